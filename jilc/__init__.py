@@ -1,0 +1,1 @@
+"""A differentiable simulator and automatic tuner for iterative learning control."""
