@@ -1,0 +1,166 @@
+"""Tell titles, the header and the unit row from the data below them."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from jilc.errors import InputError
+from jilc.signals import names
+from jilc.signals.cells import is_number, is_stamp, is_value, resembles_sample
+from jilc.signals.splitting import Row
+
+
+class Header(NamedTuple):
+    start: int
+    """The index of the first row below the header."""
+    names: list[str]
+    units: list[str]
+
+
+def filled(cells: list[str]) -> int:
+    """The number of cells, not counting those that trailing separators leave."""
+    count = len(cells)
+    while count and not cells[count - 1]:
+        count -= 1
+    return count
+
+
+def usual_width(rows: list[Row]) -> int:
+    counts = Counter(filled(row.cells) for row in _typical(rows))
+    return max(counts, key=lambda width: (counts[width], width))
+
+
+def value_columns(rows: list[Row]) -> list[int]:
+    """The columns in which most rows of data have a number or a timestamp."""
+    typical = _typical(rows)
+    counts = Counter(index for row in typical for index, cell in enumerate(row.cells) if is_value(cell))
+    least = min(len(typical) / 2, max(counts.values()))
+    return sorted(index for index, count in counts.items() if count >= least)
+
+
+def _typical(rows: list[Row]) -> list[Row]:
+    found = []
+    for row in reversed(rows):
+        if any(map(is_value, row.cells)):
+            found.append(row)
+        # Whatever has numbers above a full row of words is a list of settings, not data.
+        if len(found) == 200 or (len(found) > 1 and _is_wordy(row, filled(found[0].cells))):
+            break
+    return found
+
+
+def _is_wordy(row: Row, width: int) -> bool:
+    return filled(row.cells) == width > 1 and not any(map(resembles_sample, row.cells))
+
+
+def find_header(path: str, rows: list[Row], remarks: list[Row], separator: str) -> Header:
+    """A row that could be a damaged sample is left in the data, where picking its column refuses it."""
+    numeric, width = value_columns(rows), usual_width(rows)
+    start = _first_sample(rows, numeric)
+    above = [index for index in range(start) if any(rows[index].cells)]
+    if _has_numbered_names(rows[start:]):
+        above.append(start)
+        start += 1
+    while above and _is_damaged(rows, above, numeric, width):
+        start = above.pop()
+
+    def is_header(index: int) -> bool:
+        count = filled(rows[index].cells)
+        return count == width or (count > 1 and separator != " ") or count > width > 1
+
+    if above and is_header(above[-1]):
+        lower = rows[above[-1]].cells
+        if len(above) > 1 and filled(rows[above[-2]].cells) >= width:
+            upper = rows[above[-2]].cells
+            if _are_units(lower, upper):
+                return Header(above[-1] + 1, _clean(upper), [unit.strip("[]() ") for unit in lower])
+            if above[-1] == above[-2] + 1 and _could_be_either(upper, lower):
+                raise InputError(
+                    f"{path}, line {rows[above[-1]].line}: cannot tell whether this line is the header, "
+                    f"or a damaged sample below a header on line {rows[above[-2]].line}. "
+                    "Repair the sample, or start the line that is not the header with #."
+                )
+        if separator != " " or filled(lower) == width or any(map(names.is_familiar, lower)):
+            return Header(above[-1] + 1, _clean(lower), [])
+    elif len(above) > 1 and is_header(above[-2]):
+        upper, lower = rows[above[-2]].cells, rows[above[-1]].cells
+        if _are_units(lower, upper):
+            return Header(above[-1] + 1, _clean(upper), [unit.strip("[]() ") for unit in lower])
+        if filled(upper) >= width:
+            return Header(above[-2] + 1, _clean(upper), [])
+    # With no title to set them apart, empty cells above the data may be its lost first sample.
+    while not above and start and rows[start - 1].cells:
+        start -= 1
+    return _commented_header([row for row in remarks if row.line < rows[start].line], start, width)
+
+
+def _first_sample(rows: list[Row], numeric: list[int]) -> int:
+    model = max(_typical(rows), key=lambda row: sum(map(is_value, row.cells))).cells
+    tests = {
+        index: is_stamp if any(map(is_stamp, model[index : index + 1])) else is_number for index in numeric
+    }
+    for position, row in enumerate(rows):
+        if all(index < len(row.cells) and test(row.cells[index]) for index, test in tests.items()):
+            return position
+    return next(position for position, row in enumerate(rows) if any(map(is_value, row.cells)))
+
+
+def _has_numbered_names(rows: list[Row]) -> bool:
+    """Whether the first row is the 0,1,2 that pandas writes over columns of fractions without names."""
+    first = rows[0].cells
+    if len(rows) < 3 or len(first) < 2 or first != [str(index) for index in range(len(first))]:
+        return False
+    below = [cell for row in rows[1:50] for cell in row.cells]
+    return all("." in cell for cell in below) and any(cell.endswith(".0") for cell in below)
+
+
+def _is_damaged(rows: list[Row], above: list[int], numeric: list[int], width: int) -> bool:
+    cells = rows[above[-1]].cells
+    if len(above) > 1 and _are_units(cells, rows[above[-2]].cells):
+        return False
+    rest = cells[1 : filled(cells)]
+    counts = rest in ([str(n + first) for n in range(len(rest))] for first in (0, 1))
+    if rest and counts and (names.is_time(cells[0]) or (not cells[0] and rest[0] == "0" and len(above) == 1)):
+        return False
+    if cells == [str(index) for index in range(max(width, 2))]:
+        return False
+    suspects = [cells[index] for index in numeric if index < len(cells) and cells[index]]
+    if any(map(names.is_familiar, suspects)) and not any(map(is_number, suspects)):
+        return False
+    return any(map(resembles_sample, suspects)) or (not suspects and filled(cells) == width)
+
+
+def _are_units(lower: list[str], upper: list[str]) -> bool:
+    cells = [cell for cell in lower if cell]
+    if any(map(resembles_sample, upper)) or (len(cells) > 1 and any(map(is_number, cells[:1]))):
+        return False
+    timed = any(
+        names.is_time(name) and names.seconds_per(unit.strip("[]() ")) is not None
+        for name, unit in zip(upper, lower, strict=False)
+    )
+    # A dash means "no unit" beside real units, but a lost sample on its own.
+    return timed or (all(map(names.is_unit, cells)) and any(cell != "-" for cell in cells))
+
+
+def _could_be_either(upper: list[str], lower: list[str]) -> bool:
+    if any(map(names.is_familiar, lower)):
+        return False
+    stems = [names.split_unit(cell)[0] for cell in upper[: filled(upper)]]
+    return any(map(names.is_familiar, upper)) or all(re.fullmatch(r"\w+", stem) for stem in stems)
+
+
+def _commented_header(remarks: list[Row], start: int, width: int) -> Header:
+    """NumPy, gnuplot and MATLAB put the header behind a comment marker."""
+    fitting = [row.cells for row in remarks[-2:] if filled(row.cells) == width]
+    fitting = [cells for cells in fitting if not any(map(is_value, cells))]
+    if len(fitting) == 2 and _are_units(fitting[1], fitting[0]):
+        return Header(start, _clean(fitting[0]), [unit.strip("[]() ") for unit in fitting[1]])
+    for cells in reversed(fitting):
+        if any(map(names.is_familiar, cells)) or all(re.fullmatch(r"\w*", cell) for cell in cells):
+            return Header(start, _clean(cells), [])
+    return Header(start, [], [])
+
+
+def _clean(cells: list[str]) -> list[str]:
+    # A leading apostrophe is how a spreadsheet is told that a cell is text.
+    return [re.sub(r"^'([^']+)'$|^'", r"\1", cell) for cell in cells[: filled(cells)]]

@@ -1,0 +1,83 @@
+"""From a path to bytes, and from bytes to lines, within the size limits."""
+
+import codecs
+import os
+import re
+import stat
+
+from jilc.atomic import PathLike
+from jilc.errors import InputError
+
+MAX_BYTES = 50_000_000
+MAX_UNPACKED_BYTES = 200_000_000
+MAX_LINES = 2_000_000
+
+ENCODING_OPTION = "pass encoding='cp1251' (--encoding cp1251), or whichever the file uses"
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def too_large(path: PathLike, limit: str) -> InputError:
+    return InputError(f"{path} is over the limit of {limit}. Save only the signals and the rows needed.")
+
+
+def read_bytes(path: PathLike) -> bytes:
+    try:
+        status = os.stat(path)
+        if stat.S_ISREG(status.st_mode) and status.st_size <= MAX_BYTES:
+            with open(path, "rb") as file:
+                content = file.read(status.st_size)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {path}: {cause}. Check the path and its permissions.") from error
+    if not stat.S_ISREG(status.st_mode):
+        kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
+        raise InputError(f"{path} is {kind}. Give the path of a file.")
+    if status.st_size > MAX_BYTES:
+        raise too_large(path, f"{MAX_BYTES / 1e6:g} MB")
+    if not content:
+        raise InputError(f"{path} is empty. Check that the program that writes it has finished.")
+    return content
+
+
+def decode_lines(path: PathLike, content: bytes, encoding: str | None) -> tuple[list[str], bool]:
+    """The lines, the last one empty after a final line break, and whether the encoding was a guess."""
+    declared = next((name for mark, name in _MARKS.items() if content.startswith(mark)), encoding)
+    codec = declared or _unmarked_utf16(content) or "utf-8"
+    guessed = False
+    try:
+        text = content.decode(codec)
+    except LookupError:
+        raise InputError(f"Unknown encoding {encoding!r}: {ENCODING_OPTION}.") from None
+    except UnicodeError as error:
+        if declared:
+            raise InputError(
+                f"{path} is not valid {codec} ({error}). If it is complete, {ENCODING_OPTION}."
+            ) from None
+        # Code pages agree on digits and separators, so a wrong guess can only garble names.
+        text, guessed = content.decode("cp1252", errors="replace"), True
+    text = re.sub(r"\r+\n|[\r\u2028\x85]", "\n", text.replace("\ufeff", "").removesuffix("\x1a"))
+    if control := re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: binary data where text should be. "
+            "The file is damaged, or is not CSV, TSV, .npy, .npz or .mat. Save it again as one of those."
+        )
+    if text.count("\n") > MAX_LINES:
+        raise too_large(path, f"{MAX_LINES:,} lines")
+    return text.split("\n"), guessed
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    start = content[:4096]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None

@@ -1,0 +1,211 @@
+"""Find a table's time column, and measure its sample period."""
+
+import re
+from collections.abc import Collection, Sequence
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from jilc.errors import InputError
+from jilc.signals import names
+from jilc.signals.columns import Column
+from jilc.signals.table import Table
+
+JITTER = 0.1
+"""The share of a period by which one step may differ from the usual one."""
+RATE_TOLERANCE = 1e-3
+
+_OPT_OUT = "If this column is not time, pass time=False (--time none)."
+_CLOCK = re.compile(r"(?:(\S+) +)?(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
+
+
+class Timing(NamedTuple):
+    dt: float | None
+    first_time: float | None
+    rows: int
+
+
+def find_time(table: Table, picked: Collection[int]) -> tuple[int | None, list[int]]:
+    """The time column, and every column that only says when: that one, other clocks and counters."""
+    columns = table.columns
+    clocks = [index for index in range(len(columns)) if _is_clock(table, index, picked)]
+    counters = [index for index in range(len(columns)) if index not in picked and _is_counter(table, index)]
+    best = [index for index in clocks if columns[index].stamps() is None] or clocks
+    if len(best) > 1:
+        listed = " and ".join(repr(table.names[index]) for index in best)
+        raise InputError(
+            f"{table.path}: {listed} each look like time. To choose, pass time=NAME (--time NAME)."
+        )
+    unnamed = not columns[0].name and sum(column.holds_samples() for column in columns) > 1
+    if not best and unnamed and 0 not in picked and _rises(columns[0].rough):
+        best = [0]
+    return next(iter(best + counters), None), clocks + best + counters
+
+
+def time_like(table: Table, picked: Collection[int]) -> list[int]:
+    """The clocks and counters, which are not data even when another column is named as time."""
+    return [i for i in range(len(table.columns)) if _is_clock(table, i, picked) or _is_counter(table, i)]
+
+
+def _is_clock(table: Table, index: int, picked: Collection[int]) -> bool:
+    column = table.columns[index]
+    if column.stamps() is not None:
+        return True
+    if not names.is_time(column.name) or len(column.rough) < 2:
+        return False
+    stem = names.split_unit(column.name)[0]
+    # A bare T is as often a temperature or a torque.
+    if stem in ("t", "T") and column.unit and names.seconds_per(column.unit) is None:
+        return names.is_counter(column.unit)
+    return stem != "T" or (index not in picked and _rises(column.rough))
+
+
+def _is_counter(table: Table, index: int) -> bool:
+    column = table.columns[index]
+    if len(table.columns) < 2 or (not column.name and index > 0):
+        return False
+    if not (names.is_counter(column.name) or names.is_row_number(column.name)):
+        return False
+    # The names also serve signals, such as a step or a current i, so the values must count too.
+    steps = np.diff(column.rough)
+    return steps.size > 0 and bool(np.mean(steps == 1) > 0.5)
+
+
+def _rises(values: np.ndarray) -> bool:
+    """Whether the values rise throughout, or like a clock with the odd fault."""
+    steps = np.diff(values[np.isfinite(values)])
+    if steps.size == 0 or (usual := np.median(steps)) <= 0:
+        return False
+    return bool(np.all(steps > 0) or np.mean(np.abs(steps - usual) <= JITTER * usual) >= 0.6)
+
+
+def measure(table: Table, index: int, dt: float | None) -> Timing:
+    """Check that the column steps evenly, and by `dt` if that is given."""
+    column = table.columns[index]
+    stamps = column.stamps()
+    times = column.numbers() if stamps is None else _seconds(column, stamps)
+    scale = 1.0 if stamps is not None else _scale(column)
+    counts = stamps is None and _only_counts(column, times)
+    # A row number says nothing about whether the first sample is y(0) or y(1).
+    row_number = names.is_row_number(column.name) and any(other.name for other in table.columns)
+    first = None if counts and row_number else float(times[0]) * scale
+    if len(times) < 2:
+        return Timing(None, first, len(times))
+    step, doubt = _even_step(column, times)
+    if counts:
+        return Timing(None, first, len(times))
+    period = _simplest(step * scale, doubt * scale)
+    if dt is not None and abs(step * scale - dt) > doubt * scale + RATE_TOLERANCE * dt:
+        unit = "" if column.unit or stamps else " If its unit is not seconds, name it as in 'time [ms]'."
+        raise column.error(
+            1, f"time steps by {period:g} s, but the sample period is {dt:g} s. Record at that rate.{unit}"
+        )
+    return Timing(period, first, len(times))
+
+
+def _only_counts(column: Column, times: np.ndarray) -> bool:
+    if column.unit:
+        return names.is_counter(column.unit)
+    if names.is_counter(column.name):
+        return bool(np.all(times == np.round(times)))
+    by_ones = np.all(times == np.round(times)) and np.all(np.diff(times) == 1)
+    return bool(by_ones) and (column.name in ("t", "T") or not names.is_time(column.name))
+
+
+def _scale(column: Column) -> float:
+    if not column.unit or column.unit == "-" or names.is_counter(column.unit):
+        return names.seconds_per(column.name) or 1.0
+    if (scale := names.seconds_per(column.unit)) is None:
+        raise InputError(
+            f"{column.path}: the unit {column.unit!r} of column {column.name!r} is not one of "
+            f"s, ms, us, ns, min and h. Convert it to one of them. {_OPT_OUT}"
+        )
+    return scale
+
+
+def _even_step(column: Column, times: np.ndarray) -> tuple[float, float]:
+    """The mean step, and how far rounding and jitter leave it in doubt."""
+    steps = np.diff(times)
+    for row in np.flatnonzero(steps <= 0)[:1] + 1:
+        fault = "repeats" if steps[row - 1] == 0 else "goes back"
+        raise column.error(
+            row,
+            f"time {fault}, from {times[row - 1]:.15g} to {times[row]:.15g}. "
+            f"Keep one evenly sampled record, with enough digits in its times. {_OPT_OUT}",
+        )
+    usual = float(np.sort(steps)[(len(steps) - 1) // 2])
+    allowed = max(JITTER * usual, 1.01 * _rounding(times, usual))
+    for row in np.flatnonzero(np.abs(steps - usual) > allowed)[:1] + 1:
+        raise column.error(
+            row,
+            f"time is uneven: it steps by {steps[row - 1]:g}, where the usual step is {usual:g}. "
+            f"Fill the gap, or resample evenly. {_OPT_OUT}",
+        )
+    step = float(times[-1] - times[0]) / len(steps)
+    drift = np.abs(times - times[0] - step * np.arange(len(times)))
+    if drift.max() > step / 2:
+        raise column.error(
+            int(drift.argmax()), f"time is uneven: its rate changes near here. Resample evenly. {_OPT_OUT}"
+        )
+    return step, 2 * float(drift.max() + np.spacing(np.abs(times).max())) / len(steps)
+
+
+def _rounding(times: np.ndarray, step: float) -> float:
+    """The last printed digit's worth, or zero if it is so coarse that it could hide a lost sample."""
+    digit = 10.0 ** np.floor(np.log10(step / 2.9))
+    scaled = (times - times[0]) / digit
+    return float(digit) if np.all(np.abs(scaled - np.round(scaled)) < 0.01) else 0.0
+
+
+def _simplest(value: float, doubt: float) -> float:
+    """The number with the fewest digits that the measurement allows: 0.1, not 0.09999999999999999."""
+    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 16))
+    return next((near for near in rounded if abs(near - value) <= doubt + 1e-14 * value), value)
+
+
+def _seconds(column: Column, stamps: Sequence[str]) -> np.ndarray:
+    first = _CLOCK.fullmatch(stamps[0])
+    by_clock = first is not None and not re.match(r"\d{4}-\d\d-\d\d", stamps[0])
+    times = np.empty(len(stamps))
+    for row, stamp in enumerate(stamps):
+        try:
+            times[row] = _clock_seconds(stamp, first[1]) if first and by_clock else _iso_seconds(stamp)
+        except ValueError:
+            raise column.error(
+                row,
+                f"cannot read {stamp[:40]!r} as a time. Write seconds, 14:30:05.25 or "
+                f"2025-03-01T14:30:05.25. {_OPT_OUT}",
+            ) from None
+    if by_clock:
+        times[1:] += 86400 * np.cumsum(np.diff(times) < -86000)
+    return times
+
+
+def _clock_seconds(stamp: str, date: str | None) -> float:
+    # While the date stays the same, it does not matter whether its day or its month comes first.
+    match = _CLOCK.fullmatch(stamp)
+    # 14:30 may be hours and minutes, but 14:30.5 can only be minutes and seconds.
+    if not match or match[1] != date or (match[2] is None and match[4].isdigit()):
+        raise ValueError(stamp)
+    return 3600 * int(match[2] or 0) + 60 * int(match[3]) + float(match[4].replace(",", "."))
+
+
+def _iso_seconds(stamp: str) -> float:
+    moment = datetime.fromisoformat(stamp)
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def stated_period(table: Table) -> tuple[float | None, list[int]]:
+    """The sample period in a single-valued column or variable such as Ts, and the columns that hold it."""
+    found = {}
+    for index, column in enumerate(table.columns):
+        if names.is_period(column.name):
+            values = np.unique(column.rough[~np.isnan(column.rough)])
+            if len(values) == 1 and 0 < values[0] < np.inf:
+                found[index] = float(values[0]) * _scale(column)
+    periods = list(found.values())
+    if periods and max(periods) > min(periods) * (1 + RATE_TOLERANCE):
+        listed = " and ".join(repr(table.names[index]) for index in found)
+        raise InputError(f"{table.path}: {listed} give different sample periods. Keep the right one.")
+    return next(iter(periods), None), list(found)

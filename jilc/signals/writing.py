@@ -1,0 +1,98 @@
+"""Write signals in the formats that the reader reads."""
+
+import csv
+import io
+import itertools
+import re
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jilc.atomic import PathLike, write_atomically
+from jilc.errors import InputError
+from jilc.signals.cells import is_lost
+from jilc.signals.lengths import as_vector
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+
+
+def write_signals(path: PathLike, columns: Mapping[str, ArrayLike], *, header: bool = True) -> None:
+    """Replace `path` atomically with the signals, at full precision, in the format of its extension.
+
+    A column may be one sample shorter than the others, as an input is beside an output, except in .npy.
+    `header=False` leaves the names out of text and .npy files.
+    """
+    for name in columns:
+        if not (isinstance(name, str) and name and name.isprintable() and name == name.strip()):
+            raise InputError(f"Cannot name a column {name!r}. Use text on one line, without outer spaces.")
+    vectors = {name: as_vector(values, f"column {name!r}") for name, values in columns.items()}
+    lengths = [len(vector) for vector in vectors.values()]
+    if not lengths or min(lengths) == 0 or max(lengths) > min(lengths) + 1:
+        raise InputError(
+            f"Cannot write columns of lengths {lengths} to {path}. "
+            "Give at least one, none empty, with lengths that differ by one at most."
+        )
+    suffix = Path(path).suffix.lower()
+    if suffix in _SEPARATORS:
+        content = _text(vectors, _SEPARATORS[suffix], header)
+    elif suffix == ".npy":
+        content = _npy(_one_array(vectors, header))
+    elif suffix == ".npz":
+        content = _npz(vectors)
+    elif suffix == ".mat":
+        content = _mat(vectors)
+    else:
+        raise InputError(f"Cannot tell the format of {path}. End it in .csv, .tsv, .txt, .npy, .npz or .mat.")
+    write_atomically(path, content)
+
+
+def _text(vectors: Mapping[str, np.ndarray], separator: str, header: bool) -> bytes:
+    file = io.StringIO()
+    writer = csv.writer(file, delimiter=separator, lineterminator="\n")
+    if header:
+        # The apostrophe keeps a name from being read as a formula, a number or a comment.
+        writer.writerow(name if name[0].isalpha() and not is_lost(name) else f"'{name}" for name in vectors)
+    writer.writerows(itertools.zip_longest(*(vector.tolist() for vector in vectors.values())))
+    return file.getvalue().encode()
+
+
+def _one_array(vectors: Mapping[str, np.ndarray], header: bool) -> np.ndarray:
+    signals = list(vectors.values())
+    if len({len(signal) for signal in signals}) > 1:
+        raise InputError("A .npy file cannot hold columns of different lengths. Write a .npz file.")
+    if len(signals) == 1:
+        return signals[0]
+    if header:
+        return np.array(list(zip(*signals, strict=True)), dtype=[(name, np.float64) for name in vectors])
+    if len(signals[0]) <= len(signals):
+        raise InputError("A matrix with no more rows than columns would be misread. Write a .npz file.")
+    return np.column_stack(signals)
+
+
+def _npy(array: np.ndarray) -> bytes:
+    file = io.BytesIO()
+    np.save(file, array, allow_pickle=False)
+    return file.getvalue()
+
+
+def _npz(vectors: Mapping[str, np.ndarray]) -> bytes:
+    # numpy.savez takes names as keywords, so it would choke on a column called "file".
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, vector in vectors.items():
+            archive.writestr(zipfile.ZipInfo(f"{name}.npy"), _npy(vector))
+    return file.getvalue()
+
+
+def _mat(vectors: Mapping[str, np.ndarray]) -> bytes:
+    from scipy.io import savemat
+
+    for name in vectors:
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,62}", name):
+            raise InputError(f"MATLAB cannot name a variable {name!r}. Use letters, digits and underscores.")
+    file = io.BytesIO()
+    savemat(file, dict(vectors), oned_as="column")
+    return file.getvalue()
