@@ -1,1 +1,24 @@
 """A differentiable simulator and automatic tuner for iterative learning control."""
+
+from jilc import examples
+from jilc.errors import InputError
+from jilc.learners.adaptive import AdaptiveILC
+from jilc.learners.adaptive_norm_optimal import AdaptiveNormOptimalILC
+from jilc.learners.base import Learner
+from jilc.learners.model_based import GradientILC, NormOptimalILC
+from jilc.learners.pd import PDILC, PILC
+from jilc.learners.q_filter import QFilter
+from jilc.learners.tunable import Range
+from jilc.plants.base import Plant
+from jilc.plants.delayed import Delayed
+from jilc.plants.lti import from_lti
+from jilc.plants.narx import NARX
+from jilc.plants.state_space import ODE, StateSpace
+from jilc.runtime import configure
+from jilc.simulation.disturbance import Disturbance, Realization
+from jilc.simulation.feedback import Feedback
+from jilc.simulation.lifted import linearise, respond, secant_matrix
+from jilc.simulation.limits import Limits
+from jilc.simulation.problem import Bounds, Problem
+from jilc.simulation.results import Run
+from jilc.simulation.single import simulate

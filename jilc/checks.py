@@ -1,0 +1,109 @@
+"""Turn users' arguments into arrays, or into an error that names the argument.
+
+Concrete values are kept as float64 NumPy arrays, so that they lose no digits and are never weakly typed.
+Traced values get the checks of shape only.
+"""
+
+import operator
+from collections.abc import Iterable
+from typing import Any, Literal, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jilc.errors import InputError, unknown
+
+Value = Any
+"""An array of real numbers, from NumPy or from JAX, perhaps traced."""
+
+Sign = Literal["any", "positive", "non-negative"]
+Tree = TypeVar("Tree")
+
+_SHAPES = {0: "a number", 1: "a vector", 2: "a matrix"}
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def real(
+    name: str, value: Any, ndim: tuple[int, ...] = (0,), sign: Sign = "any", infinite: bool = False
+) -> Value:
+    """`value` as a real array with one of the ranks in `ndim`."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.array(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers, in rows of equal length.") from error
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
+        raise InputError(f"{name} must be real numbers, but is {repr(value)[:60]}.")
+    if array.ndim not in ndim or array.size == 0:
+        wanted = " or ".join(_SHAPES[rank] for rank in ndim)
+        raise InputError(f"{name} must be {wanted}, but has shape {array.shape}.")
+    if is_traced(array):
+        return array.astype(float)
+    numbers = np.asarray(array, dtype=np.float64)
+    _require(name, numbers, ~np.isnan(numbers) if infinite else np.isfinite(numbers), "finite")
+    if sign != "any":
+        _require(name, numbers, numbers > 0 if sign == "positive" else numbers >= 0, sign)
+    return numbers
+
+
+def _require(name: str, array: np.ndarray, good: np.ndarray, quality: str) -> None:
+    if not good.all():
+        index = tuple(int(i) for i in np.argwhere(~good)[0])
+        where = f"{name}{list(index)}" if index else "it"
+        raise InputError(f"{name} must be {quality}, but {where} is {array[index]:g}.")
+
+
+def parameter(
+    name: str,
+    ndim: tuple[int, ...] = (0,),
+    sign: Sign = "any",
+    *,
+    infinite: bool = False,
+    optional: bool = False,
+    **options: Any,
+) -> Any:
+    """A field of an `equinox.Module` that `real` converts and checks."""
+
+    def convert(value: Any) -> Value:
+        return None if optional and value is None else real(name, value, ndim, sign, infinite)
+
+    return eqx.field(converter=convert, **options)
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    """`value` as a Python integer of at least `least`."""
+    if is_traced(value):
+        raise InputError(f"{name} fixes array shapes, so it cannot be traced. Make it a static argument.")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool) or number < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    return number
+
+
+def choice(what: str, value: Any, known: Iterable[str]) -> str:
+    names = list(known)
+    if not isinstance(value, str) or value not in names:
+        raise unknown(what, value, names)
+    return value
+
+
+def instance(name: str, value: Any, kind: type | tuple[type, ...], example: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {example}, but is of type {type(value).__name__}.")
+
+
+def in_working_precision(tree: Tree) -> Tree:
+    """Cast every real leaf to the caller's default float type."""
+
+    def cast(leaf: Any) -> Any:
+        leaf = jnp.asarray(leaf)
+        return leaf.astype(jnp.result_type(float)) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(cast, tree)

@@ -1,0 +1,95 @@
+"""Ready problems. Each also serves as a PROBLEM on the command line."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jilc.checks import choice
+from jilc.plants.lti import from_lti
+from jilc.plants.narx import NARX
+from jilc.plants.state_space import ODE
+from jilc.simulation.disturbance import Disturbance
+from jilc.simulation.problem import Bounds, Problem
+
+
+def _paper(t: Array, y: Array, u: Array, params: Any) -> Array:
+    t = jnp.asarray(t, dtype=float)
+    return jnp.sin(y[0]) + jnp.cos(y[1]) + (t + 1) / (t + 2) * u[0] + jnp.cos(y[0]) * jnp.sin(u[1])
+
+
+def paper(horizon: int = 50) -> Problem:
+    """The paper's example. Its early trials are chaotic. Another horizon stretches the reference."""
+    t = np.linspace(0, 50, horizon + 1)
+    reference = 5 * np.sin(2 * np.pi * t / 50) + 0.8 * t * (50 - t) / 300
+    bounds = Bounds(gain_min=0.5, gain_max=1.0, slope_max=np.sqrt(2))
+    return Problem(NARX(_paper, output_lags=1, input_lags=1, y0=1.5), reference, bounds=bounds)
+
+
+def _smooth(t: Array, y: Array, u: Array, params: Any) -> Array:
+    gain = 1 + 0.6 * jnp.sin(jnp.asarray(t, dtype=float) / 6)
+    return 0.6 * y[0] + 0.2 * jnp.tanh(y[0]) + gain * u[0] + 0.2 * jnp.tanh(u[0])
+
+
+def smooth() -> Problem:
+    """A contracting plant with a gain that varies in time. Exact gradients work well on it."""
+    t = np.arange(51)
+    reference = np.sin(2 * np.pi * t / 25) + 0.5 * (t > 30)
+    return Problem(NARX(_smooth, output_lags=0, input_lags=0), reference, bounds=Bounds(0.4, 1.8))
+
+
+def _servo(num: Any, den: Any, gain: tuple[float, float]) -> Problem:
+    reference = np.sin(np.pi * np.arange(301) / 300) ** 2
+    return Problem(from_lti((num, den), dt=0.01), reference, bounds=Bounds(*gain))
+
+
+def servo() -> Problem:
+    """A second-order servo, on which Algorithm 1 can meet (19) and still blow up on the way."""
+    return _servo([900], [1, 42, 900], gain=(0.0390, 0.0391))
+
+
+def servo3() -> Problem:
+    """The servo behind an actuator lag. Sampled, it has a zero at -2.97, and no stable inverse."""
+    return _servo([900 * 50], np.polymul([1, 42, 900], [1, 50]), gain=(0.0059, 0.0060))
+
+
+def _arm(t: Array, x: Array, u: Array, p: dict[str, Array]) -> Array:
+    torque = u - p["c"] * x[1] - 9.81 * p["m"] * p["L"] * jnp.sin(x[0])
+    return jnp.array([x[1], torque / (p["I"] + p["m"] * p["L"] ** 2)])
+
+
+def _angle(t: Array, x: Array, params: Any) -> Array:
+    return x[0]
+
+
+def arm() -> Problem:
+    """A robot joint under gravity: torque in, angle out. It swings to 1 rad and back in 2 s."""
+    params = {"I": 0.006, "m": 0.5, "L": 0.3, "c": 0.1}
+    plant = ODE(_arm, _angle, x0=[0.0, 0.0], dt=0.02, params=params, substeps=2)
+    return Problem(plant, np.sin(np.pi * np.arange(101) / 100) ** 2, bounds=Bounds(0.0038, 0.0039))
+
+
+def _molding(t: Array, y: Array, u: Array, p: dict[str, Array]) -> Array:
+    s = p["sigma"]
+    outputs = (1.607 + 0.0804 * s) * y[0] - (0.6086 + 0.0304 * s) * y[1]
+    return outputs + (1.239 + 0.062 * s) * u[0] - (0.9282 + 0.0464 * s) * u[1]
+
+
+def molding() -> Problem:
+    """The nozzle pressure of an injection molding machine, with σ uncertain in ±1."""
+    plant = NARX(_molding, output_lags=1, input_lags=1, params={"sigma": 0.0})
+    return Problem(plant, np.repeat([0.0, 200.0, 300.0], [1, 100, 100]), bounds=Bounds(1.177, 1.301))
+
+
+BY_NAME: dict[str, Callable[[], Problem]] = {
+    example.__name__: example for example in (paper, smooth, servo, servo3, arm, molding)
+}
+
+
+def disturbance(name: str) -> Disturbance | None:
+    """The uncertainty that the command line gives an example."""
+    if choice("example", name, BY_NAME) == "molding":
+        return Disturbance(params={"sigma": 1.0})
+    return Disturbance(w=0.01, delta=0.01) if name in ("paper", "smooth") else None

@@ -1,0 +1,133 @@
+"""The interface that every learning law has."""
+
+import abc
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jilc.checks import Value, count
+from jilc.errors import InputError, unknown
+from jilc.learners.tunable import PlantFacts, Range
+
+Signal = Float[Array, "N *batch"]
+"""Time comes first. Any further axes are a batch, which a law treats element by element."""
+
+
+class Learner(eqx.Module):
+    """A learning law: `init` and `update`, and what the tuner may change.
+
+    A law sees aligned signals of N = T - delay samples: e[t] is the error at the first sample
+    that u[t] can reach, e(t + 1 + delay).
+
+    Attributes:
+        delay: the plant's delay in samples, beyond the usual one. None takes the problem's, or zero
+            on a rig. The tuner fills it in, so that a saved learner carries it to the machine.
+    """
+
+    delay: int | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=lambda n: None if n is None else count("delay", n)
+    )
+
+    linear: ClassVar[bool] = False
+    """Whether `update` is one fixed linear map of u and e, so that the lifted test applies."""
+
+    not_free_by_default: ClassVar[tuple[str, ...]] = ()
+
+    @abc.abstractmethod
+    def init(self, u0: Signal) -> PyTree:
+        """The state before the first trial."""
+
+    @abc.abstractmethod
+    def update(self, state: PyTree, u: Signal, e: Signal) -> tuple[PyTree, Signal]:
+        """The next state and input, from the input that was applied and the error that was measured."""
+
+    def check_horizon(self, horizon: int) -> None:
+        """Raise `InputError` unless the fields fit trials of `horizon` samples."""
+
+    def gain_estimate(self, state: PyTree) -> Signal | None:
+        """The size of the estimated input gain at each step, if the law keeps one."""
+        return None
+
+    def estimate(self, state: PyTree) -> Float[Array, "N N *batch"] | None:
+        """The estimate of the lifted plant, if the law keeps one."""
+        return None
+
+    @property
+    def law(self) -> "Learner":
+        """The law itself, inside any filters."""
+        return self
+
+    @property
+    def uses_model(self) -> bool:
+        """Whether the law carries more of the plant than the size of its gain."""
+        return False
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments that rebuild this learner."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some fields changed."""
+        arguments = self.arguments()
+        for name in changes.keys() - arguments.keys():
+            raise unknown(f"field of {type(self).__name__}", name, arguments)
+        return type(self)(**arguments | changes)
+
+    @classmethod
+    def starts(cls, facts: PlantFacts) -> list[Self]:
+        """Learners scaled to a plant. The tuner simulates each and starts from the best."""
+        raise InputError(f"{cls.__name__} cannot derive a start from the plant. Pass an instance of it.")
+
+    def tunable(self, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
+        """The quantities to search, by field. A field made of several has the keys `field.part`.
+
+        `beta_f` is given when (19) must hold by construction; most laws ignore it.
+        """
+        return {}
+
+    def build(self, values: Mapping[str, Value], beta_f: Value | None) -> Self:
+        """The learner at a point of the search. `values` has some of the keys of `tunable`."""
+        return self.replace(**values)
+
+    def with_room_for(self, free: Collection[str], horizon: int) -> Self:
+        """The same learner, with its fields in the shapes that tuning `free` needs."""
+        return self
+
+    def made_feasible(self, beta_f: float, free: Collection[str]) -> Self:
+        """The nearest learner that meets the law's own convergence condition by construction."""
+        return self
+
+    def cost(self, horizon: int) -> float:
+        """Roughly how many multiplications an update takes. It sets the tuner's default budget."""
+        return float(horizon**2)
+
+    def _check_lengths(self, horizon: int, **lengths: tuple[int, ...]) -> None:
+        for name, shape in lengths.items():
+            if any(length not in (horizon, horizon - (self.delay or 0)) for length in shape):
+                raise InputError(
+                    f"{name} has shape {getattr(self, name).shape}, but the trial has T = {horizon} steps. "
+                    f"Give its time axis {horizon} entries, or use a reference of {shape[0] + 1} samples."
+                )
+
+
+def over_time(value: Value, like: Signal) -> Array:
+    """A constant, or a value for each step, shaped to multiply a signal."""
+    per_step = jnp.broadcast_to(value[: len(like)] if jnp.ndim(value) else value, like.shape[:1])
+    return per_step.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def apply_matrix(matrix: Float[Array, "N N"], signal: Signal) -> Signal:
+    return jnp.tensordot(matrix, signal, 1, precision="highest")
+
+
+def lifted(response: Value, size: int) -> Float[Array, "N N"]:
+    """A [size, size] matrix from a number (it fills the lower triangle), an impulse response or a matrix."""
+    response = jnp.asarray(response)
+    if response.ndim == 2:
+        return response[:size, :size]
+    lag = jnp.arange(size)[:, None] - jnp.arange(size)[None]
+    return jnp.where(lag >= 0, response[jnp.maximum(lag, 0)] if response.ndim else response, 0)

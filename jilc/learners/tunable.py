@@ -1,0 +1,57 @@
+"""What a learner and the tuner tell each other."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Range:
+    """A quantity to search: where it starts, and how far it may go.
+
+    Attributes:
+        start: a number or an array.
+        low, high: its ends. With `log` they have one sign, and the search is in logarithms.
+        per_step: whether the field may take a value for each time step, along a last axis.
+        rank: how many axes the quantity has when it is constant in time.
+    """
+
+    start: Any
+    low: Any
+    high: Any
+    log: bool = True
+    per_step: bool = False
+    rank: int = 0
+
+    @classmethod
+    def around(cls, start: Any, scale: float, below: float, above: float, per_step: bool = False) -> "Range":
+        """From `below` decades under `scale` to `above` decades over it, widened to hold `start`."""
+        sizes = np.abs(np.asarray(start)[np.asarray(start) != 0])
+        low = np.min(sizes, initial=abs(scale) * 10.0**-below)
+        high = np.max(sizes, initial=abs(scale) * 10.0**above)
+        return cls(start, np.sign(scale) * low, np.sign(scale) * high, per_step=per_step)
+
+
+@dataclass(frozen=True)
+class PlantFacts:
+    """The sizes of a problem, from which a law derives its start and its ranges in any units.
+
+    Attributes:
+        gain: the typical input gain ∂y(t+1+delay)/∂u(t), with its sign.
+        peak_gain: the largest singular value of the lifted plant.
+        input_scale: roughly the RMS change of input that the task needs.
+        models: lifted Jacobians [T, T]: along u0, then along the tracking input if that differs.
+        delay: how many samples later than t+1 the input u(t) first shows.
+    """
+
+    gain: float
+    peak_gain: float
+    input_scale: float
+    models: tuple[np.ndarray, ...]
+    delay: int
+
+    @property
+    def horizon(self) -> int:
+        """How many inputs reach the output within a trial."""
+        return len(self.models[0]) - self.delay

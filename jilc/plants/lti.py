@@ -1,0 +1,91 @@
+"""Linear time-invariant plants."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jilc.checks import Value, count, is_traced, real
+from jilc.errors import InputError
+from jilc.plants.base import Plant, Scalar, Step
+from jilc.plants.delayed import Delayed
+from jilc.plants.linear_systems import Coefficients, Matrices, read_system, sampled
+from jilc.plants.state_space import StateSpace
+
+
+def from_lti(system: Any, dt: float | None = None, *, delay: int = 0, x0: Any = None) -> Plant:
+    """A plant from a linear system. A continuous one is sampled with a zero-order hold.
+
+    The plant's `params` are the system's own coefficients: `num` and `den`, or `A`, `B` and `C`.
+    Gradients and random draws act on those, through the sampling.
+
+    Args:
+        system: from python-control or scipy.signal, or a tuple `(num, den)` or `(A, B, C, D)`.
+            A tuple with the sampling time as a further entry is discrete.
+        dt: the sampling time in seconds, for a continuous system.
+        delay: a dead time, in samples.
+        x0: the initial state of a state-space system. By default the plant starts at rest.
+
+    Example:
+        >>> servo = jilc.from_lti(([900], [1, 42, 900]), dt=0.01)
+    """
+    params, continuous, dt = read_system(system, dt)
+    if "num" in params:
+        direct, order = params["num"].size == params["den"].size, params["den"].size - 1
+    else:
+        D, order = params.pop("D"), params["B"].size
+        direct = not is_traced(D) and D != 0
+    if direct:
+        raise InputError(
+            "The system has direct feedthrough, but a plant's y(t) may depend only on earlier inputs. "
+            "Add the sensor's or actuator's lag, or multiply a discrete system by 1/z."
+        )
+    if x0 is not None:
+        x0 = real("x0", x0, (1,))
+        if "num" in params or x0.size != order:
+            raise InputError("x0 needs a system in state-space form, and one entry for each state.")
+    plant = LTI(params, x0, continuous, dt)
+    return Delayed(plant, delay) if count("delay", delay) else plant
+
+
+class LTI(Plant):
+    """What `from_lti` returns. An initial shift starts it at rest, δ away."""
+
+    params: Coefficients
+    x0: Value
+    continuous: bool = eqx.field(static=True)
+    dt: float | None = eqx.field(static=True)
+
+    def prepared(self) -> Plant:
+        system = sampled(self.params, self.dt if self.continuous else None)
+        x0 = jnp.zeros_like(system.B) if self.x0 is None else self.x0
+        return StateSpace(_update, _output, x0, system, dt=self.dt, shift=_rest_direction(system))
+
+    def start(self, delta: Scalar) -> tuple[PyTree, Scalar]:
+        return self.prepared().start(delta)
+
+    def step(self, t: Step, x: PyTree, u: Scalar, w: Scalar) -> tuple[PyTree, Scalar]:
+        return self.prepared().step(t, x, u, w)
+
+
+# Sums of products fuse into the loop over time; matrix products would each be a call.
+def _update(t: Step, x: Array, u: Scalar, system: Matrices) -> Array:
+    return jnp.sum(system.A * x[None], axis=1) + system.B * u
+
+
+def _output(t: Step, x: Array, system: Matrices) -> Scalar:
+    return jnp.sum(system.C * x)
+
+
+def _rest_direction(system: Matrices) -> Array:
+    """The state that a constant input holds at y = 1; the output's gradient if the plant blocks constants."""
+    A, B, C, _ = system
+    n, size = len(B), jnp.linalg.norm(C)
+    bordered = jnp.zeros((n + 1, n + 1)).at[:n, :n].set(A - jnp.eye(n))
+    bordered = bordered.at[:n, n].set(B / jnp.linalg.norm(B)).at[n, :n].set(C / size)
+    last = jnp.zeros(n + 1).at[n].set(1)
+    trial = jnp.linalg.solve(jax.lax.stop_gradient(bordered), last)
+    exists = jnp.all(jnp.abs(trial) < jnp.finfo(A.dtype).eps ** -0.5)
+    return jnp.where(exists, jnp.linalg.solve(jnp.where(exists, bordered, jnp.eye(n + 1)), last)[:n], C)

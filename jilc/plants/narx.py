@@ -1,0 +1,70 @@
+"""The paper's input-output plant (eq01, and eq029 with disturbances)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jilc.checks import Value, count, parameter
+from jilc.errors import InputError
+from jilc.plants.base import (
+    Plant,
+    Scalar,
+    Step,
+    as_function,
+    as_params,
+    as_sampling_time,
+    one_number,
+    pushed,
+)
+
+
+class NARX(Plant):
+    """y(t+1) = f(t, y, u, params) + w(t), from y(0) = y0 + δ. Samples before t = 0 are zero.
+
+    Args:
+        f: gets the step t, y = (y(t), ..., y(t-l)) and u = (u(t), ..., u(t-n)).
+        output_lags: the paper's l.
+        input_lags: the paper's n.
+        y0: the initial output.
+        params: a pytree of numbers that is handed to `f`.
+        dt: the sampling time, against which the time columns of files are checked.
+
+    Example:
+        >>> plant = jilc.NARX(lambda t, y, u, p: p["a"] * y[0] + u[0], 0, 0, params={"a": 0.5})
+    """
+
+    f: Callable[..., Any] = eqx.field(static=True, converter=as_function)
+    output_lags: int = eqx.field(static=True, default=1, converter=lambda n: count("output_lags", n))
+    input_lags: int = eqx.field(static=True, default=1, converter=lambda n: count("input_lags", n))
+    y0: Value = parameter("y0", default=0.0)
+    params: PyTree = eqx.field(default=None, converter=as_params)
+    dt: float | None = eqx.field(static=True, default=None, converter=as_sampling_time, kw_only=True)
+
+    def __check_init__(self) -> None:
+        # JAX clamps an index that is out of range, and would simulate another plant. NumPy raises.
+        y, u = np.ones(self.output_lags + 1), np.ones(self.input_lags + 1)
+        try:
+            with np.errstate(all="ignore"):
+                jax.eval_shape(lambda t, params: self.f(t, y, u, params), 0, self.params)
+        except IndexError as error:
+            raise InputError(
+                f"f reads a sample that it does not get ({error}). It gets y[0] to y[{self.output_lags}] and "
+                f"u[0] to u[{self.input_lags}]: raise output_lags or input_lags."
+            ) from error
+        except Exception:  # Other faults are reported by Problem, which calls f with JAX arrays.
+            return
+
+    def start(self, delta: Scalar) -> tuple[PyTree, Scalar]:
+        y = self.y0 + delta
+        return (pushed(y, jnp.zeros(self.output_lags + 1)), jnp.zeros(self.input_lags)), y
+
+    def step(self, t: Step, x: PyTree, u: Scalar, w: Scalar) -> tuple[PyTree, Scalar]:
+        outputs, earlier_inputs = x
+        inputs = jnp.concatenate([u[None], earlier_inputs])
+        y = one_number("f", self.f(t, outputs, inputs, self.params), u) + w
+        return (pushed(y, outputs), inputs[:-1]), y

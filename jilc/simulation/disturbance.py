@@ -1,0 +1,246 @@
+"""Uncertainty: how it is described, and how one realization of it is drawn."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jilc.checks import Value, choice, count, instance, is_traced, parameter
+from jilc.errors import InputError, unknown
+from jilc.plants.base import as_params
+from jilc.simulation.problem import Problem
+
+
+class Realization(eqx.Module):
+    """One given course of events, for trials 0..K. What is left out is zero, or nominal.
+
+    Args:
+        w: the disturbance w_k(t), [K+1, T].
+        delta: the initial shift δ_k, [K+1].
+        noise: the error in the measurements of y(1..T), [K+1, T].
+        params: the plant's parameters, in place of its own.
+    """
+
+    w: Value = parameter("w", (2,), optional=True, default=None)
+    delta: Value = parameter("delta", (1,), optional=True, default=None)
+    noise: Value = parameter("noise", (2,), optional=True, default=None)
+    params: PyTree = eqx.field(default=None, converter=as_params)
+
+    def completed(self, problem: Problem, trials: int) -> "Realization":
+        """This realization, checked, and with zeros for a missing w or δ."""
+        shape = (trials + 1, problem.horizon)
+        for name, wanted in (("w", shape), ("delta", shape[:1]), ("noise", shape)):
+            given = getattr(self, name)
+            if given is not None and given.shape != wanted:
+                raise InputError(
+                    f"{name} has shape {given.shape}, but trials={trials} runs {trials + 1} trials "
+                    f"of T = {problem.horizon} steps, so it must have shape {wanted}."
+                )
+        if self.params is not None:
+            _check_like_params("The realization's params", self.params, problem.plant.params)
+        w = jnp.zeros(shape) if self.w is None else self.w
+        return Realization(w, jnp.zeros(shape[:1]) if self.delta is None else self.delta, self.noise, self.params)
+
+
+class _Source(enum.IntEnum):
+    # A stored seed names the same realization only while these numbers stay as they are.
+    W, DELTA, NOISE, REPEATING_W, REPEATING_DELTA, PARAMS, MODELS, SAMPLER = range(8)
+
+
+class Disturbance(eqx.Module):
+    """A distribution over realizations.
+
+        w_k(t) = repeating_w·r(t) + fade^k·w·v_k(t),    δ_k = repeating_delta·s + fade^k·delta·d_k
+
+    Every level is a bound for `kind="uniform"` and a standard deviation for `kind="gaussian"`.
+
+    Args:
+        w: the disturbance, drawn anew for each trial and step. Scalar or [T].
+        delta: the initial shift, drawn anew for each trial.
+        noise: measurement noise. The learner and any feedback see it; the scored error does not.
+        kind: "uniform" or "gaussian".
+        colour: the correlation of w between neighbouring steps, in [0, 1). Each step keeps its law.
+        repeating_w, repeating_delta: parts that are drawn once, and repeat in every trial.
+        fade: the factor, in [0, 1], by which the changing parts shrink with each trial (eq035).
+        params: levels for the plant's parameters, added once for each realization. It is shaped like
+            the plant's `params`; a dictionary may leave keys out.
+        models: alternative sets of parameters, stacked on a first axis. Each realization picks one.
+        sampler: `sampler(key, trials, horizon) -> Realization`, written in JAX. Its signals add to
+            the others, and its params replace the plant's.
+
+    Example:
+        >>> noise = jilc.Disturbance(w=0.01, delta=0.01)
+        >>> noise.sample(jilc.examples.paper(), trials=5, key=0).w.shape
+        (6, 50)
+    """
+
+    w: Value = parameter("w", (0, 1), "non-negative", default=0.0)
+    delta: Value = parameter("delta", sign="non-negative", default=0.0)
+    _: dataclasses.KW_ONLY
+    noise: Value = parameter("noise", (0, 1), "non-negative", optional=True, default=None)
+    kind: str = eqx.field(
+        static=True, default="uniform", converter=lambda kind: choice("kind", kind, ("uniform", "gaussian"))
+    )
+    colour: Value = parameter("colour", sign="non-negative", optional=True, default=None)
+    repeating_w: Value = parameter("repeating_w", (0, 1), "non-negative", optional=True, default=None)
+    repeating_delta: Value = parameter("repeating_delta", sign="non-negative", optional=True, default=None)
+    fade: Value = parameter("fade", sign="non-negative", optional=True, default=None)
+    params: PyTree = eqx.field(default=None, converter=as_params)
+    models: PyTree = eqx.field(default=None, converter=as_params)
+    sampler: Callable[..., Realization] | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.colour is not None and not is_traced(self.colour) and self.colour >= 1:
+            raise InputError(f"colour is a correlation and must be below 1, but is {self.colour:g}.")
+        if self.fade is not None and not is_traced(self.fade) and self.fade > 1:
+            raise InputError(f"fade must be at most 1, but is {self.fade:g}.")
+        if self.sampler is not None and not callable(self.sampler):
+            raise InputError("sampler must be a function (key, trials, horizon) -> jilc.Realization.")
+
+    @property
+    def is_random(self) -> bool:
+        """Whether two realizations can differ."""
+        levels = (self.w, self.delta, self.noise, self.repeating_w, self.repeating_delta, self.params)
+        drawn = self.sampler is not None or self.models is not None
+        return drawn or is_traced(levels) or any(np.any(level) for level in jax.tree.leaves(levels))
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some fields changed."""
+        names = [field.name for field in dataclasses.fields(self)]
+        for name in changes.keys() - set(names):
+            raise unknown("field of Disturbance", name, names)
+        return dataclasses.replace(self, **changes)
+
+    def sample(self, problem: Problem, trials: int, key: PRNGKeyArray | int) -> Realization:
+        """Draw a realization. Its first trials do not depend on how many follow."""
+        root, horizon, index = as_key(key), problem.horizon, jnp.arange(count("trials", trials) + 1)
+        keys = {source: jax.random.fold_in(root, int(source)) for source in _Source}
+
+        def each_trial(source: _Source, draw: Callable[[PRNGKeyArray], Array]) -> Array:
+            return jax.vmap(lambda k: draw(jax.random.fold_in(keys[source], k)))(index)
+
+        def level(name: str) -> Array:
+            value = getattr(self, name)
+            if value.shape not in ((), (horizon,)):
+                raise InputError(f"{name} has {len(value)} entries. Give one level, or one for each of {horizon} steps.")
+            return jnp.broadcast_to(value, (1, horizon))
+
+        w = level("w") * each_trial(_Source.W, lambda key: self._signal(key, horizon))
+        delta = self.delta * each_trial(_Source.DELTA, self._unit)
+        if self.fade is not None:
+            left = jnp.cumprod(jnp.where(index == 0, 1, self.fade))
+            w, delta = left[:, None] * w, left * delta
+        if self.repeating_w is not None:
+            w += level("repeating_w") * self._signal(keys[_Source.REPEATING_W], horizon)[None]
+        if self.repeating_delta is not None:
+            delta += self.repeating_delta * self._unit(keys[_Source.REPEATING_DELTA])
+        noise, params = None, None
+        if self.noise is not None:
+            noise = level("noise") * each_trial(_Source.NOISE, lambda key: self._unit(key, (horizon,)))
+        if self.models is not None:
+            params = _pick(self.models, problem.plant.params, keys[_Source.MODELS])
+        if self.sampler is not None:
+            own = self.sampler(keys[_Source.SAMPLER], trials, horizon)
+            instance("What sampler returns", own, Realization, "a jilc.Realization")
+            own = own.completed(problem, trials)
+            w, delta, params = w + own.w, delta + own.delta, params if own.params is None else own.params
+            noise = own.noise if noise is None else noise if own.noise is None else noise + own.noise
+        if self.params is not None:
+            params = self._spread(problem.plant.params if params is None else params, keys[_Source.PARAMS])
+        return Realization(w, delta, noise, params)
+
+    def _unit(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        if self.kind == "gaussian":
+            return jax.random.normal(key, shape)
+        return jax.random.uniform(key, shape, minval=-1, maxval=1)
+
+    def _signal(self, key: PRNGKeyArray, horizon: int) -> Array:
+        if self.colour is None:
+            return self._unit(key, (horizon,))
+        # A stationary Gaussian AR(1) process. Its distribution function maps it into the uniform bounds.
+        pole = self.colour if self.kind == "gaussian" else 2 * jnp.sin(jnp.pi * self.colour / 6)
+        white = jax.random.normal(key, (horizon + 1,))
+        _, x = jax.lax.scan(lambda x, v: (pole * x + jnp.sqrt(1 - pole**2) * v,) * 2, white[0], white[1:])
+        return x if self.kind == "gaussian" else jax.lax.erf(x / 2**0.5)
+
+    def _spread(self, params: PyTree, key: PRNGKeyArray) -> PyTree:
+        leaves, structure = jax.tree.flatten(params)
+        levels = jax.tree.leaves(levels_for(self.params, params))
+        return structure.unflatten(
+            leaf + level * self._unit(jax.random.fold_in(key, i), leaf.shape) if _is_real(leaf) else leaf
+            for i, (leaf, level) in enumerate(zip(leaves, levels, strict=True))
+        )
+
+
+Uncertainty = Disturbance | Realization | None
+
+
+def check_uncertainty(disturbance: Any) -> None:
+    instance("disturbance", disturbance, (Disturbance, Realization, type(None)), "a jilc.Disturbance or Realization")
+
+
+def is_random(disturbance: Uncertainty) -> bool:
+    return isinstance(disturbance, Disturbance) and disturbance.is_random
+
+
+def realize(disturbance: Uncertainty, problem: Problem, trials: int, key: PRNGKeyArray) -> Realization:
+    if isinstance(disturbance, Disturbance):
+        return disturbance.sample(problem, trials, key)
+    return (disturbance or Realization()).completed(problem, trials)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """A JAX key from a key of either style, or from a seed."""
+    if hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+        return key
+    if getattr(key, "shape", ()) == (2,) and key.dtype == jnp.uint32:
+        return jax.random.wrap_key_data(key)
+    if getattr(key, "shape", ()) != ():
+        raise InputError(f"key must be one key, but has shape {key.shape}. Map over several with jax.vmap.")
+    if not is_traced(key) and count("The seed", key) >= 2**32:
+        raise InputError(f"The seed must be below 2**32, but is {key}.")
+    return jax.random.key(key if is_traced(key) else np.uint32(key))
+
+
+def levels_for(levels: PyTree, params: PyTree, where: str = "params") -> PyTree:
+    """A level for every leaf of `params`, with zero where `levels` is silent."""
+    if params is None:
+        if levels is None:
+            return None
+        raise InputError("The disturbance varies params, but the plant has none. Give the plant params=...")
+    if isinstance(levels, dict) and isinstance(params, dict):
+        for name in levels.keys() - params.keys():
+            raise unknown("plant parameter", name, map(str, params))
+        return {name: levels_for(levels.get(name), part, f"{where}[{name!r}]") for name, part in params.items()}
+    if levels is None or getattr(levels, "shape", None) == ():
+        return jax.tree.map(lambda leaf: 0.0 if levels is None else levels, params)
+    if isinstance(levels, list | tuple) and hasattr(params, "shape"):
+        levels = jnp.asarray(levels)
+    _check_like_params(f"The levels of {where}", levels, params)
+    return levels
+
+
+def _pick(models: PyTree, params: PyTree, key: PRNGKeyArray) -> PyTree:
+    sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(models)}
+    if len(sizes) != 1 or sizes == {()}:
+        raise InputError("Every array in models needs the same first axis, which counts the models.")
+    index = jax.random.randint(key, (), 0, sizes.pop()[0], dtype=jnp.int32)
+    picked = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], models)
+    _check_like_params("Each of the models", picked, params)
+    return picked
+
+
+def _is_real(leaf: Array) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
+
+
+def _check_like_params(what: str, given: PyTree, params: PyTree) -> None:
+    shapes, wanted = jax.tree.map(jnp.shape, given), jax.tree.map(jnp.shape, params)
+    if shapes != wanted:
+        raise InputError(f"{what} must have the shapes of the plant's params, {wanted}, not {shapes}.")

@@ -1,0 +1,75 @@
+"""The plant as a map from a whole input to a whole output, and its slopes."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jilc import memory
+from jilc.checks import Value, count, in_working_precision, real
+from jilc.errors import InputError
+from jilc.simulation.problem import Problem, check_problem
+from jilc.simulation.rollout import roll_out
+
+
+def respond(problem: Problem, u: Value | None = None) -> Float[Array, " T+1"]:
+    """The output y(0..T) of one undisturbed trial under the input `u` (u0 by default)."""
+    return _respond(problem, _as_input(problem, "u", u))
+
+
+def linearise(problem: Problem, u: Value | None = None) -> Float[Array, "T T"]:
+    """The lifted Jacobian ∂y(1..T)/∂u(0..T-1) along `u` (u0 by default), by autodiff.
+
+    It includes any feedback, and leaves out the limits. It serves as a learner's `model`.
+
+    Example:
+        >>> jilc.linearise(jilc.examples.paper())[0, 0].item()
+        0.5
+    """
+    u = _as_input(problem, "u", u)
+    memory.require(32 * problem.horizon**2, f"The Jacobian for T = {problem.horizon}")
+    return _jacobian(problem, u)
+
+
+def secant_matrix(problem: Problem, u_i: Value, u_j: Value, *, nodes: int = 64) -> Float[Array, "T T"]:
+    """The matrix Θ of Lemma 1, with y_i - y_j = Θ·(u_i - u_j): what the estimator aims at.
+
+    Many matrices meet that equation. This is the mean of the Jacobian on the line between the two
+    inputs, which keeps the lemma's bounds. Gauss-Legendre quadrature on `nodes` points finds it; a
+    plant that is very sensitive between the two inputs needs more of them.
+    """
+    u_i, u_j = _as_input(problem, "u_i", u_i), _as_input(problem, "u_j", u_j)
+    memory.require(40 * problem.horizon**2, f"The Jacobian for T = {problem.horizon}")
+    return _mean_jacobian(problem, u_i, u_j, count("nodes", nodes, 1))
+
+
+def _as_input(problem: Problem, name: str, u: Value | None) -> Value:
+    check_problem(problem)
+    u = problem.u0 if u is None else real(name, u, (1,))
+    if len(u) != problem.horizon:
+        raise InputError(f"{name} must have T = {problem.horizon} samples, but has {len(u)}.")
+    return u
+
+
+@jax.jit
+def _respond(problem: Problem, u: Array) -> Array:
+    problem, u = in_working_precision((problem, u))
+    return roll_out(problem.plant.prepared(), problem.surroundings(), u).y
+
+
+@jax.jit
+def _jacobian(problem: Problem, u: Array) -> Array:
+    problem, u = in_working_precision((problem, u))
+    plant, around = problem.plant.prepared(), problem.surroundings()._replace(limits=None)
+    return jax.jacfwd(lambda u: roll_out(plant, around, u).y[1:])(u)
+
+
+@functools.partial(jax.jit, static_argnames="nodes")
+def _mean_jacobian(problem: Problem, u_i: Array, u_j: Array, nodes: int) -> Array:
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + node[1] / 2 * _jacobian(problem, u_j + (node[0] + 1) / 2 * (u_i - u_j)), None
+
+    points, weights = in_working_precision(np.polynomial.legendre.leggauss(nodes))
+    return jax.lax.scan(add, jnp.zeros((len(u_i), len(u_i))), (points, weights))[0]

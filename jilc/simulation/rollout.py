@@ -1,0 +1,75 @@
+"""One trial: the scan over time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jilc.plants.base import Plant
+from jilc.plants.linear_systems import Matrices
+from jilc.simulation.feedback import control
+from jilc.simulation.limits import Limits
+
+
+class Surroundings(NamedTuple):
+    """What stands between the learned input and the plant."""
+
+    reference: Float[Array, " T+1"] | None = None
+    controller: Matrices | None = None
+    limits: Limits | None = None
+
+
+class Upsets(NamedTuple):
+    """What disturbs a trial. `noise` is added to the measurements of y(1..T)."""
+
+    w: Float[Array, "T *batch"]
+    delta: Float[Array, " *batch"]
+    noise: Float[Array, "T *batch"] | None = None
+
+
+class Trial(NamedTuple):
+    """The true output; the learned input as it was really applied; and the plant's whole input."""
+
+    y: Float[Array, "T+1 *batch"]
+    u: Float[Array, "T *batch"]
+    total_input: Float[Array, "T *batch"]
+
+
+def roll_out(
+    plant: Plant, around: Surroundings, u: Array, upsets: Upsets | None = None, plant_varies: bool = False
+) -> Trial:
+    """Run a prepared plant. `u` may have one batch axis, last; with `plant_varies`, so has the plant."""
+    reference, controller, limits = around
+    w, delta, noise = upsets or Upsets(jnp.zeros_like(u), jnp.zeros_like(u[0]))
+
+    def start(plant: Plant, delta: Array) -> tuple[Any, Array]:
+        x, y = plant.start(delta)
+        loop = None if controller is None else (jnp.zeros_like(controller.B), y)
+        return (x, loop, None if limits is None else limits.before_trial()), y
+
+    def step(plant: Plant, clock: Any, carry: Any, inputs: Any) -> tuple[Any, Any]:
+        (t, target), (x, loop, last), (u, w, noise) = clock, carry, inputs
+        total = u
+        if controller is not None:
+            memory, correction = control(controller, loop[0], target - loop[1])
+            total = u + correction
+        if limits is not None:
+            last = limits.clip(total, last)
+            u, total = last if controller is None else u + (last - total), last
+        x, y = plant.step(t, x, total, w)
+        if controller is not None:
+            loop = (memory, y if noise is None else y + noise)
+        return (x, loop, last), (y, None if limits is None else u, None if controller is None else total)
+
+    # Mapping the step, not the scan, keeps the batch on the last axis, where the vector units reach it.
+    axis = -1 if plant_varies else None
+    first = jax.vmap(start, (axis, -1), -1) if u.ndim > 1 else start
+    later = jax.vmap(step, (axis, None, -1, -1), -1) if u.ndim > 1 else step
+    carry, y0 = first(plant, delta)
+    clock = (jnp.arange(len(u)), None if reference is None else reference[:-1])
+    _, (y, applied, total) = jax.lax.scan(
+        lambda carry, row: later(plant, row[0], carry, row[1]), carry, (clock, (u, w, noise))
+    )
+    applied = u if applied is None else applied
+    return Trial(jnp.concatenate([y0[None], y]), applied, applied if total is None else total)

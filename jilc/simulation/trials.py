@@ -1,0 +1,146 @@
+"""The learning process: the scan over trials."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jilc import memory
+from jilc.checks import Value
+from jilc.learners.alignment import advance, begin
+from jilc.learners.base import Learner, over_time
+from jilc.simulation.disturbance import Realization
+from jilc.simulation.problem import Problem
+from jilc.simulation.results import History, Run, Status
+from jilc.simulation.rollout import Upsets, roll_out
+
+BLOWUP = 1e6
+"""A run has diverged when its error passes this multiple of the reference or of the first error."""
+
+_CHECKPOINT_BYTES = 64 * 2**20
+
+
+class _Carry(NamedTuple):
+    state: PyTree
+    wanted: Array
+    u: Array
+    y: Array
+    alive: Array
+    ceiling: Array
+    max_estimate: Array | None
+
+
+def run_trials(
+    problem: Problem,
+    learner: Learner,
+    realization: Realization,
+    *,
+    blowup: Value = BLOWUP,
+    history: bool | str = False,
+    good_trials: Array | None = None,
+) -> Run:
+    """Run one realization, or a block of them on a last axis. Every argument is already checked.
+
+    `good_trials` is how many trials come before the run diverges, if that is known. No derivative then
+    passes through the later ones.
+    """
+    batch, plant_varies = realization.delta.shape[1:], realization.params is not None
+    plant = _prepared_plant(problem, realization.params, batch)
+    u0 = jnp.broadcast_to(problem.u0.reshape(-1, *[1] * len(batch)), (problem.horizon, *batch))
+
+    def until_divergence(k: Array, tree: PyTree) -> PyTree:
+        return tree if good_trials is None else _gated(tree, k < good_trials)
+
+    def trial(carry: _Carry, row: tuple[Array, Upsets]) -> tuple[_Carry, Any]:
+        k, upsets = row
+        applied = roll_out(*until_divergence(k, (plant, around, carry.wanted, upsets)), plant_varies)
+        error = over_time(problem.reference[1:], u0) - applied.y[1:]
+
+        size = jnp.max(jnp.abs(error[problem.delay :]), axis=0)
+        scale = jnp.maximum(size, jnp.max(jnp.abs(problem.reference)))
+        ceiling = jnp.where(k == 0, blowup * jnp.where(scale > 0, scale, 1), carry.ceiling)
+        total = jnp.sum(error**2, axis=0) + jnp.sum(jnp.abs(applied.total_input), axis=0)
+        alive = carry.alive & jnp.isfinite(total) & (size <= ceiling)
+        u, y = jnp.where(alive[None], applied.u, carry.u), jnp.where(alive[None], applied.y, carry.y)
+        error = jnp.where(alive[None], error, 0)
+
+        measured = error if upsets.noise is None else error - upsets.noise
+        state, wanted = advance(*until_divergence(k + 1, (learner, carry.state, u, measured)))
+
+        curves = _curves(error[problem.delay :], jnp.where(alive[None], applied.total_input, 0), alive)
+        peak = carry.max_estimate
+        if peak is not None:
+            peak = jnp.maximum(peak, jnp.where(alive[None], learner.gain_estimate(carry.state), 0))
+        theta = learner.estimate(carry.state) if history == "estimates" else None
+        kept = History(u, y, None if theta is None else jnp.where(alive, theta, 0)) if history else None
+        return _Carry(state, wanted, u, y, alive, jax.lax.stop_gradient(ceiling), peak), (curves, alive, kept)
+
+    around, state = problem.surroundings(), begin(*until_divergence(jnp.array(1), (learner, u0)))
+    first = _Carry(
+        state=state,
+        wanted=u0,
+        u=u0,
+        y=jnp.zeros((problem.horizon + 1, *batch)),
+        alive=jnp.ones(batch, bool),
+        ceiling=jnp.zeros(batch),
+        max_estimate=learner.gain_estimate(state),
+    )
+    rows = (jnp.arange(len(realization.delta)), Upsets(realization.w, realization.delta, realization.noise))
+    last, (curves, alive, kept) = _checkpointed_scan(trial, first, rows)
+    status = Status(jnp.where(last.alive, -1, jnp.sum(alive, axis=0)))
+    return Run(curves[0], curves[1], curves[2], last.u, last.y, status, last.max_estimate, kept)
+
+
+def _prepared_plant(problem: Problem, params: PyTree, batch: tuple[int, ...]) -> Any:
+    if params is None:
+        return problem.plant.prepared()
+    if not batch:
+        return problem.plant.with_params(params).prepared()
+    # One plant at a time: preparing may call LAPACK, whose batched form can starve several devices.
+    each = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), params)
+    plants = jax.lax.map(lambda params: problem.plant.with_params(params).prepared(), each)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), plants)
+
+
+def _curves(error: Array, total_input: Array, alive: Array) -> tuple[Array, ...]:
+    power = jnp.mean(error**2, axis=0)
+    # The square root has no slope at zero, which is where learning is headed.
+    rms = jnp.where(power > 0, jnp.sqrt(jnp.where(power > 0, power, 1)), 0)
+    sizes = (rms, jnp.max(jnp.abs(error), axis=0), jnp.max(jnp.abs(total_input), axis=0))
+    return tuple(jnp.where(alive, size, jnp.inf) for size in sizes)
+
+
+def _checkpointed_scan(body: Callable[..., Any], carry: Any, rows: Any) -> tuple[Any, Any]:
+    """A scan whose reverse pass keeps one carry for each trial or, when those are large, about 2√K."""
+    body = jax.checkpoint(body, prevent_cse=False)
+    length = len(rows[0])
+    if length * memory.size_of(carry) <= _CHECKPOINT_BYTES or length < 400:
+        return jax.lax.scan(body, carry, rows)
+    span = math.isqrt(length)
+    whole = length // span * span
+    stretch = jax.checkpoint(lambda carry, rows: jax.lax.scan(body, carry, rows), prevent_cse=False)
+    grouped = jax.tree.map(lambda x: x[:whole].reshape(-1, span, *x.shape[1:]), rows)
+    carry, most = jax.lax.scan(stretch, carry, grouped)
+    carry, rest = jax.lax.scan(body, carry, jax.tree.map(lambda x: x[whole:], rows))
+    return carry, jax.tree.map(lambda a, b: jnp.concatenate([a.reshape(whole, *a.shape[2:]), b]), most, rest)
+
+
+def _gated(tree: PyTree, good: Array) -> PyTree:
+    """`tree` itself, with derivatives only where `good`.
+
+    A zero cotangent times an overflowed slope is NaN, and would reach every parameter that a batch shares.
+    """
+    return jax.tree.map(lambda x: _gate(x, good) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
+
+
+@jax.custom_jvp
+def _gate(x: Array, good: Array) -> Array:
+    return x
+
+
+@_gate.defjvp
+def _gate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    return _gate(*primals), jnp.where(primals[1], tangents[0], 0)
