@@ -53,7 +53,7 @@ def is_lost(cell: str) -> bool:
 
 def resembles_sample(cell: str) -> bool:
     """Whether the cell is a sample, perhaps a damaged or lost one, rather than a word."""
-    return bool(re.match(r"[-+−<>~(]?[.,]?[0-9]", cell)) or is_lost(cell)
+    return bool(re.match(r"[-+−<>~($€£]?[.,]?\d", cell)) or is_lost(cell)
 
 
 def may_be_thousands(cell: str) -> bool:

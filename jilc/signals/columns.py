@@ -118,6 +118,8 @@ class TextColumn(Column):
     def _complaint(self, text: str) -> str:
         if not text:
             return "the cell is empty. Fill in the sample, or record again."
+        if text == "-":
+            return "'-' may be a lost sample. Fill it in, or write [-] if it is a unit."
         if cells.is_number(text) and np.isnan(cells.to_number(text, self._mark or ".")):
             return (
                 f"{text!r} does not have the decimal mark {self._mark or '.'!r}. "

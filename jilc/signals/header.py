@@ -59,8 +59,10 @@ def find_header(path: str, rows: list[Row], remarks: list[Row], separator: str) 
     start = _first_sample(rows, numeric)
     above = [index for index in range(start) if any(rows[index].cells)]
     if _has_numbered_names(rows[start:]):
-        above.append(start)
-        start += 1
+        raise InputError(
+            f"{path}, line {rows[start].line}: this may be a sample, or a header that numbers the columns. "
+            "Start the line with # if it is a header, or write 0 as 0.0 if it is a sample."
+        )
     while above and _is_damaged(rows, above, numeric, width):
         start = above.pop()
 
@@ -68,6 +70,8 @@ def find_header(path: str, rows: list[Row], remarks: list[Row], separator: str) 
         count = filled(rows[index].cells)
         return count == width or (count > 1 and separator != " ") or count > width > 1
 
+    if width == 1 and above and not rows[start - 1].cells and _is_title(rows[above[-1]].cells[0]):
+        return Header(start, [], [])
     if above and is_header(above[-1]):
         lower = rows[above[-1]].cells
         if len(above) > 1 and filled(rows[above[-2]].cells) >= width:
@@ -94,6 +98,11 @@ def find_header(path: str, rows: list[Row], remarks: list[Row], separator: str) 
     return _commented_header([row for row in remarks if row.line < rows[start].line], start, width)
 
 
+def _is_title(cell: str) -> bool:
+    name, unit = names.split_unit(cell)
+    return " " in name and not unit
+
+
 def _first_sample(rows: list[Row], numeric: list[int]) -> int:
     model = max(_typical(rows), key=lambda row: sum(map(is_value, row.cells))).cells
     tests = {
@@ -106,7 +115,7 @@ def _first_sample(rows: list[Row], numeric: list[int]) -> int:
 
 
 def _has_numbered_names(rows: list[Row]) -> bool:
-    """Whether the first row is the 0,1,2 that pandas writes over columns of fractions without names."""
+    """Whether the first row looks like the 0,1,2 that pandas writes over unnamed fractions."""
     first = rows[0].cells
     if len(rows) < 3 or len(first) < 2 or first != [str(index) for index in range(len(first))]:
         return False
@@ -122,11 +131,11 @@ def _is_damaged(rows: list[Row], above: list[int], numeric: list[int], width: in
     counts = rest in ([str(n + first) for n in range(len(rest))] for first in (0, 1))
     if rest and counts and (names.is_time(cells[0]) or (not cells[0] and rest[0] == "0" and len(above) == 1)):
         return False
-    if cells == [str(index) for index in range(max(width, 2))]:
-        return False
     suspects = [cells[index] for index in numeric if index < len(cells) and cells[index]]
-    if any(map(names.is_familiar, suspects)) and not any(map(is_number, suspects)):
-        return False
+    # Beside an ordinary name, "error" and "2nd axis" are names too.
+    if not all(map(resembles_sample, suspects)) and not any(map(is_number, suspects)):
+        # A single column has no neighbour to show that "about 0.25" is a sample.
+        return width == 1 and bool(re.search(r"(?<![\d.,])\d+[.,]\d+(?![\d.,])", suspects[0]))
     return any(map(resembles_sample, suspects)) or (not suspects and filled(cells) == width)
 
 

@@ -127,6 +127,8 @@ def _is_one_column(path: str, lines: list[tuple[int, str]], decimal: str | None)
         return True
     if any(re.match(r"(?![-+]?[1-9]\d{0,2}(?:\.\d{3})+,).*\.", line) for _, line in pairs):
         return False
+    if len(heading) == 1 and (names.is_familiar(heading[0]) or heading[0].endswith("]")):
+        return True
     # Nobody writes the integers 05 or -0.
     if any(re.fullmatch(r"-0,\d+|-?(?:0|[1-9]\d*),0\d+", line) for _, line in pairs):
         return True

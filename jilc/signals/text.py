@@ -75,7 +75,7 @@ def _is_sample_row(row: Row) -> bool:
 
 def _lies_in_rows(data: list[Row]) -> bool:
     """Whether a table that is wider than long is all numbers, but for a label at the start of each row."""
-    return all(2 * sum(map(is_number, row.cells[1:])) >= filled(row.cells) for row in data) or len(data) == 1
+    return len(data) == 1 or all(resembles_sample(cell) for row in data for cell in row.cells[1:] if cell)
 
 
 def _row_signal(

@@ -52,7 +52,7 @@ def _is_clock(table: Table, index: int, picked: Collection[int]) -> bool:
     column = table.columns[index]
     if column.stamps() is not None:
         return True
-    if not names.is_time(column.name) or len(column.rough) < 2:
+    if not names.is_time(column.name) or not (column.holds_samples() or len(column.rough) > 1):
         return False
     stem = names.split_unit(column.name)[0]
     # A bare T is as often a temperature or a torque.

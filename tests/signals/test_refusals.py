@@ -33,7 +33,9 @@ def test_a_damaged_row(save, header, row, bad):
 
 
 @pytest.mark.parametrize("header", ["", "y\n"])
-@pytest.mark.parametrize("bad", ["nan", "#N/A", "#DIV/0!", "#####", "1.2.3x", '""', "-", "1.5V"])
+@pytest.mark.parametrize(
+    "bad", ["nan", "#N/A", "#DIV/0!", "#####", "1.2.3x", '""', "-", "1.5V", "０．５", "about 0.25"]
+)
 def test_a_damaged_first_sample_is_not_a_header(save, header, bad):
     with pytest.raises(InputError, match=f"line {1 + bool(header)}"):
         read_signal(save(f"{header}{bad}\n1.5\n2.5\n3.5\n"))
@@ -58,6 +60,9 @@ def test_a_damaged_first_sample_is_not_a_header(save, header, bad):
         ("u;y\n1;0,5\n2;2.500\n", "y", "line 3.*thousands"),
         ("u;y\n1;0,5\n2;2.5\n", "y", "line 3.*decimal mark"),
         ("u,y\n1,5,2,5\n1,5,3,5\n", "y", "line 2.*Decimal commas"),
+        ("0,1\n0.0,1.5\n2.0,3.5\n", 2, "line 1.*numbers the columns"),
+        ("u,y\n-,-\n1.5,2\n2.5,3\n", 2, "line 2.*if it is a unit"),
+        ('Motor position\n""\n1.5\n2.5\n', None, "line 2.*empty"),
         ("y,y\n1.5,2\n", "y", "columns 1 and 2.*by number"),
         ("u,y\n1.5,2\n", None, r"1 \(u\), 2 \(y\).*name or number"),
         ("u,y\n1.5,nan\n2.5,nan\n", None, "several data columns"),

@@ -73,6 +73,8 @@ UNTIMED = {
     "column": COLUMN,
     "named": "y\n" + COLUMN,
     "title and name": "Servo test 12\ny\n" + COLUMN,
+    "title and blank row": "Servo test\n\n" + COLUMN,
+    "decimal commas": "y\n" + COLUMN.replace(".", ","),
     "name and unit row": "y\nmm\n" + COLUMN,
     "name, unit": "Position, mm\n" + COLUMN,
     "row": "0,1.5,-2.25,3,0.125\n",
@@ -127,6 +129,11 @@ def test_columns_by_name_and_number(save):
         assert table.column(key).tolist() == [2, 4]
     assert table.column("1").tolist() == [7, 8]
     assert table.column(1).tolist() == [1, 3]
+
+
+def test_words_beside_the_samples(save):
+    assert read_signal(save("a,error\n1.5,2\n2.5,3\n"), "error").tolist() == [2, 3]
+    assert read_signal(save("0,1.5,ok,4\n0.1,2.5,ok,5\n"), 2).tolist() == [1.5, 2.5]
 
 
 def test_a_period_in_the_first_row_only(save):
