@@ -99,7 +99,9 @@ class AdaptiveILC(EstimatingLearner):
             theta0 = np.concatenate([[first], damping * response[1:]])
             lam = 0.8**2 * first * (damping * gain - first)
             if np.all(np.isfinite(theta0)):
-                starts.append(cls(lam, mu1=energy, mu2=1e-6 * energy, epsilon=scaled["epsilon"], theta0=theta0))
+                starts.append(
+                    cls(lam, mu1=energy, mu2=1e-6 * energy, epsilon=scaled["epsilon"], theta0=theta0)
+                )
         return starts
 
     def made_feasible(self, beta_f: float, free: Collection[str]) -> Self:
@@ -107,7 +109,9 @@ class AdaptiveILC(EstimatingLearner):
         gamma = self.gamma
         if np.any(gamma[:2].sum(0) <= gamma[2:].sum(0)):
             if "gamma" not in free:
-                raise InputError("(19) needs γ₁ + γ₂ above the sum of the other weights. Change or free gamma.")
+                raise InputError(
+                    "(19) needs γ₁ + γ₂ above the sum of the other weights. Change or free gamma."
+                )
             gamma = np.asarray(_balanced(gamma))
         uncapped = np.isinf(self.theta_max)
         cap = np.where(uncapped, np.max(np.abs(self._initial_diagonal)), self.theta_max)

@@ -17,7 +17,9 @@ def fitted_to(learner: Learner, horizon: int, delay: int) -> Learner:
     instance("learner", learner, Learner, "a learner such as jilc.AdaptiveILC()")
     learner = learner.replace(delay=delay if learner.delay is None else learner.delay)
     if (learner.delay or 0) >= horizon:
-        raise InputError(f"A delay of {learner.delay} leaves none of the {horizon} samples. Lengthen the trial.")
+        raise InputError(
+            f"A delay of {learner.delay} leaves none of the {horizon} samples. Lengthen the trial."
+        )
     learner.check_horizon(horizon)
     return learner
 

@@ -37,7 +37,9 @@ def multiply(triangle: Triangle, x: Signal) -> Signal:
     """L x."""
     total = jnp.zeros_like(x)
     for panel, a, b in _panels(triangle):
-        below, _ = jax.lax.scan(lambda acc, pair: (acc + pair[0] * pair[1][None], None), total[a:], (panel, x[a:b]))
+        below, _ = jax.lax.scan(
+            lambda acc, pair: (acc + pair[0] * pair[1][None], None), total[a:], (panel, x[a:b])
+        )
         total = jnp.concatenate([total[:a], below])
     return total
 

@@ -73,8 +73,3 @@ def one_number(name: str, value: Any, like: Scalar) -> Scalar:
     if array.size != 1:
         raise InputError(f"{name} must return one number, the output, but returns shape {array.shape}.")
     return array.reshape(())
-
-
-def pushed(newest: Scalar, past: Float[Array, " n"]) -> Float[Array, " n"]:
-    """A window of past samples, newest first, moved on by one."""
-    return jnp.concatenate([newest[None], past[:-1]])[: len(past)]

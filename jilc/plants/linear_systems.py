@@ -63,7 +63,9 @@ def _transfer_function(num: Any, den: Any) -> Coefficients:
         if not coefficients[name].size:
             raise InputError(f"{name} is zero. Give its coefficients, highest power first.")
     if coefficients["num"].size > coefficients["den"].size:
-        raise InputError("num has a higher degree than den, so the system is not causal. Add the missing poles.")
+        raise InputError(
+            "num has a higher degree than den, so the system is not causal. Add the missing poles."
+        )
     return coefficients
 
 

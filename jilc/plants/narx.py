@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jilc.checks import Value, count, parameter
 from jilc.errors import InputError
@@ -19,8 +19,10 @@ from jilc.plants.base import (
     as_params,
     as_sampling_time,
     one_number,
-    pushed,
 )
+
+Window = tuple[Scalar, ...] | Array
+"""Past samples, newest first."""
 
 
 class NARX(Plant):
@@ -61,10 +63,24 @@ class NARX(Plant):
 
     def start(self, delta: Scalar) -> tuple[PyTree, Scalar]:
         y = self.y0 + delta
-        return (pushed(y, jnp.zeros(self.output_lags + 1)), jnp.zeros(self.input_lags)), y
+        outputs = jnp.concatenate([y[None], jnp.zeros(self.output_lags)])
+        return (_carried(outputs), _carried(jnp.zeros(self.input_lags))), y
 
     def step(self, t: Step, x: PyTree, u: Scalar, w: Scalar) -> tuple[PyTree, Scalar]:
         outputs, earlier_inputs = x
-        inputs = jnp.concatenate([u[None], earlier_inputs])
-        y = one_number("f", self.f(t, outputs, inputs, self.params), u) + w
-        return (pushed(y, outputs), inputs[:-1]), y
+        y = (
+            one_number(
+                "f", self.f(t, jnp.asarray(outputs), jnp.asarray(_with(u, earlier_inputs)), self.params), u
+            )
+            + w
+        )
+        return (_with(y, outputs)[:-1], _with(u, earlier_inputs)[:-1]), y
+
+
+def _carried(window: Array) -> Window:
+    # A short window is fastest as separate numbers, which move without copies; a long one as an array.
+    return tuple(window) if len(window) <= 4 else window
+
+
+def _with(newest: Scalar, window: Window) -> Window:
+    return (newest, *window) if isinstance(window, tuple) else jnp.concatenate([newest[None], window])

@@ -45,7 +45,9 @@ class Realization(eqx.Module):
         if self.params is not None:
             _check_like_params("The realization's params", self.params, problem.plant.params)
         w = jnp.zeros(shape) if self.w is None else self.w
-        return Realization(w, jnp.zeros(shape[:1]) if self.delta is None else self.delta, self.noise, self.params)
+        return Realization(
+            w, jnp.zeros(shape[:1]) if self.delta is None else self.delta, self.noise, self.params
+        )
 
 
 class _Source(enum.IntEnum):
@@ -120,7 +122,9 @@ class Disturbance(eqx.Module):
     def sample(self, problem: Problem, trials: int, key: PRNGKeyArray | int) -> Realization:
         """Draw a realization. Its first trials do not depend on how many follow."""
         root, horizon, index = as_key(key), problem.horizon, jnp.arange(count("trials", trials) + 1)
-        keys = {source: jax.random.fold_in(root, int(source)) for source in _Source}
+        keys = dict(
+            zip(_Source, jax.vmap(jax.random.fold_in, (None, 0))(root, np.arange(len(_Source))), strict=True)
+        )
 
         def each_trial(source: _Source, draw: Callable[[PRNGKeyArray], Array]) -> Array:
             return jax.vmap(lambda k: draw(jax.random.fold_in(keys[source], k)))(index)
@@ -128,7 +132,9 @@ class Disturbance(eqx.Module):
         def level(name: str) -> Array:
             value = getattr(self, name)
             if value.shape not in ((), (horizon,)):
-                raise InputError(f"{name} has {len(value)} entries. Give one level, or one for each of {horizon} steps.")
+                raise InputError(
+                    f"{name} has {len(value)} entries. Give one level, or one for each of {horizon} steps."
+                )
             return jnp.broadcast_to(value, (1, horizon))
 
         w = level("w") * each_trial(_Source.W, lambda key: self._signal(key, horizon))
@@ -182,7 +188,12 @@ Uncertainty = Disturbance | Realization | None
 
 
 def check_uncertainty(disturbance: Any) -> None:
-    instance("disturbance", disturbance, (Disturbance, Realization, type(None)), "a jilc.Disturbance or Realization")
+    instance(
+        "disturbance",
+        disturbance,
+        (Disturbance, Realization, type(None)),
+        "a jilc.Disturbance or Realization",
+    )
 
 
 def is_random(disturbance: Uncertainty) -> bool:
@@ -217,7 +228,9 @@ def levels_for(levels: PyTree, params: PyTree, where: str = "params") -> PyTree:
     if isinstance(levels, dict) and isinstance(params, dict):
         for name in levels.keys() - params.keys():
             raise unknown("plant parameter", name, map(str, params))
-        return {name: levels_for(levels.get(name), part, f"{where}[{name!r}]") for name, part in params.items()}
+        return {
+            name: levels_for(levels.get(name), part, f"{where}[{name!r}]") for name, part in params.items()
+        }
     if levels is None or getattr(levels, "shape", None) == ():
         return jax.tree.map(lambda leaf: 0.0 if levels is None else levels, params)
     if isinstance(levels, list | tuple) and hasattr(params, "shape"):

@@ -38,7 +38,10 @@ class Limits(eqx.Module):
 
     def clip(self, u: Array, previous: Array) -> Array:
         """The nearest input that may follow `previous`."""
-        low, high = jnp.maximum(self.u_min, previous - self.rate), jnp.minimum(self.u_max, previous + self.rate)
+        low, high = (
+            jnp.maximum(self.u_min, previous - self.rate),
+            jnp.minimum(self.u_max, previous + self.rate),
+        )
         return jnp.where(u < low, low, jnp.where(u > high, high, u))
 
     def apply(self, u: Value) -> Float[Array, " T"]:

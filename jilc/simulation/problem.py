@@ -32,14 +32,18 @@ class Bounds(eqx.Module):
         if is_traced(self):
             return
         if self.gain_min > self.gain_max:
-            raise InputError(f"gain_min ({self.gain_min:g}) is above gain_max ({self.gain_max:g}). Swap them.")
+            raise InputError(
+                f"gain_min ({self.gain_min:g}) is above gain_max ({self.gain_max:g}). Swap them."
+            )
         if self.gain_min <= 0 <= self.gain_max:
             raise InputError(
                 f"An input gain in [{self.gain_min:g}, {self.gain_max:g}] can vanish or change sign, which "
                 "breaches assumption (A1). gain_min and gain_max must be both positive or both negative."
             )
         if self.slope_max is not None and self.slope_max < max(self.gain_max, -self.gain_min):
-            raise InputError("slope_max bounds the input gain too, so it cannot be below it. Raise slope_max.")
+            raise InputError(
+                "slope_max bounds the input gain too, so it cannot be below it. Raise slope_max."
+            )
 
 
 class Problem(eqx.Module):
@@ -88,7 +92,9 @@ class Problem(eqx.Module):
         ):
             instance(name, value, (kind, type(None)), f"a jilc.{kind.__name__}")
         if feedback and feedback.dt and plant.dt and not np.isclose(feedback.dt, plant.dt, rtol=1e-9, atol=0):
-            raise InputError(f"The feedback runs at {feedback.dt:g} s and the plant at {plant.dt:g} s. Use one dt.")
+            raise InputError(
+                f"The feedback runs at {feedback.dt:g} s and the plant at {plant.dt:g} s. Use one dt."
+            )
         self.plant, self.bounds, self.limits, self.feedback = plant, bounds, limits, feedback
         self.reference, self.u0 = reference_and_input(reference, u0)
         self.delay = detect_delay(plant, self.u0) if delay is None else count("delay", delay)

@@ -1,0 +1,65 @@
+"""A learner as JSON."""
+
+import dataclasses
+import inspect
+from typing import Any
+
+from jilc.atomic import PathLike
+from jilc.checks import instance
+from jilc.errors import InputError, unknown
+from jilc.files.documents import plain, read_document, with_infinities, write_document
+from jilc.learners.base import Learner
+
+FORMAT, VERSION = "jilc.learner", 1
+
+
+def save_learner(path: PathLike, learner: Learner) -> None:
+    write_document(path, FORMAT, VERSION, {"learner": learner_to_dict(learner)})
+
+
+def load_learner(path: PathLike) -> Learner:
+    return learner_in(read_document(path, {FORMAT: VERSION}), path)
+
+
+def learner_in(document: dict[str, Any], path: PathLike) -> Learner:
+    try:
+        return learner_from_dict(document.get("learner"))
+    except InputError as error:
+        raise InputError(f"Cannot load the learner in {path}: {error}") from error
+
+
+def learner_to_dict(learner: Learner) -> dict[str, Any]:
+    instance("learner", learner, Learner, "a jilc learner")
+    # A learner that came out of an optimiser has skipped its checks, and might not load again.
+    arguments = learner.replace().arguments()
+    fields = {k: learner_to_dict(v) if isinstance(v, Learner) else plain(v) for k, v in arguments.items()}
+    return {"type": type(learner).__name__} | fields
+
+
+def learner_from_dict(entry: Any) -> Learner:
+    """Every field must be there: a default in place of a lost one would be another controller."""
+    if not isinstance(entry, dict) or "type" not in entry:
+        raise InputError('the key "learner", or its "type", is missing. Save the learner again.')
+    fields, laws = dict(entry), known_laws()
+    name = fields.pop("type")
+    if not isinstance(name, str) or name not in laws:
+        raise InputError(f"{unknown('learner type', name, laws)} Import a law of your own before loading.")
+    wanted = [field.name for field in dataclasses.fields(laws[name])]
+    for key in fields.keys() - set(wanted):
+        raise unknown(f"key of {name}", key, wanted)
+    for key in sorted(set(wanted) - fields.keys()):
+        raise InputError(f"the key {key!r} of {name} is missing. Add it, or save the learner again.")
+    return laws[name](
+        **{k: learner_from_dict(v) if isinstance(v, dict) else with_infinities(v) for k, v in fields.items()}
+    )
+
+
+def known_laws() -> dict[str, type[Learner]]:
+    """Every law that has been imported, by class name. A file never makes jilc import or run code."""
+    found, queue = [], [Learner]
+    while queue:
+        law = queue.pop(0)
+        queue += law.__subclasses__()
+        if not inspect.isabstract(law) and not law.__name__.startswith("_"):
+            found.append(law)
+    return {law.__name__: law for law in sorted(found, key=lambda law: law.__module__.startswith("jilc."))}

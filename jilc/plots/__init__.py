@@ -1,0 +1,1 @@
+"""Figures. Each plotting function takes optional axes, and returns them."""

@@ -1,0 +1,42 @@
+"""Make and save figures, in one style and without pyplot's global state."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jilc.atomic import PathLike, write_atomically
+
+MAIN, OTHER, THIRD, GUIDE = "#0072B2", "#D55E00", "#009E73", "#555555"
+"""Colours that stay apart in colour-blind sight: the result, what it is compared with, a third, and guides."""
+
+
+def panels(
+    columns: int = 1, rows: int = 1, width: float = 4.6, height: float = 3.6
+) -> tuple[Figure, list[Axes]]:
+    """A figure with a grid of axes, row by row."""
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    grid = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for ax in grid:
+        ax.grid(alpha=0.25)
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, grid
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    return panels(width=6.0, height=4.0)[1][0] if ax is None else ax
+
+
+def literal(text: object) -> str:
+    """A user's text as matplotlib must get it: never mathematics, and never hidden from a legend."""
+    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text)).replace("$", r"\$")
+    return " " + shown if shown.startswith("_") else shown
+
+
+def save_figure(path: PathLike, figure: Any) -> None:
+    """Write a figure, or the figure of some axes, atomically."""
+    buffer = io.BytesIO()
+    figure.figure.savefig(buffer, format=Path(path).suffix.lstrip(".") or "png", dpi=110)
+    write_atomically(path, buffer.getvalue())
