@@ -1,0 +1,61 @@
+"""The `jilc` command: its subcommands, and the exit codes."""
+
+import importlib.metadata
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from jilc.cli import fit, rig
+from jilc.cli.terminal import say, warn
+from jilc.errors import InputError
+from jilc.runtime import configure
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+app.command("fit")(fit.command)
+app.add_typer(rig.app, name="rig")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"jilc {importlib.metadata.version('jilc')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Simulate, certify and tune iterative learning control, and run it on a machine.
+
+    Exit codes: 0 success, 1 the job ran and the answer is no, 2 bad input.
+    """
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run one command in this process, and return its exit code."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: warn(f"warning: {message}")
+        try:
+            app(arguments, prog_name="jilc")
+        except SystemExit as stop:
+            return int(stop.code or 0)
+        except (InputError, OSError) as error:
+            warn(f"error: {error}")
+            return 2
+    return 0
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # Not every terminal has Greek letters.
+    configure()
+    sys.exit(run())
