@@ -28,8 +28,8 @@ def require(size: float, what: str) -> None:
     """Refuse, before anything is allocated, a request that would need `size` bytes."""
     if size > limit():
         raise InputError(
-            f"{what} would need about {size / 2**30:,.1f} GiB of memory; the limit is {limit() / 2**30:g} GiB. "
-            f"Ask for less, or raise the limit with the environment variable {VARIABLE}."
+            f"{what} would need about {size / 2**30:,.1f} GiB of memory; the limit is "
+            f"{limit() / 2**30:g} GiB. Ask for less, or raise the limit with the environment variable {VARIABLE}."
         )
 
 

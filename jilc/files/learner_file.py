@@ -49,14 +49,16 @@ def learner_from_dict(entry: Any) -> Learner:
         raise unknown(f"key of {name}", key, wanted)
     for key in sorted(set(wanted) - fields.keys()):
         raise InputError(f"the key {key!r} of {name} is missing. Add it, or save the learner again.")
-    return laws[name](
-        **{k: learner_from_dict(v) if isinstance(v, dict) else with_infinities(v) for k, v in fields.items()}
-    )
+    arguments: dict[str, Any] = {
+        k: learner_from_dict(v) if isinstance(v, dict) else with_infinities(v) for k, v in fields.items()
+    }
+    return laws[name](**arguments)
 
 
 def known_laws() -> dict[str, type[Learner]]:
     """Every law that has been imported, by class name. A file never makes jilc import or run code."""
-    found, queue = [], [Learner]
+    found: list[type[Learner]] = []
+    queue: list[type] = [Learner]
     while queue:
         law = queue.pop(0)
         queue += law.__subclasses__()

@@ -82,14 +82,19 @@ class AdaptiveILC(EstimatingLearner):
         """The right side of the second inequality of (19): (γ₁² + γ₁γ₂)·β_f·β_θ̂."""
         return _times(_weight(self.gamma) * beta_f, beta_theta)
 
+    def lam_ratio(self, beta_f: Value, beta_theta: Value) -> Value:
+        """λ over that bound, at each step. (19) needs it above 1."""
+        return _times(self.lam, 1 / self.lam_bound(beta_f, beta_theta))
+
     @classmethod
     def starts(cls, facts: PlantFacts) -> list[Self]:
         gain, size = facts.gain, facts.horizon
-        scaled = {"lam": gain**2, "epsilon": 0.01 * abs(gain)}
-        starts = []
-        for energy in (facts.input_scale**2, 1e3 * facts.input_scale**2):
-            rates = {"mu1": energy, "mu2": 1e-3 * energy}
-            starts += [cls(theta0=theta0, **scaled, **rates) for theta0 in (gain, gain * np.eye(1, size)[0])]
+        epsilon = 0.01 * abs(gain)
+        starts = [
+            cls(gain**2, mu1=energy, mu2=1e-3 * energy, epsilon=epsilon, theta0=theta0)
+            for energy in (facts.input_scale**2, 1e3 * facts.input_scale**2)
+            for theta0 in (gain, gain * np.eye(1, size)[0])
+        ]
         # The law divides by θ̂ + λ/(γ₁²θ̂) on the diagonal, and by θ̂ below it. When the two together are
         # a multiple of the plant's own response, it is a damped inverse, and the error falls monotonically.
         model = facts.models[-1][facts.delay :, :size]
@@ -99,9 +104,7 @@ class AdaptiveILC(EstimatingLearner):
             theta0 = np.concatenate([[first], damping * response[1:]])
             lam = 0.8**2 * first * (damping * gain - first)
             if np.all(np.isfinite(theta0)):
-                starts.append(
-                    cls(lam, mu1=energy, mu2=1e-6 * energy, epsilon=scaled["epsilon"], theta0=theta0)
-                )
+                starts.append(cls(lam, mu1=energy, mu2=1e-6 * energy, epsilon=epsilon, theta0=theta0))
         return starts
 
     def made_feasible(self, beta_f: float, free: Collection[str]) -> Self:
@@ -116,7 +119,7 @@ class AdaptiveILC(EstimatingLearner):
         uncapped = np.isinf(self.theta_max)
         cap = np.where(uncapped, np.max(np.abs(self._initial_diagonal)), self.theta_max)
         learner = self.replace(gamma=gamma, theta_max=cap)
-        room = np.asarray(_times(self.lam, 1 / learner.lam_bound(beta_f, cap)))
+        room = np.asarray(learner.lam_ratio(beta_f, cap))
         if np.all(room > 1):
             return learner
         shortfall = 1.05 / np.min(room)
@@ -131,7 +134,7 @@ class AdaptiveILC(EstimatingLearner):
             lam = Range.around(self.lam, facts.gain**2 * np.mean(self.gamma.sum(0)) ** 2, 3, 4, per_step=True)
         else:
             # λ is searched as a multiple of its bound, so that no point of the search breaks (19).
-            ratio = np.asarray(_times(self.lam, 1 / self.lam_bound(beta_f, self.theta_max)))
+            ratio = np.asarray(self.lam_ratio(beta_f, self.theta_max))
             lam = Range(ratio, 1 + MARGIN, max(1e3, float(np.max(ratio))), per_step=True)
         # Scaling λ by s² and γ by s changes nothing, so Σγ stays as it is and only ratios are searched.
         gamma = Range(self.gamma[1:] / self.gamma[:1], 1e-3, 1e2, per_step=True, rank=1)

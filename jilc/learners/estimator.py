@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,14 +25,17 @@ class Estimate(NamedTuple):
     started: Array
 
 
-class EstimatingLearner(Learner):
-    """A law that estimates the lifted plant from the differences between trials."""
+class _EstimatorAttributes:
+    # Declared outside the dataclass, so that each law orders its own arguments.
+    mu1: Value
+    mu2: Value
+    epsilon: Value
+    theta0: Value
+    theta_max: Value
 
-    mu1: eqx.AbstractVar[Value]
-    mu2: eqx.AbstractVar[Value]
-    epsilon: eqx.AbstractVar[Value]
-    theta0: eqx.AbstractVar[Value]
-    theta_max: eqx.AbstractVar[Value]
+
+class EstimatingLearner(Learner, _EstimatorAttributes):
+    """A law that estimates the lifted plant from the differences between trials."""
 
     def __check_init__(self) -> None:
         if self.theta0.ndim == 2 and self.theta0.shape[0] != self.theta0.shape[1]:

@@ -2,7 +2,6 @@
 
 from typing import ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
@@ -15,7 +14,7 @@ from jilc.learners.tunable import PlantFacts, Range
 
 
 class _ModelLearner(Learner):
-    model: eqx.AbstractVar[Value]
+    model: Value = parameter("model", (1, 2))
 
     linear: ClassVar[bool] = True
 
@@ -33,7 +32,7 @@ class _ModelLearner(Learner):
         if len(self.model) != horizon:
             raise InputError(
                 f"model has shape {self.model.shape}, but the trial has T = {horizon} steps. Give "
-                f"{horizon} samples of the impulse response, from y(1) on, or a [{horizon}, {horizon}] matrix."
+                f"{horizon} samples of the impulse response, from y(1) on, or a square matrix of that size."
             )
 
     def _aligned_model(self, size: int) -> Float[Array, "N N"]:
@@ -59,7 +58,6 @@ class NormOptimalILC(_ModelLearner):
         >>> learner = jilc.NormOptimalILC(jilc.linearise(jilc.examples.servo()), lam=0.05)
     """
 
-    model: Value = parameter("model", (1, 2))
     lam: Value = parameter("lam", (0, 1), "positive")
     rho: Value = parameter("rho", (0, 1), "non-negative", default=0.0)
 
@@ -98,7 +96,6 @@ class GradientILC(_ModelLearner):
         >>> learner = jilc.GradientILC(jilc.linearise(jilc.examples.servo()), gain=1.0)
     """
 
-    model: Value = parameter("model", (1, 2))
     gain: Value = parameter("gain", (0, 1), "positive")
 
     def check_horizon(self, horizon: int) -> None:

@@ -39,7 +39,7 @@ class QFilter(Learner):
 
     learner: Learner
     cutoff: Value = parameter("cutoff", sign="positive")
-    order: int = eqx.field(static=True)
+    order: int = eqx.field(static=True, default=2)
 
     def __init__(self, learner: Learner, cutoff: Value, order: int = 2, *, delay: int | None = None) -> None:
         instance("learner", learner, Learner, "a jilc learner")

@@ -16,16 +16,19 @@ Scalar = Float[Array, ""]
 Step = Int[Array, ""]
 
 
-class Plant(eqx.Module):
+class _Attributes:
+    # Declared outside the dataclass, so that each plant orders its own arguments.
+    params: PyTree
+    dt: float | None
+
+
+class Plant(eqx.Module, _Attributes):
     """A sampled plant with one input and one output.
 
     Attributes:
         params: a pytree of numbers. Gradients and random draws reach the plant through it.
         dt: the sampling time in seconds, or None if it has none.
     """
-
-    params: eqx.AbstractVar[PyTree]
-    dt: eqx.AbstractVar[float | None]
 
     @abc.abstractmethod
     def start(self, delta: Scalar) -> tuple[PyTree, Scalar]:

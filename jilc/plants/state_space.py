@@ -20,11 +20,13 @@ from jilc.plants.base import Plant, Scalar, Step, as_function, as_params, as_sam
 State = Float[Array, " n"]
 
 
-class _StatePlant(Plant):
-    output: eqx.AbstractVar[Callable[..., Any]]
-    x0: eqx.AbstractVar[Value]
-    shift: eqx.AbstractVar[Value]
+class _StateAttributes:
+    output: Callable[..., Any]
+    x0: Value
+    shift: Value
 
+
+class _StatePlant(Plant, _StateAttributes):
     @abc.abstractmethod
     def _advance(self, t: Step, x: State, u: Scalar) -> State: ...
 
@@ -91,7 +93,7 @@ class ODE(_StatePlant):
 
     rhs: Callable[..., Any] = eqx.field(static=True, converter=as_function)
     output: Callable[..., Any] = eqx.field(static=True, converter=as_function)
-    x0: Value = parameter("x0", (0, 1))
+    x0: Value = eqx.field(converter=lambda x0: real("x0", x0, (0, 1)))
     dt: float = eqx.field(static=True, converter=lambda dt: float(real("dt", dt, sign="positive")))
     params: PyTree = eqx.field(default=None, converter=as_params)
     substeps: int = eqx.field(

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from jilc.atomic import PathLike, write_atomically
 
 MAIN, OTHER, THIRD, GUIDE = "#0072B2", "#D55E00", "#009E73", "#555555"
-"""Colours that stay apart in colour-blind sight: the result, what it is compared with, a third, and guides."""
+"""Colours safe for colour-blind sight: the result, what it is compared with, a third, and guides."""
 
 
 def panels(

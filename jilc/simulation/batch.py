@@ -6,7 +6,7 @@ compiled program serves every amount of work.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -31,6 +31,9 @@ _BLOCKS_PER_CALL = 32
 _CACHE_BYTES = 4 * 2**20
 _BLOCK_BYTES = 64 * 2**20
 
+Progress = Callable[[float, str], None]
+"""Called from Python between compiled calls, with the fraction done and a line of text."""
+
 
 class Job(eqx.Module):
     """What to run at each point of a batch, and what to keep of each run."""
@@ -39,23 +42,23 @@ class Job(eqx.Module):
     learner: Learner
     disturbance: Uncertainty
 
-    def at(self, point: Array) -> tuple[Learner, Uncertainty]:
-        return self.learner, self.disturbance
+    def at(self, point: Array) -> tuple[Problem, Learner, Uncertainty]:
+        return self.problem, self.learner, self.disturbance
 
     def measure(self, learner: Learner, run: Run) -> PyTree:
         return run
 
     def block(self, point: Array, keys: PRNGKeyArray, trials: int) -> PyTree:
         """The measurements at one point, with a row for each key."""
-        learner, disturbance = in_working_precision(self.at(point))
+        problem, learner, disturbance = in_working_precision(self.at(point))
 
         def draw(key: PRNGKeyArray) -> Realization:
-            return in_working_precision(realize(disturbance, self.problem, trials, key))
+            return in_working_precision(realize(disturbance, problem, trials, key))
 
         if len(keys) == 1:
-            measured = self.measure(learner, run_trials(self.problem, learner, draw(keys[0])))
+            measured = self.measure(learner, run_trials(problem, learner, draw(keys[0])))
             return jax.tree.map(lambda leaf: leaf[None], measured)
-        runs = run_trials(self.problem, learner, jax.vmap(draw, out_axes=-1)(keys))
+        runs = run_trials(problem, learner, jax.vmap(draw, out_axes=-1)(keys))
         return jax.vmap(lambda run: self.measure(learner, run), in_axes=-1)(runs)
 
 

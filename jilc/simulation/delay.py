@@ -50,7 +50,7 @@ def _impulse_responses(plant: Plant, u0: Array) -> Float[Array, "probes T"]:
     plant, u0 = in_working_precision((plant, u0))
     plant, steps = plant.prepared(), jnp.arange(len(u0))
 
-    def response(time: Array, size: Array) -> Array:
+    def response(time: Value, size: Value) -> Array:
         u = u0 + size * jnp.cos(steps.astype(float) ** 2)
         impulse = (steps == time).astype(float)
         _, moved = jax.jvp(lambda u: roll_out(plant, Surroundings(), u).y[1:], (u,), (impulse,))

@@ -178,10 +178,11 @@ class Disturbance(eqx.Module):
     def _spread(self, params: PyTree, key: PRNGKeyArray) -> PyTree:
         leaves, structure = jax.tree.flatten(params)
         levels = jax.tree.leaves(levels_for(self.params, params))
-        return structure.unflatten(
+        drawn = [
             leaf + level * self._unit(jax.random.fold_in(key, i), leaf.shape) if _is_real(leaf) else leaf
             for i, (leaf, level) in enumerate(zip(leaves, levels, strict=True))
-        )
+        ]
+        return jax.tree.unflatten(structure, drawn)
 
 
 Uncertainty = Disturbance | Realization | None

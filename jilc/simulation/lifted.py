@@ -68,7 +68,7 @@ def _jacobian(problem: Problem, u: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames="nodes")
 def _mean_jacobian(problem: Problem, u_i: Array, u_j: Array, nodes: int) -> Array:
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, node: tuple[Value, Value]) -> tuple[Array, None]:
         return total + node[1] / 2 * _jacobian(problem, u_j + (node[0] + 1) / 2 * (u_i - u_j)), None
 
     points, weights = in_working_precision(np.polynomial.legendre.leggauss(nodes))

@@ -111,7 +111,9 @@ class Problem(eqx.Module):
         arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         for name in changes.keys() - arguments.keys():
             raise unknown("field of Problem", name, arguments)
-        return type(self)(**arguments | ({"delay": None} if "plant" in changes else {}) | changes)
+        if "plant" in changes:
+            arguments["delay"] = None
+        return type(self)(**arguments | changes)
 
     def surroundings(self) -> Surroundings:
         controller = None if self.feedback is None else self.feedback.matrices()
@@ -127,7 +129,8 @@ def reference_and_input(reference: Value, u0: Value | None) -> tuple[Value, Valu
     u0 = real("u0", 0.0 if u0 is None else u0, (0, 1))
     if u0.shape not in ((), (horizon,)):
         raise InputError(
-            f"u0 has {len(u0)} samples, but a reference of {horizon + 1} (t = 0..T) needs {horizon} (t = 0..T-1)."
+            f"u0 has {len(u0)} samples, but a reference of {horizon + 1} (t = 0..T) needs "
+            f"{horizon} (t = 0..T-1)."
         )
     return reference, u0 + np.zeros(horizon)
 

@@ -1,5 +1,6 @@
 """The learning process: the scan over trials."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -51,12 +52,14 @@ def run_trials(
     plant = _prepared_plant(problem, realization.params, batch)
     u0 = jnp.broadcast_to(problem.u0.reshape(-1, *[1] * len(batch)), (problem.horizon, *batch))
 
+    roll = functools.partial(roll_out, plant_varies=plant_varies)
+
     def until_divergence(k: Array, tree: PyTree) -> PyTree:
         return tree if good_trials is None else _gated(tree, k < good_trials)
 
     def trial(carry: _Carry, row: tuple[Array, Upsets]) -> tuple[_Carry, Any]:
         k, upsets = row
-        applied = roll_out(*until_divergence(k, (plant, around, carry.wanted, upsets)), plant_varies)
+        applied = roll(*until_divergence(k, (plant, around, carry.wanted, upsets)))
         error = over_time(problem.reference[1:], u0) - applied.y[1:]
 
         size = jnp.max(jnp.abs(error[problem.delay :]), axis=0)
@@ -71,9 +74,9 @@ def run_trials(
         state, wanted = advance(*until_divergence(k + 1, (learner, carry.state, u, measured)))
 
         curves = _curves(error[problem.delay :], jnp.where(alive[None], applied.total_input, 0), alive)
-        peak = carry.max_estimate
-        if peak is not None:
-            peak = jnp.maximum(peak, jnp.where(alive[None], learner.gain_estimate(carry.state), 0))
+        peak, gain = carry.max_estimate, learner.gain_estimate(carry.state)
+        if peak is not None and gain is not None:
+            peak = jnp.maximum(peak, jnp.where(alive[None], gain, 0))
         theta = learner.estimate(carry.state) if history == "estimates" else None
         kept = History(u, y, None if theta is None else jnp.where(alive, theta, 0)) if history else None
         return _Carry(state, wanted, u, y, alive, jax.lax.stop_gradient(ceiling), peak), (curves, alive, kept)

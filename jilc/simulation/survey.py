@@ -1,0 +1,97 @@
+"""Measure the sizes of a problem, so that nothing in jilc depends on its units."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from jilc.errors import InputError
+from jilc.learners.tunable import PlantFacts
+from jilc.simulation.lifted import linearise, respond
+from jilc.simulation.problem import Problem
+
+
+class Survey(NamedTuple):
+    facts: PlantFacts
+    tracking_input: np.ndarray
+
+
+def survey(problem: Problem) -> Survey:
+    """The plant's gains, and an input that roughly follows the reference."""
+    u0, delay = np.asarray(problem.u0), problem.delay
+    u, first = _responsive_input(problem)
+    u = _tracking_input(problem, u, first)
+    last = _jacobian(problem, u)
+    differs = np.isfinite(last).all() and np.abs(last - first).max() > 1e-5 * np.abs(first).max()
+    models = (first, last) if differs and last.any() else (first,)
+    gains = np.concatenate([np.diagonal(model, -delay) for model in models])
+    gains = gains[gains != 0]
+    gain = float(np.median(np.abs(gains))) * (1 if np.sum(np.sign(gains)) >= 0 else -1)
+    peak = max(_largest_singular_value(model) for model in models)
+    # A task that u0 already solves has no scale of its own.
+    scale = _rms(u - u0) or _rms(u0) or _rms(problem.reference) / peak or 1 / peak
+    return Survey(PlantFacts(gain, peak, scale, models, delay), u)
+
+
+def _responsive_input(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """u0 and its Jacobian or, where the plant has no gain at u0, the nearest input at which it has."""
+    if not np.isfinite(respond(problem)).all():
+        raise InputError(
+            "The plant's output under u0 is not finite, so the first trial already fails. Check the plant, "
+            "give another u0, or stabilise it with feedback=. An ODE may need more substeps."
+        )
+    for offset in (0.0, *(sign * 10.0**power for power in range(-2, 7) for sign in (1, -1))):
+        u = np.asarray(problem.u0) + offset
+        jacobian = _jacobian(problem, u)
+        if np.isfinite(jacobian).all() and np.diagonal(jacobian, -problem.delay).any():
+            return u, jacobian
+    raise InputError(
+        f"The input gain ∂y(t+{1 + problem.delay})/∂u(t) vanishes, or is not finite, at every input tried. "
+        "That breaches assumption (A1). Check that the plant uses u, and that any given delay is right."
+    )
+
+
+def _tracking_input(problem: Problem, u: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """Levenberg-Marquardt on the undisturbed plant. It stops early: only the sizes matter."""
+
+    def error(u: np.ndarray) -> np.ndarray:
+        return np.asarray(problem.reference - respond(problem, u), float)[1 + problem.delay :]
+
+    e, damping = error(u), 1e-2
+    enough = 0.01 * _rms(e)
+    for _ in range(int(np.clip(1e10 / problem.horizon**3, 3, 30))):
+        size = _largest_singular_value(jacobian)
+        G = jacobian[problem.delay :] / size
+        normal, slope = G.T @ G, G.T @ e / size
+        while damping < 1e4:
+            factor = scipy.linalg.cho_factor(normal + damping * np.eye(len(u)))
+            tried = u + scipy.linalg.cho_solve(factor, slope)
+            tried = tried if problem.limits is None or problem.feedback else np.asarray(problem.limits.apply(tried))
+            if _rms(error(tried)) < _rms(e):
+                break
+            damping *= 10
+        else:
+            break
+        u, e, damping = tried, error(tried), max(damping / 10, 1e-8)
+        jacobian = _jacobian(problem, u)
+        if _rms(e) <= enough or not np.isfinite(jacobian).all() or not jacobian.any():
+            break
+    return u
+
+
+def _jacobian(problem: Problem, u: np.ndarray) -> np.ndarray:
+    return np.asarray(linearise(problem, u), float)
+
+
+def _largest_singular_value(matrix: np.ndarray) -> float:
+    """By power iteration, which takes T² where a decomposition takes T³."""
+    size = np.abs(matrix).max()
+    matrix, x = matrix / size, np.random.default_rng(0).normal(size=len(matrix)) + 1
+    for _ in range(60):
+        x = matrix.T @ (matrix @ (x / np.linalg.norm(x)))
+    return float(size * np.sqrt(np.linalg.norm(x)))
+
+
+def _rms(x: np.ndarray) -> float:
+    with np.errstate(over="ignore"):
+        return float(np.sqrt(np.mean(np.square(x))))
