@@ -22,3 +22,11 @@ from jilc.simulation.limits import Limits
 from jilc.simulation.problem import Bounds, Problem
 from jilc.simulation.results import Run
 from jilc.simulation.single import simulate
+from jilc.certificate.certify import certify
+from jilc.certificate.result import Certificate
+from jilc.studies.result import Study
+from jilc.studies.study import study
+from jilc.studies.sweep import Sweep, sweep
+from jilc.studies.worst_case import WorstCase, worst_case
+from jilc.tuner.result import Tuning
+from jilc.tuner.tune import tune

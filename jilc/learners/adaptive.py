@@ -107,15 +107,17 @@ class AdaptiveILC(EstimatingLearner):
                 starts.append(cls(lam, mu1=energy, mu2=1e-6 * energy, epsilon=epsilon, theta0=theta0))
         return starts
 
+    def balanced_gamma(self, free: Collection[str]) -> Value:
+        """The weights, changed as far as the first inequality of (19) needs."""
+        if np.all(self.gamma[:2].sum(0) > self.gamma[2:].sum(0)):
+            return self.gamma
+        if "gamma" not in free:
+            raise InputError("(19) needs γ₁ + γ₂ above the sum of the other weights. Change or free gamma.")
+        return np.asarray(_balanced(self.gamma))
+
     def made_feasible(self, beta_f: float, free: Collection[str]) -> Self:
         """Add a cap if there is none. Then raise λ or, if λ is fixed, lower the cap."""
-        gamma = self.gamma
-        if np.any(gamma[:2].sum(0) <= gamma[2:].sum(0)):
-            if "gamma" not in free:
-                raise InputError(
-                    "(19) needs γ₁ + γ₂ above the sum of the other weights. Change or free gamma."
-                )
-            gamma = np.asarray(_balanced(gamma))
+        gamma = self.balanced_gamma(free)
         uncapped = np.isinf(self.theta_max)
         cap = np.where(uncapped, np.max(np.abs(self._initial_diagonal)), self.theta_max)
         learner = self.replace(gamma=gamma, theta_max=cap)

@@ -30,7 +30,7 @@ def read_system(system: Any, dt: float | None) -> tuple[Coefficients, bool, floa
     if continuous and dt is None:
         raise InputError("A continuous system needs a sampling time: pass dt, in seconds.")
     if not continuous and own_dt is not True:
-        own_dt = as_sampling_time(own_dt)
+        own_dt = float(real("dt", own_dt, sign="positive"))
         if dt is not None and not np.isclose(dt, own_dt, rtol=1e-9, atol=0):
             raise InputError(f"The system is sampled at {own_dt:g} s, but dt is {dt:g}. Leave dt out.")
         dt = own_dt

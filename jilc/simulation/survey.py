@@ -66,7 +66,11 @@ def _tracking_input(problem: Problem, u: np.ndarray, jacobian: np.ndarray) -> np
         while damping < 1e4:
             factor = scipy.linalg.cho_factor(normal + damping * np.eye(len(u)))
             tried = u + scipy.linalg.cho_solve(factor, slope)
-            tried = tried if problem.limits is None or problem.feedback else np.asarray(problem.limits.apply(tried))
+            tried = (
+                tried
+                if problem.limits is None or problem.feedback
+                else np.asarray(problem.limits.apply(tried))
+            )
             if _rms(error(tried)) < _rms(e):
                 break
             damping *= 10

@@ -1,0 +1,1 @@
+"""Whether a learner meets its convergence condition, and on what grounds."""

@@ -1,0 +1,1 @@
+"""Many realizations at once: studies, sweeps and the worst case."""

@@ -1,0 +1,93 @@
+"""`study`: one learner over many realizations, in chunks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jilc import memory
+from jilc.atomic import PathLike
+from jilc.checks import count, is_traced
+from jilc.errors import InputError
+from jilc.learners.base import Learner
+from jilc.simulation.batch import Job, Progress, choose_lanes, evaluate
+from jilc.simulation.disturbance import Uncertainty, as_key, is_random
+from jilc.simulation.problem import Problem
+from jilc.simulation.results import Run
+from jilc.simulation.single import checked
+from jilc.studies.checkpoint import Checkpoint
+from jilc.studies.result import Records, Study
+
+_WORK_PER_CHUNK = 5e8
+
+
+class _StudyJob(Job):
+    def measure(self, learner: Learner, run: Run) -> Records:
+        return Records(run.rms_error, run.max_error, jnp.max(run.max_input), run.status.diverged_at)
+
+
+def study(
+    problem: Problem,
+    learner: Learner,
+    trials: int = 200,
+    disturbance: Uncertainty = None,
+    samples: int = 1024,
+    seed: int = 0,
+    *,
+    chunk: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: Progress | None = None,
+) -> Study:
+    """Run `samples` realizations, on every device. Each depends only on `seed` and its index.
+
+    Args:
+        chunk: how many realizations run between two reports of progress. It changes no result.
+        checkpoint: a folder that keeps each finished chunk. The same call resumes from it, and one
+            with more samples extends it.
+        progress: a function (fraction, text).
+
+    Example:
+        >>> noise = jilc.Disturbance(w=0.01, delta=0.01)
+        >>> found = jilc.study(jilc.examples.smooth(), jilc.AdaptiveILC(), 15, noise, samples=100)
+        >>> found.final_rms.shape, found.diverged_share.value
+        ((100,), 0.0)
+    """
+    if is_traced(problem, learner, disturbance):
+        raise InputError("study needs concrete values. Inside jit or grad, map jilc.simulate with jax.vmap.")
+    learner, trials = checked(problem, learner, trials, disturbance)
+    samples, key = count("samples", samples, 1), as_key(seed)
+    memory.require(24 * samples * (trials + 3), f"{samples:,} realizations of {trials} trials")
+    job = _StudyJob(problem, learner, disturbance)
+    lanes, distinct = choose_lanes(job, trials, samples), samples if is_random(disturbance) else 1
+    if chunk is None:
+        work = lanes * (trials + 1) * (learner.cost(problem.horizon) + 50 * problem.horizon)
+        chunk = lanes * jax.device_count() * int(np.clip(_WORK_PER_CHUNK / work, 1, 32))
+    chunk = count("chunk", chunk, 1)
+
+    def run(first: int, size: int) -> Records:
+        found = evaluate(job, np.zeros((1, 0)), key, size, trials=trials, lanes=lanes, first=first)
+        return Records(*(leaf[0] for leaf in found))
+
+    curves, kind = (samples, trials + 1), jnp.result_type(float)
+    whole = Records(
+        np.empty(curves, kind), np.empty(curves, kind), np.empty(samples, kind), np.empty(samples, int)
+    )
+
+    def keep(first: int, part: Records) -> int:
+        for all_, some in zip(whole, part, strict=True):
+            all_[first : first + len(some)] = some[: samples - first]
+        return min(samples, first + len(part.peak_input))
+
+    done, store = 0, None if checkpoint is None else Checkpoint(checkpoint, job, trials, key)
+    if store is not None:
+        for part in store.finished(distinct, lambda: run(0, lanes)):
+            done = keep(done, part)
+    while done < distinct:
+        part = run(done, min(chunk, distinct - done))
+        if store is not None:
+            store.add(done, part)
+        done = keep(done, part)
+        if progress is not None:
+            progress(done / distinct, f"{done:,} of {distinct:,} realizations")
+    for array in whole:
+        array[distinct:] = array[0]
+    return Study(problem, learner, disturbance, seed, *whole)

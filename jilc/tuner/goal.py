@@ -1,0 +1,104 @@
+"""What the tuner minimises, and the limits that it keeps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jilc.checks import Value
+from jilc.errors import InputError
+from jilc.learners.adaptive import AdaptiveILC
+from jilc.learners.base import Learner
+from jilc.simulation.results import Run
+from jilc.studies.statistics import TAIL
+
+Objective = str | Callable[[Run], Array]
+
+OBJECTIVES: dict[str, Callable[[Run], Array]] = {
+    "final_rms": lambda run: run.rms_error[-1],
+    "final_max": lambda run: run.max_error[-1],
+    "average_rms": lambda run: jnp.mean(run.rms_error[1:]),
+    "average_max": lambda run: jnp.mean(run.max_error[1:]),
+}
+OVER = ("geometric", "mean", "tail")
+LIMITS = ("error growth", "peak input", "condition (19)")
+
+_PACE_WEIGHT = 0.01
+
+
+class Marks(NamedTuple):
+    """How one run did.
+
+    Attributes:
+        value: the objective.
+        cost: the objective as the search sees it, with round-off taken out.
+        strain: for each of LIMITS, the log of how far it was used. It is positive past the limit.
+    """
+
+    value: Any
+    cost: Any
+    strain: Any
+    rms_error: Any
+    peak_input: Any
+    max_estimate: Any
+    y: Any
+
+
+class Goal(eqx.Module):
+    """The objective and the limits. `beta_f` is set when (19) is kept on the observed estimates."""
+
+    objective: Objective = eqx.field(static=True)
+    over: str = eqx.field(static=True)
+    scale: Value
+    growth_limit: Value
+    peak_input: Value
+    beta_f: Value | None
+
+    def mark(self, learner: Learner, run: Run) -> Marks:
+        first = run.rms_error[0]
+        floor = jnp.finfo(first.dtype).eps ** 0.75 * jnp.maximum(self.scale, first) + 1e-30
+        value = self._value(run)
+        cost = value
+        if isinstance(self.objective, str):
+            # Errors near round-off are noise. Among runs that get there, the quickest is the best.
+            pace = jnp.mean(jnp.log((run.rms_error + floor) / (value + floor)))
+            cost = (value + floor) * jnp.exp(_PACE_WEIGHT * pace)
+        peak_input, law = jnp.max(run.max_input), learner.law
+        room = jnp.inf
+        if self.beta_f is not None and isinstance(law, AdaptiveILC):
+            room = jnp.min(law.lam_ratio(self.beta_f, run.max_estimate))
+        growth = jnp.max(run.rms_error[1:]) / (first + floor)
+        used = jnp.stack([growth / self.growth_limit, peak_input / self.peak_input, 1 / room])
+        strain = jnp.where(run.status.ok, jnp.log(used + 1e-30), jnp.inf)
+        value, cost = (jnp.where(run.status.ok & ~jnp.isnan(x), x, jnp.inf) for x in (value, cost))
+        estimate = None if self.beta_f is None else run.max_estimate
+        return Marks(value, cost, strain, run.rms_error, peak_input, estimate, run.y)
+
+    def _value(self, run: Run) -> Array:
+        if isinstance(self.objective, str):
+            return OBJECTIVES[self.objective](run)
+        value = jnp.asarray(self.objective(run), float)
+        if value.size != 1:
+            raise InputError(f"objective must return one number for a run, but returns shape {value.shape}.")
+        return value.reshape(())
+
+    def pooled(self, cost: np.ndarray) -> np.ndarray:
+        """The statistic over the last axis, which counts realizations."""
+        if self.over == "geometric":
+            if np.any(cost < 0):
+                raise InputError('The objective is negative, so it has no geometric mean. Pass over="mean".')
+            return np.exp(np.mean(np.log(np.maximum(cost, np.finfo(float).tiny), dtype=float), axis=-1))
+        worst = np.sort(cost, axis=-1)[..., -self._counted(cost.shape[-1]) :]
+        return np.mean(worst, axis=-1, dtype=float)
+
+    def weights(self, cost: np.ndarray) -> np.ndarray:
+        """The slope of `pooled` in each realization's cost, up to a factor."""
+        if self.over == "geometric":
+            return 1 / np.maximum(cost, np.finfo(cost.dtype).tiny)
+        return (cost >= np.sort(cost)[-self._counted(len(cost))]).astype(float)
+
+    def _counted(self, samples: int) -> int:
+        return int(np.ceil(TAIL * samples)) if self.over == "tail" else samples

@@ -1,0 +1,113 @@
+"""What `tune` returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jilc.certificate.result import Certificate
+from jilc.learners.base import Learner
+from jilc.simulation.problem import Problem
+from jilc.studies.statistics import Estimate
+from jilc.tuner.ledger import Step
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """How one learner did in the validation.
+
+    Attributes:
+        score: the objective, with its 95% confidence interval.
+        first_rms, final_rms: the geometric mean of the RMS error in the first and last tuned trial.
+        growth: the largest RMS error as a multiple of the first. Like the next three, it covers every
+            realization and the look-ahead.
+        faults: the limits that it breaks, in words.
+        bands: the 5%, 50% and 95% quantiles of the RMS error in each trial, look-ahead included.
+        y: the last tuned trial's output, in the median realization.
+    """
+
+    score: Estimate
+    first_rms: float
+    final_rms: float
+    growth: float
+    peak_input: float
+    diverged_share: Estimate
+    faults: tuple[str, ...]
+    bands: np.ndarray
+    y: np.ndarray
+
+    def summary(self) -> dict[str, Any]:
+        estimates = {"score": self.score._asdict(), "diverged_share": self.diverged_share._asdict()}
+        plain = ("first_rms", "final_rms", "growth", "peak_input", "faults")
+        return estimates | {name: getattr(self, name) for name in plain}
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """Learners side by side, on `samples` realizations that the search never saw.
+
+    Attributes:
+        start: the start, after any change that (19) needed.
+        given: the learner as it was passed, if it needed such a change.
+    """
+
+    samples: int
+    tuned: Outcome
+    start: Outcome
+    given: Outcome | None
+
+    def summary(self) -> dict[str, Any]:
+        outcomes = {"given": self.given, "start": self.start, "tuned": self.tuned}
+        return {"samples": self.samples} | {k: v.summary() for k, v in outcomes.items() if v is not None}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tuning:
+    """The tuned learner, and the evidence for it.
+
+    Attributes:
+        start: the learner that `validation.start` describes.
+        method: "gradient" or "evolution"; `reason` says why.
+        found_by: the stage of the search that gave the learner, or "start".
+        history: the steps of the search.
+        interrupted: whether Ctrl-C ended the search early.
+    """
+
+    problem: Problem
+    trials: int
+    learner: Learner
+    start: Learner
+    certificate: Certificate
+    validation: Validation
+    method: str
+    reason: str
+    found_by: str
+    history: tuple[Step, ...]
+    interrupted: bool
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the learner kept every limit in the validation. If not, nothing that did was found."""
+        return not self.validation.tuned.faults
+
+    def summary(self) -> dict[str, Any]:
+        plain = ("feasible", "trials", "method", "reason", "found_by", "interrupted")
+        return {name: getattr(self, name) for name in plain} | {
+            "runs": self.history[-1].runs if self.history else 0,
+            "validation": self.validation.summary(),
+            "certificate": self.certificate.summary(),
+        }
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the learning curves, the final tracking and the search on three axes, and return them."""
+        from jilc.plots.tuning import draw_tuning
+
+        return draw_tuning(self, axes)
+
+    def __repr__(self) -> str:
+        found, faults = self.validation, "; ".join(self.validation.tuned.faults)
+        return (
+            f"Tuned {type(self.learner).__name__}: score {found.tuned.score}, from {found.start.score}, by "
+            f"{self.method}. "
+            + (f"Not feasible: it {faults}." if faults else f"Certificate: {self.certificate.verdict}.")
+        )

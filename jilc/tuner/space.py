@@ -1,0 +1,123 @@
+"""The search space: the unit box, and the learner at each of its points."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jilc.checks import Value, in_working_precision, is_traced
+from jilc.learners.base import Learner
+from jilc.learners.tunable import Range
+
+
+class _Axis(eqx.Module):
+    """One quantity. `profile` is how its start varies in time, in the units of the box."""
+
+    sign: Value
+    low: Value
+    high: Value
+    start: Value
+    profile: Value
+    log: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, span: Range, steps: int | None) -> Self:
+        start, sign = np.asarray(span.start, float), np.sign(span.high) if span.log else 1.0
+        ends = sorted(np.log(sign * end) if span.log else float(end) for end in (span.low, span.high))
+        value = np.log(np.maximum(sign * start, np.exp(ends[0]))) if span.log else start
+        unit = np.clip((value - ends[0]) / ((ends[1] - ends[0]) or 1), 0, 1)
+        if span.per_step and unit.ndim == span.rank and steps is not None:
+            unit = np.repeat(unit[..., None], steps, axis=-1)
+        level = unit.mean(axis=-1) if span.per_step and unit.ndim > span.rank else unit
+        low, high = (np.float64(end) for end in ends)
+        return cls(np.float64(sign), low, high, level, unit - _widened(level, unit), span.log)
+
+    def value(self, unit: Array) -> Array:
+        # Unlike `clip`, this keeps the slope at a wall, so that a descent can leave it again.
+        unit = _widened(unit, self.profile) + self.profile
+        value = self.low + jnp.where(unit < 0, 0, jnp.where(unit > 1, 1, unit)) * (self.high - self.low)
+        return self.sign * jnp.exp(value) if self.log else value
+
+
+def _widened(level: Value, like: Value) -> Value:
+    return level[..., None] if level.ndim < like.ndim else level
+
+
+class Space(eqx.Module):
+    """The learners that one start can be tuned into.
+
+    A quantity that varies in time has one coordinate, which moves its whole profile, until `per_step`.
+    """
+
+    start: Learner
+    axes: dict[str, _Axis]
+    beta_f: Value | None
+
+    @classmethod
+    def of(cls, start: Learner, ranges: Mapping[str, Range], beta_f: float | None, steps: int | None) -> Self:
+        """With `steps`, every quantity that can vary in time is given that many values."""
+        axes = {name: _Axis.of(span, steps) for name, span in ranges.items()}
+        return cls(start, axes, None if beta_f is None else np.float64(beta_f))
+
+    @property
+    def origin(self) -> np.ndarray:
+        """The point of the start."""
+        return np.concatenate([np.ravel(self.axes[name].start) for name in sorted(self.axes)])
+
+    def learner(self, point: Value) -> Learner:
+        values = {name: self.axes[name].value(unit) for name, unit in self._split(point).items()}
+        return self.start.build(values, self.beta_f)
+
+    def learner_at(self, point: np.ndarray) -> Learner:
+        """The learner at a concrete point, checked. Fields that are not tuned keep every digit."""
+        varying = self.varying()
+        built = jax.tree.leaves(_built(self, point))
+        leaves, structure = jax.tree.flatten(self.start)
+        kept = [np.asarray(built[i], float) if i in varying else leaf for i, leaf in enumerate(leaves)]
+        return jax.tree.unflatten(structure, kept)
+
+    def varying(self) -> tuple[int, ...]:
+        """Which of the learner's leaves depend on the point."""
+        found: list[int] = []
+
+        def note(point: Array) -> None:
+            found.extend(i for i, leaf in enumerate(jax.tree.leaves(self.learner(point))) if is_traced(leaf))
+
+        jax.eval_shape(note, self.origin)
+        return tuple(found)
+
+    def per_step(self, point: np.ndarray) -> "Space":
+        """The space with a coordinate for each time step, starting at `point`."""
+        axes = {}
+        for name, unit in self._split(point).items():
+            axis = self.axes[name]
+            start = np.clip(_widened(unit, axis.profile) + axis.profile, 0, 1)
+            axes[name] = dataclasses.replace(axis, start=start, profile=np.zeros_like(start))
+        return Space(self.start, axes, self.beta_f)
+
+    def _split(self, point: Value) -> dict[str, Any]:
+        parts, first = {}, 0
+        for name in sorted(self.axes):
+            shape = np.shape(self.axes[name].start)
+            parts[name] = point[first : first + int(np.prod(shape))].reshape(shape)
+            first += parts[name].size
+        return parts
+
+
+def field_of(key: str) -> str:
+    return key.partition(".")[0]
+
+
+def only(ranges: Mapping[str, Range], free: Collection[str]) -> dict[str, Range]:
+    return {key: span for key, span in ranges.items() if field_of(key) in free and np.size(span.start)}
+
+
+@jax.jit
+def _built(space: Space, point: Array) -> Learner:
+    space, point = in_working_precision((space, point))
+    return space.learner(point)
