@@ -1,0 +1,210 @@
+"""A fit as JSON. It holds numbers only: a plant of the user's own must be given again to load it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jilc.atomic import PathLike
+from jilc.checks import count, instance, real
+from jilc.errors import InputError
+from jilc.files.documents import read_document, write_document
+from jilc.fitting.model import GeneralModel, Units, general_model_in, shapes
+from jilc.fitting.own import leaf_names
+from jilc.fitting.result import Findings, Fit, Trace
+from jilc.fitting.spread import Gain
+from jilc.plants.base import Plant, as_sampling_time
+from jilc.plants.delayed import Delayed
+from jilc.simulation.disturbance import Disturbance
+
+FORMAT, VERSION = "jilc.fit", 1
+
+_LEVELS = ("w", "delta", "colour", "repeating_w")
+_DIVERGED = 1e100
+
+
+def save_fit(path: PathLike, fit: Fit) -> None:
+    instance("fit", fit, Fit, "what jilc.fit returns")
+    found, noise, model = fit._findings, fit.disturbance, general_model_in(fit.plant)
+    plant: dict[str, Any] = {"type": "own", "free": found.free, "added_delay": found.added_delay}
+    if model is not None:
+        plant = {"type": "general", "units": model.units._asdict(), "saturation": model.saturation}
+        plant |= {"stops": model.stops, "span": model.span}
+    body = {
+        "dt": found.dt,
+        "delay": found.delay,
+        "plant": plant | {"params": _by_name(fit.plant.params)},
+        "noise": {name: getattr(noise, name) for name in _LEVELS},
+        "models": None if noise.models is None else _by_name(noise.models),
+        "input_gain": found.gain._asdict(),
+        "input_range": found.input_range,
+        "warnings": fit.warnings,
+        "fitted": [_trace_entry(trace) for trace in found.fitted],
+        "held_out": [_trace_entry(trace) for trace in found.held_out],
+    }
+    write_document(path, FORMAT, VERSION, body)
+
+
+def load_fit(path: PathLike, plant: Plant | None = None) -> Fit:
+    """`plant` is needed for a fit of a plant of your own. It gets the stored params."""
+    return fit_in(read_document(path, {FORMAT: VERSION}), path, plant)
+
+
+def fit_in(document: dict[str, Any], path: PathLike, plant: Plant | None = None) -> Fit:
+    instance("plant", plant, (Plant, type(None)), "a jilc plant")
+    try:
+        return _fit(document, plant)
+    except _WrongPlant as error:
+        raise InputError(f"Cannot load the fit in {path}: {error}") from error
+    except InputError as error:
+        raise InputError(f"The fit in {path} is damaged: {error} Restore the file, or fit again.") from error
+
+
+class _WrongPlant(InputError):
+    """The file is sound, but the plant that was given, or not given, does not suit it."""
+
+
+def _by_name(params: Any) -> dict[str, Any]:
+    return dict(zip(leaf_names(params), jax.tree.leaves(params), strict=True))
+
+
+def _trace_entry(trace: Trace) -> dict[str, Any]:
+    simulated = np.nan_to_num(trace.simulated, nan=_DIVERGED, posinf=_DIVERGED, neginf=-_DIVERGED)
+    return trace._replace(simulated=simulated)._asdict()
+
+
+def _get(entry: Any, key: str, kind: Any = object) -> Any:
+    if not isinstance(entry, dict) or key not in entry:
+        raise InputError(f"the key {key!r} is missing.")
+    if not isinstance(entry[key], kind):
+        raise InputError(f"{key!r} cannot be {entry[key]!r:.40}.")
+    return entry[key]
+
+
+def _array(entry: Any, key: str, shape: tuple[int, ...] = (), **options: Any) -> np.ndarray:
+    """A length of -1 in `shape` stands for any."""
+    value = real(key, _get(entry, key), (0, 1, 2) if len(shape) < 3 else (len(shape),), **options)
+    if value.ndim != len(shape) or any(
+        want not in (-1, got) for want, got in zip(shape, value.shape, strict=True)
+    ):
+        raise InputError(f"{key!r} has the shape {value.shape}, which does not match the rest.")
+    return value
+
+
+def _texts(entry: Any, key: str) -> tuple[str, ...]:
+    texts = _get(entry, key, list)
+    if not all(isinstance(text, str) for text in texts):
+        raise InputError(f"{key!r} must be a list of texts.")
+    return tuple(texts)
+
+
+def _fit(document: dict[str, Any], given: Plant | None) -> Fit:
+    entry, dt = _get(document, "plant", dict), as_sampling_time(_get(document, "dt"))
+    delay, kind = count("delay", _get(document, "delay")), _get(entry, "type")
+    fitted, held_out = (tuple(map(_trace, _get(document, key, list))) for key in ("fitted", "held_out"))
+    if not fitted or delay >= len(fitted[0].measured):
+        raise InputError("'fitted' holds no record that is longer than the delay.")
+    free: tuple[str, ...] = ()
+    added = 0
+    if kind == "own":
+        free, added = _texts(entry, "free"), count("added_delay", _get(entry, "added_delay"))
+        if added > delay:
+            raise InputError("'added_delay' is above 'delay'.")
+        plant = _own_plant(entry, given, added, dt)
+    elif kind != "general":
+        raise InputError(f"the plant's 'type' cannot be {kind!r:.40}.")
+    elif given is not None:
+        raise _WrongPlant("it holds a whole model, and needs no plant. Leave out plant= (--plant).")
+    else:
+        plant = _general_plant(entry, delay, dt)
+    gain = Gain(*(float(_array(_get(document, "input_gain"), name)) for name in Gain._fields))
+    low, high = _array(document, "input_range", (2,)).tolist()
+    findings = Findings(fitted, held_out, (low, high), gain, delay, dt, free, added)
+    if not findings.outputs.std() > 0:
+        raise InputError("the outputs in 'fitted' are constant.")
+    return Fit(plant, _disturbance(document, plant), _texts(document, "warnings"), findings)
+
+
+def _trace(entry: Any) -> Trace:
+    measured, scored = _array(entry, "measured", (-1,)), count("scored", _get(entry, "scored"))
+    if scored >= len(measured):
+        raise InputError("'scored' is past the end of its record.")
+    return Trace(measured, _array(entry, "simulated", measured.shape), scored)
+
+
+def _general_plant(entry: dict[str, Any], delay: int, dt: float | None) -> Plant:
+    stored = _get(entry, "params", dict)
+    sizes = (
+        len(_array(stored, key, (-1,))) if key in stored or key == "x0" else 0
+        for key in ("x0", "bias", "gain")
+    )
+    wanted = shapes(*sizes)
+    for key in sorted(stored.keys() - wanted.keys()):
+        raise InputError(f"the parameter {key!r:.40} does not match the rest.")
+    params = {name: _array(stored, name, shape) for name, shape in wanted.items()}
+    scales = _get(entry, "units")
+    units = Units(
+        *(_array(scales, name, sign="positive" if "scale" in name else "any") for name in Units._fields)
+    )
+    saturation, stops = _get(entry, "saturation", list | None), _get(entry, "stops", bool)
+    if saturation is not None:
+        limits = [float(limit) if limit in ("inf", "-inf") else limit for limit in saturation]
+        saturation = _array({"saturation": limits}, "saturation", (2,), infinite=True)
+    if (stops and saturation is None) or (saturation is not None and saturation[0] >= saturation[1]):
+        raise InputError("'saturation' must be a lower and an upper limit.")
+    return GeneralModel(
+        params, units, saturation, stops, delay, count("span", _get(entry, "span"), 1), dt
+    ).delayed()
+
+
+def _own_plant(entry: dict[str, Any], given: Plant | None, added_delay: int, dt: float | None) -> Plant:
+    stored = _get(entry, "params", dict)
+    if given is None:
+        raise _WrongPlant(
+            "it holds the parameters of a plant of your own, but not its code. Give the plant again, "
+            "with plant= (--plant file.py:name)."
+        )
+    names = leaf_names(given.params)
+    if set(names) != set(stored):
+        raise _WrongPlant(
+            f"it holds the parameters {', '.join(stored)}, but the plant has {', '.join(names) or 'none'}. "
+            "Give the plant that was fitted."
+        )
+    if given.dt and dt and not np.isclose(given.dt, dt, rtol=1e-3, atol=0):
+        raise _WrongPlant(
+            f"it was fitted at {dt:g} s, but the plant is sampled at {given.dt:g} s. Use one rate."
+        )
+    try:
+        plant = given.with_params(_like(given.params, stored))
+    except InputError as error:
+        raise _WrongPlant(f"{error} Give the plant that was fitted, or restore the file.") from error
+    return Delayed(plant, added_delay) if added_delay else plant
+
+
+def _like(params: Any, stored: dict[str, Any], lead: tuple[int, ...] = ()) -> Any:
+    """The stored values in the structure of `params`, each with the further axes `lead`."""
+    leaves, structure = jax.tree.flatten(params)
+    values = []
+    for name, leaf in zip(leaf_names(params), leaves, strict=True):
+        whole = np.dtype(leaf.dtype).kind in "biu"
+        entry = (
+            {name: jax.tree.map(lambda x: int(x) if isinstance(x, bool) else x, _get(stored, name))}
+            if whole
+            else stored
+        )
+        value = _array(entry, name, lead + leaf.shape)
+        values.append(value.astype(leaf.dtype) if whole else value)
+    return jax.tree.unflatten(structure, values)
+
+
+def _disturbance(document: dict[str, Any], plant: Plant) -> Disturbance:
+    noise, models = _get(document, "noise", dict), _get(document, "models", dict | None)
+    levels = {
+        name: _array(noise, name)
+        for name in _LEVELS
+        if name in ("w", "delta") or _get(noise, name) is not None
+    }
+    if models is not None:
+        members = len(_get(models, leaf_names(plant.params)[0], list))
+        models = _like(plant.params, models, (members,))
+    return Disturbance(kind="gaussian", models=models, **levels)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""From logged records to a differentiable plant, with its uncertainty."""

@@ -1,0 +1,212 @@
+"""What `fit` returns."""
+
+import dataclasses
+import warnings
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jilc.checks import Value, is_traced
+from jilc.errors import InputError
+from jilc.fitting.model import general_model_in
+from jilc.fitting.own import leaf_names
+from jilc.fitting.prediction import free_run, run_from, warm_up
+from jilc.fitting.records import rms
+from jilc.fitting.spread import Gain
+from jilc.plants.base import Plant
+from jilc.signals.lengths import as_vector
+from jilc.simulation.disturbance import Disturbance
+from jilc.simulation.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+POOR = 0.35
+"""The held-out error, as a share of the output's standard deviation, above which a fit is poor."""
+
+
+class Trace(NamedTuple):
+    """A record's output beside a free run. The samples from `scored` on count towards the error."""
+
+    measured: np.ndarray
+    simulated: np.ndarray
+    scored: int
+
+    @property
+    def error(self) -> np.ndarray:
+        return (self.measured - self.simulated)[self.scored :]
+
+
+def error_of(traces: tuple[Trace, ...]) -> float:
+    return rms(np.concatenate([trace.error for trace in traces]))
+
+
+class Findings(NamedTuple):
+    """What a fit learned about its data.
+
+    Attributes:
+        fitted: the final model on the records.
+        held_out: a model on data that it was not fitted to. Empty if nothing was held out.
+        free: the fitted parameters of a user's own plant.
+        added_delay: the dead time that the fit put in front of a user's own plant.
+    """
+
+    fitted: tuple[Trace, ...]
+    held_out: tuple[Trace, ...]
+    input_range: tuple[float, float]
+    gain: Gain
+    delay: int
+    dt: float | None
+    free: tuple[str, ...] = ()
+    added_delay: int = 0
+
+    @property
+    def outputs(self) -> np.ndarray:
+        return np.concatenate([trace.measured for trace in self.fitted])
+
+    @property
+    def step_noise(self) -> float:
+        return step_noise(np.concatenate([trace.error for trace in self.fitted]))
+
+
+def step_noise(error: np.ndarray) -> float:
+    """The part of an error that is new in each sample."""
+    return min(rms(error), rms(np.diff(error)), 1e100)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted plant, with its uncertainty.
+
+    Attributes:
+        plant: the model, as a differentiable plant.
+        disturbance: the noise and a spread of plausible models, for `tune` and `study`.
+        warnings: reasons to distrust the model, each with its remedy.
+    """
+
+    plant: Plant
+    disturbance: Disturbance
+    warnings: tuple[str, ...]
+    _findings: Findings
+
+    @property
+    def rmse(self) -> float:
+        """The free-run RMS error on the fitted records, in the output's units."""
+        return error_of(self._findings.fitted)
+
+    @property
+    def validation_rmse(self) -> float | None:
+        """The free-run RMS error on the held-out data. None if nothing was held out."""
+        return error_of(self._findings.held_out) if self._findings.held_out else None
+
+    @property
+    def poor(self) -> bool:
+        """Whether either error is above 35% of the output's standard deviation."""
+        return bool(max(self.rmse, self.validation_rmse or 0) > POOR * self._findings.outputs.std())
+
+    def problem(self, reference: Value, u0: Value | None = None, **options: Any) -> Problem:
+        """The task of following `reference` with the fitted plant. `options` go to `jilc.Problem`.
+
+        It warns if the reference, or u0, leaves the range of the data.
+        """
+        model = general_model_in(self.plant)
+        if model is not None:
+            options = {"delay": model.wait} | {
+                key: value for key, value in options.items() if (key, value) != ("delay", None)
+            }
+        problem = Problem(self.plant, reference, u0, **options)
+        if not is_traced(problem.reference, problem.u0):
+            for message in self._doubts(problem):
+                warnings.warn(message, stacklevel=2)
+        return problem
+
+    def _doubts(self, problem: Problem) -> list[str]:
+        y, model, found = self._findings.outputs, general_model_in(self.plant), []
+        wanted = problem.reference[1 + problem.delay :]
+        checks = [("The reference", wanted, "outputs", y.min(), y.max(), 0.05, "Log a run that covers it.")]
+        if problem.feedback is None:
+            checks.append(
+                ("u0", problem.u0, "inputs", *self._findings.input_range, 1.0, "Give a u0 among them.")
+            )
+        for name, signal, what, low, high, slack, remedy in checks:
+            if signal.min() < low - slack * (high - low) or signal.max() > high + slack * (high - low):
+                found.append(
+                    f"{name} spans {signal.min():.4g} to {signal.max():.4g}, outside the range of the data, "
+                    f"whose {what} span {low:.4g} to {high:.4g}. The model is a guess there. {remedy}"
+                )
+        if model is not None and "gain" in model.params and problem.horizon > model.span + model.wait:
+            found.append(
+                f"The model varies over a trial of {model.span + model.wait} steps, but the reference has "
+                f"{problem.horizon}. The later steps are a guess. Log trials of the same length."
+            )
+        return found
+
+    def predict(self, u: Value, y: Value | None = None) -> np.ndarray:
+        """The free-run output y(0..T) under u(0..T-1).
+
+        Args:
+            y: measured outputs from t = 0. The first five, after any dead time, set the initial state,
+                and the rest are not read. Without it the run starts as the fitted records did.
+        """
+        u = as_vector(u, "u")
+        if not len(u):
+            raise InputError("u is empty. Give the input u(0..T-1).")
+        if y is None:
+            return free_run(self.plant, u)
+        first = as_vector(y, "y")[: min(warm_up(self.plant), len(u) + 1)]
+        if not len(first):
+            raise InputError("y is empty. Give the first measured outputs, or leave y out.")
+        return run_from(self.plant, u, first, self._findings.outputs.std(), self._findings.step_noise)
+
+    def summary(self) -> dict[str, Any]:
+        """The model and its errors, in plain numbers and text."""
+        found, noise, model = self._findings, self.disturbance, general_model_in(self.plant)
+        held_out = self.validation_rmse
+        summary: dict[str, Any] = {
+            "model": "own" if model is None else "nonlinear" if "W_in" in model.params else "linear",
+            "order": None if model is None else len(model.params["x0"]),
+            "delay": found.delay,
+            "time_varying": None if model is None else "gain" in model.params,
+            "dt": found.dt,
+            "records": len(found.fitted),
+            "samples": len(found.outputs),
+            "rmse": self.rmse,
+            "validation_rmse": held_out,
+            "validation_relative": None if held_out is None else held_out / float(found.outputs.std()),
+            "poor": self.poor,
+            "input_gain": found.gain._asdict(),
+            "input_range": list(found.input_range),
+            "output_range": [float(found.outputs.min()), float(found.outputs.max())],
+            "noise": {
+                name: float(0 if (level := getattr(noise, name)) is None else level)
+                for name in ("w", "colour", "repeating_w", "delta")
+            },
+            "models": 0 if noise.models is None else len(jax.tree.leaves(noise.models)[0]),
+        }
+        if model is None:
+            summary["parameters"] = self._parameters()
+        return summary | {"warnings": list(self.warnings)}
+
+    def _parameters(self) -> dict[str, dict[str, Any]]:
+        values = jax.tree.leaves(self.plant.params)
+        drawn = jax.tree.leaves(self.disturbance.models) or [value[None] for value in values]
+        return {
+            name: {"value": np.asarray(value).tolist(), "std": np.std(models, axis=0).tolist()}
+            for name, value, models in zip(leaf_names(self.plant.params), values, drawn, strict=True)
+            if name in self._findings.free
+        }
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The measured output and the free run on the held-out data or, without any, on the records."""
+        from jilc.plots.fit import plot_fit
+
+        return plot_fit(self._findings, ax)
+
+    def __repr__(self) -> str:
+        shown = {key: self.summary()[key] for key in ("model", "order", "delay", "rmse", "validation_rmse")}
+        fields = (
+            f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value!r}"
+            for key, value in shown.items()
+        )
+        return f"Fit({', '.join(fields)}, warnings={len(self.warnings)})"

@@ -1,0 +1,219 @@
+"""Choose the general model's structure by its evidence, and fit it from several starts."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jilc.fitting.general import Data, Extras, GeneralObjective
+from jilc.fitting.linear import Estimate, estimate, refitted
+from jilc.fitting.linear_search import best_first, linear_estimates, longest_delay
+from jilc.fitting.records import liveliest, rms
+from jilc.fitting.residuals import ranked
+from jilc.fitting.solver import Solution, begin, solve
+
+Progress = Callable[[float, str], None]
+
+_NEURONS, _MORE_NEURONS = 6, 12
+_SEARCHED = 4000
+"""The samples on which a structure is chosen. The chosen one is fitted to all."""
+
+
+class Candidate(NamedTuple):
+    linear: Estimate
+    extras: Extras
+    solution: Solution
+    flaws: int
+    """How many of these hold: it runs away under a nearby input; its input gain changes sign."""
+
+    @property
+    def key(self) -> tuple[int, int, bool, Extras]:
+        return self.linear.order, self.linear.delay, self.linear.lags_only, self.extras
+
+    @property
+    def size(self) -> float:
+        neurons, varying, affine, sensor = self.extras
+        network = 3 + (neurons > _NEURONS) + (not affine) + 8 * sensor if neurons else 0
+        return self.linear.order + (self.linear.delay > 0) + network + 3 * varying + 8 * self.flaws
+
+
+def candidate(
+    data: Data, linear: Estimate, extras: Extras, rng: np.random.Generator, rounds: int
+) -> Candidate:
+    objective = GeneralObjective(data, linear, extras)
+    return _judged(linear, extras, solve(begin(objective, objective.initial(rng)), rounds))
+
+
+def _judged(linear: Estimate, extras: Extras, solution: Solution) -> Candidate:
+    objective, z = solution.objective, solution.z
+    gains = objective.gains(z)
+    # An integrator drifts far under any other input, and rightly so.
+    wild = extras.neurons > 0 and rms(objective.outputs(z, shaken=True)) > (
+        10 if linear.slowest < 0.999 else 1e6
+    )
+    turns = min(np.mean(gains > 0), np.mean(gains < 0)) > 0.01
+    return Candidate(linear, extras, solution, 2 * wild + int(turns))
+
+
+def _best_first(candidates: list[Candidate]) -> list[Candidate]:
+    return ranked(candidates, lambda found: found.solution.misfit, lambda found: found.size)
+
+
+class Search:
+    """One search. `kind` is "auto", "linear" or "nonlinear"; `order` and `delay` are None if unknown."""
+
+    def __init__(
+        self,
+        data: Data,
+        kind: str,
+        order: int | None,
+        delay: int | None,
+        rng: np.random.Generator,
+        tell: Progress,
+    ) -> None:
+        self.whole, self.kind, self.order, self.delay, self.rng, self.tell = (
+            data,
+            kind,
+            order,
+            delay,
+            rng,
+            tell,
+        )
+        part = liveliest(data.records, _SEARCHED)
+        self.data = data
+        if sum(len(y) for _, y in part) < sum(len(y) for _, y in data.records):
+            frame = (len(part), max(len(u) for u, _ in part))
+            self.data = data._replace(
+                records=part, frame=frame, trials=data.trials and frame[1] == data.frame[1]
+            )
+        self.may_vary = kind != "linear" and self.data.trials and len(part) >= 3 and data.frame[1] >= 20
+        self.found: list[Candidate] = []
+        self.estimates: list[Estimate] = []
+
+    def run(self) -> list[Candidate]:
+        """The chosen model, then its rivals: fits of the same structure from other starts."""
+        self.tell(0.0, "searching linear models")
+        self.estimates = linear_estimates(self.data.records, self.data.trials, self.order, self.delay)
+        if self.kind != "nonlinear":
+            self._try(self.estimates[0], Extras())
+        exact = self.estimates[0].misfit.rms < 1e-9 or (self.found and self.best.solution.exact)
+        if self.kind == "nonlinear" or (self.kind == "auto" and not exact):
+            self._orders()
+            if self.best.extras != Extras():
+                self._neighbours()
+        return self._finished(self.best)
+
+    @property
+    def best(self) -> Candidate:
+        return _best_first(self.found)[0]
+
+    def _try(self, linear: Estimate, extras: Extras) -> None:
+        if (linear.order, linear.delay, linear.lags_only, extras) in {found.key for found in self.found}:
+            return
+        self.tell(0.6 - 0.5 * 0.93 ** len(self.found), f"trying order {linear.order}, delay {linear.delay}")
+        starts = 2 if extras.neurons else 1
+        self.found += [candidate(self.data, linear, extras, self.rng, 6) for _ in range(starts)]
+
+    def _estimate(self, order: int, delay: int | None = None, lags_only: bool | None = None) -> Estimate:
+        matches = [
+            model
+            for model in self.estimates
+            if model.order == order and delay in (None, model.delay) and lags_only in (None, model.lags_only)
+        ]
+        if matches:
+            return best_first(matches)[0]
+        return estimate(self.data.records, order, delay or self.delay or 0, self.data.trials)
+
+    def _orders(self) -> None:
+        """A linear model spends poles and delay on a nonlinearity, so both are searched again."""
+        linear = self.estimates[0].order
+        highest = max(model.order for model in self.estimates)
+        for order in [self.order] if self.order else range(1, max(highest, 2) + 1):
+            if self.found and order > self.best.linear.order + 1 and order not in (2, linear):
+                continue
+            for delay in {None, 0} if self.delay is None else {self.delay}:
+                for varying in {False, self.may_vary}:
+                    self._try(self._estimate(order, delay), Extras(_NEURONS, varying))
+
+    def _neighbours(self) -> None:
+        """Change one thing at a time, for as long as that helps."""
+        for _ in range(4):
+            before = self.best.key
+            for change in ("affine", "lags", "earlier", "later", "sensor", "varying", "network"):
+                if (other := self._changed(self.best, change)) is not None:
+                    self._try(*other)
+            if self.best.key == before:
+                break
+
+    def _changed(self, found: Candidate, change: str) -> tuple[Estimate, Extras] | None:
+        linear, extras = found.linear, found.extras
+        if change in ("earlier", "later"):
+            delay = linear.delay + (1 if change == "later" else -1)
+            allowed = self.delay is None and 0 <= delay <= longest_delay(self.data.records)
+            return (self._estimate(linear.order, delay), extras) if allowed else None
+        if change == "lags":
+            return self._estimate(linear.order, linear.delay, not linear.lags_only), extras
+        if change == "varying" and self.may_vary:
+            return linear, extras._replace(varying=not extras.varying)
+        if change == "network" and self.kind == "auto":
+            return linear, Extras(0 if extras.neurons else _NEURONS, extras.varying)
+        if change == "affine" and extras.neurons:
+            return linear, extras._replace(affine=not extras.affine)
+        if change == "sensor" and extras.neurons and self.data.saturation is not None:
+            return linear, extras._replace(sensor=not extras.sensor)
+        return None
+
+    def _finished(self, chosen: Candidate) -> list[Candidate]:
+        self.tell(0.6, "fitting the chosen model")
+        linear, extras = chosen.linear, chosen.extras
+        known = [found for found in self.found if found.key == chosen.key]
+        rivals = restarted(self.data, linear, extras, self.rng, 10, known)
+        left = rivals[0].solution.misfit
+        if extras.neurons and left.rms < 0.01 and left.colour > 0.5 and not rivals[0].solution.exact:
+            self.tell(0.7, "trying a larger network")
+            larger = restarted(self.data, linear, extras._replace(neurons=_MORE_NEURONS), self.rng, 3)
+            rivals = larger if _best_first([rivals[0], larger[0]])[0] is larger[0] else rivals
+        if self.data is self.whole:
+            return rivals
+        self.tell(0.75, "fitting all the data")
+        return [self._on_all(rivals[0])]
+
+    def _on_all(self, found: Candidate) -> Candidate:
+        assert isinstance(found.solution.objective, GeneralObjective)
+        if not found.extras.neurons:
+            linear = refitted(found.linear, self.whole.records, self.whole.trials)
+            return candidate(self.whole, linear, found.extras, self.rng, 4)
+        objective, z = found.solution.objective.extended(self.whole, found.solution.z)
+        return _judged(found.linear, found.extras, solve(begin(objective, z), 5))
+
+
+def restarted(
+    data: Data,
+    linear: Estimate,
+    extras: Extras,
+    rng: np.random.Generator,
+    starts: int,
+    known: list[Candidate] | None = None,
+) -> list[Candidate]:
+    """Fit one structure from several starts. Returns the good fits, the most typical first."""
+    found = list(known or [])
+    found += [
+        candidate(data, linear, extras, rng, 6) for _ in range((starts if extras.neurons else 1) - len(found))
+    ]
+    found = _best_first(found)[: max(2, 2 * starts // 3)]
+    rounds = 25 if found[0].solution.misfit.rms < 0.01 else 4
+    found = _best_first([_judged(linear, extras, solve(each.solution, rounds)) for each in found])
+    least = found[0]
+    good = [
+        f
+        for f in found
+        if f.flaws <= least.flaws and f.solution.misfit.rms <= 1.5 * least.solution.misfit.rms
+    ]
+    if len(good) < 3:
+        return good
+    # Fits that agree on the data differ away from it. The one in their midst is the safest there.
+    away = np.array(
+        [np.clip(f.solution.objective.outputs(f.solution.z, shaken=True), -1e3, 1e3) for f in good]
+    )
+    middle = np.median(away, axis=0)
+    return [good[i] for i in np.argsort([rms(row - middle) for row in away], kind="stable")]
