@@ -74,8 +74,8 @@ def parameter(
     return eqx.field(converter=convert, **options)
 
 
-def count(name: str, value: Any, least: int = 0) -> int:
-    """`value` as a Python integer of at least `least`."""
+def count(name: str, value: Any, least: int = 0, most: int = 2**63 - 1) -> int:
+    """`value` as a Python integer from `least` to `most`."""
     if is_traced(value):
         raise InputError(f"{name} fixes array shapes, so it cannot be traced. Make it a static argument.")
     try:
@@ -84,6 +84,8 @@ def count(name: str, value: Any, least: int = 0) -> int:
         number = None
     if number is None or isinstance(value, bool) or number < least:
         raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    if number > most:
+        raise InputError(f"{name} must be at most {most}, but is {number}.")
     return number
 
 

@@ -29,7 +29,7 @@ def require(size: float, what: str) -> None:
     if size > limit():
         raise InputError(
             f"{what} would need about {size / 2**30:,.1f} GiB of memory; the limit is "
-            f"{limit() / 2**30:g} GiB. Ask for less, or raise the limit with the environment variable {VARIABLE}."
+            f"{limit() / 2**30:g} GiB. Ask for less, or raise the environment variable {VARIABLE}."
         )
 
 

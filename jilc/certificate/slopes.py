@@ -144,5 +144,6 @@ def _check_declared(problem: Problem, slopes: Slopes, tolerance: float) -> None:
         if declared is not None and side * (found - declared) > tolerance * abs(declared):
             remedy = slopes.breach or "Widen the bound, or leave the bounds out."
             raise InputError(
-                f"The declared {name} = {declared:g} is refuted: sampling found {what} of {found:.6g}. {remedy}"
+                f"The declared {name} = {declared:g} is refuted: sampling found {what} of {found:.6g}. "
+                + remedy
             )

@@ -8,7 +8,7 @@ import numpy as np
 from typer import Argument, Option
 
 from jilc.atomic import write_atomically
-from jilc.cli.options import DEFAULT_OUT, Decimal, Encoding, Json, Out, Seed, Time
+from jilc.cli.options import DEFAULT_OUT, Decimal, Encoding, Json, Out, Seed, Time, require_folder
 from jilc.cli.terminal import finish, number, progress_bar, say, table, warn
 from jilc.errors import InputError
 from jilc.files.documents import to_json
@@ -65,7 +65,7 @@ def command(
         check = reader.records(validation or logs, validation_input or u, validation_output or y)
         if any(np.array_equal(one.y, other.y) for one in check for other in records):
             raise InputError("A validation record is among the fitted ones. Check on other data.")
-    _require_folder(out)
+    require_folder(out)
     names = None if free is None else [part.strip() for part in free.split(",")]
     with progress_bar() as progress:
         options: dict[str, Any] = {
@@ -102,13 +102,6 @@ def _require_sense(
         )
     if not files and any(columns) and not all(columns):
         raise InputError("Give both --validation-input and --validation-output, or a file with --validation.")
-
-
-def _require_folder(out: Path) -> None:
-    """Fail before the fit, not after it."""
-    existing = next(path for path in (out, *out.absolute().parents) if path.exists())
-    if not existing.is_dir():
-        raise InputError(f"{existing} is a file, so --out cannot be {out}. Give a folder.")
 
 
 def _show(summary: dict[str, Any]) -> None:

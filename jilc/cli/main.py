@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from jilc.cli import fit, rig
+from jilc.cli import certify, compare, fit, rig, simulate, study, tune
 from jilc.cli.terminal import say, warn
 from jilc.errors import InputError
 from jilc.runtime import configure
@@ -17,7 +17,8 @@ from jilc.runtime import configure
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-app.command("fit")(fit.command)
+for module in (simulate, certify, tune, study, compare, fit):
+    app.command(module.__name__.rpartition(".")[2])(module.command)
 app.add_typer(rig.app, name="rig")
 
 
@@ -49,6 +50,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
             return int(stop.code or 0)
         except (InputError, OSError) as error:
             warn(f"error: {error}")
+            return 2
+        except MemoryError:
+            warn("error: the machine ran out of memory. Ask for fewer samples or trials, or a shorter trial.")
             return 2
     return 0
 

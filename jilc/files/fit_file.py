@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from jilc.atomic import PathLike
-from jilc.checks import count, instance, real
+from jilc.checks import count, instance
 from jilc.errors import InputError
 from jilc.files.documents import read_document, write_document
+from jilc.files.entries import array_of, entry_of
 from jilc.fitting.model import GeneralModel, Units, general_model_in, shapes
 from jilc.fitting.own import leaf_names
 from jilc.fitting.result import Findings, Fit, Trace
@@ -73,41 +74,23 @@ def _trace_entry(trace: Trace) -> dict[str, Any]:
     return trace._replace(simulated=simulated)._asdict()
 
 
-def _get(entry: Any, key: str, kind: Any = object) -> Any:
-    if not isinstance(entry, dict) or key not in entry:
-        raise InputError(f"the key {key!r} is missing.")
-    if not isinstance(entry[key], kind):
-        raise InputError(f"{key!r} cannot be {entry[key]!r:.40}.")
-    return entry[key]
-
-
-def _array(entry: Any, key: str, shape: tuple[int, ...] = (), **options: Any) -> np.ndarray:
-    """A length of -1 in `shape` stands for any."""
-    value = real(key, _get(entry, key), (0, 1, 2) if len(shape) < 3 else (len(shape),), **options)
-    if value.ndim != len(shape) or any(
-        want not in (-1, got) for want, got in zip(shape, value.shape, strict=True)
-    ):
-        raise InputError(f"{key!r} has the shape {value.shape}, which does not match the rest.")
-    return value
-
-
 def _texts(entry: Any, key: str) -> tuple[str, ...]:
-    texts = _get(entry, key, list)
+    texts = entry_of(entry, key, list)
     if not all(isinstance(text, str) for text in texts):
         raise InputError(f"{key!r} must be a list of texts.")
     return tuple(texts)
 
 
 def _fit(document: dict[str, Any], given: Plant | None) -> Fit:
-    entry, dt = _get(document, "plant", dict), as_sampling_time(_get(document, "dt"))
-    delay, kind = count("delay", _get(document, "delay")), _get(entry, "type")
-    fitted, held_out = (tuple(map(_trace, _get(document, key, list))) for key in ("fitted", "held_out"))
+    entry, dt = entry_of(document, "plant", dict), as_sampling_time(entry_of(document, "dt"))
+    delay, kind = count("delay", entry_of(document, "delay")), entry_of(entry, "type")
+    fitted, held_out = (tuple(map(_trace, entry_of(document, key, list))) for key in ("fitted", "held_out"))
     if not fitted or delay >= len(fitted[0].measured):
         raise InputError("'fitted' holds no record that is longer than the delay.")
     free: tuple[str, ...] = ()
     added = 0
     if kind == "own":
-        free, added = _texts(entry, "free"), count("added_delay", _get(entry, "added_delay"))
+        free, added = _texts(entry, "free"), count("added_delay", entry_of(entry, "added_delay"))
         if added > delay:
             raise InputError("'added_delay' is above 'delay'.")
         plant = _own_plant(entry, given, added, dt)
@@ -117,8 +100,8 @@ def _fit(document: dict[str, Any], given: Plant | None) -> Fit:
         raise _WrongPlant("it holds a whole model, and needs no plant. Leave out plant= (--plant).")
     else:
         plant = _general_plant(entry, delay, dt)
-    gain = Gain(*(float(_array(_get(document, "input_gain"), name)) for name in Gain._fields))
-    low, high = _array(document, "input_range", (2,)).tolist()
+    gain = Gain(*(float(array_of(entry_of(document, "input_gain"), name)) for name in Gain._fields))
+    low, high = array_of(document, "input_range", (2,)).tolist()
     findings = Findings(fitted, held_out, (low, high), gain, delay, dt, free, added)
     if not findings.outputs.std() > 0:
         raise InputError("the outputs in 'fitted' are constant.")
@@ -126,39 +109,38 @@ def _fit(document: dict[str, Any], given: Plant | None) -> Fit:
 
 
 def _trace(entry: Any) -> Trace:
-    measured, scored = _array(entry, "measured", (-1,)), count("scored", _get(entry, "scored"))
+    measured, scored = array_of(entry, "measured", (-1,)), count("scored", entry_of(entry, "scored"))
     if scored >= len(measured):
         raise InputError("'scored' is past the end of its record.")
-    return Trace(measured, _array(entry, "simulated", measured.shape), scored)
+    return Trace(measured, array_of(entry, "simulated", measured.shape), scored)
 
 
 def _general_plant(entry: dict[str, Any], delay: int, dt: float | None) -> Plant:
-    stored = _get(entry, "params", dict)
+    stored = entry_of(entry, "params", dict)
     sizes = (
-        len(_array(stored, key, (-1,))) if key in stored or key == "x0" else 0
+        len(array_of(stored, key, (-1,))) if key in stored or key == "x0" else 0
         for key in ("x0", "bias", "gain")
     )
     wanted = shapes(*sizes)
     for key in sorted(stored.keys() - wanted.keys()):
         raise InputError(f"the parameter {key!r:.40} does not match the rest.")
-    params = {name: _array(stored, name, shape) for name, shape in wanted.items()}
-    scales = _get(entry, "units")
+    params = {name: array_of(stored, name, shape) for name, shape in wanted.items()}
+    scales = entry_of(entry, "units")
     units = Units(
-        *(_array(scales, name, sign="positive" if "scale" in name else "any") for name in Units._fields)
+        *(array_of(scales, name, sign="positive" if "scale" in name else "any") for name in Units._fields)
     )
-    saturation, stops = _get(entry, "saturation", list | None), _get(entry, "stops", bool)
+    saturation, stops = entry_of(entry, "saturation", list | None), entry_of(entry, "stops", bool)
     if saturation is not None:
-        limits = [float(limit) if limit in ("inf", "-inf") else limit for limit in saturation]
-        saturation = _array({"saturation": limits}, "saturation", (2,), infinite=True)
+        saturation = array_of(entry, "saturation", (2,), infinite=True)
     if (stops and saturation is None) or (saturation is not None and saturation[0] >= saturation[1]):
         raise InputError("'saturation' must be a lower and an upper limit.")
     return GeneralModel(
-        params, units, saturation, stops, delay, count("span", _get(entry, "span"), 1), dt
+        params, units, saturation, stops, delay, count("span", entry_of(entry, "span"), 1), dt
     ).delayed()
 
 
 def _own_plant(entry: dict[str, Any], given: Plant | None, added_delay: int, dt: float | None) -> Plant:
-    stored = _get(entry, "params", dict)
+    stored = entry_of(entry, "params", dict)
     if given is None:
         raise _WrongPlant(
             "it holds the parameters of a plant of your own, but not its code. Give the plant again, "
@@ -188,23 +170,23 @@ def _like(params: Any, stored: dict[str, Any], lead: tuple[int, ...] = ()) -> An
     for name, leaf in zip(leaf_names(params), leaves, strict=True):
         whole = np.dtype(leaf.dtype).kind in "biu"
         entry = (
-            {name: jax.tree.map(lambda x: int(x) if isinstance(x, bool) else x, _get(stored, name))}
+            {name: jax.tree.map(lambda x: int(x) if isinstance(x, bool) else x, entry_of(stored, name))}
             if whole
             else stored
         )
-        value = _array(entry, name, lead + leaf.shape)
+        value = array_of(entry, name, lead + leaf.shape)
         values.append(value.astype(leaf.dtype) if whole else value)
     return jax.tree.unflatten(structure, values)
 
 
 def _disturbance(document: dict[str, Any], plant: Plant) -> Disturbance:
-    noise, models = _get(document, "noise", dict), _get(document, "models", dict | None)
+    noise, models = entry_of(document, "noise", dict), entry_of(document, "models", dict | None)
     levels = {
-        name: _array(noise, name)
+        name: array_of(noise, name)
         for name in _LEVELS
-        if name in ("w", "delta") or _get(noise, name) is not None
+        if name in ("w", "delta") or entry_of(noise, name) is not None
     }
     if models is not None:
-        members = len(_get(models, leaf_names(plant.params)[0], list))
+        members = len(entry_of(models, leaf_names(plant.params)[0], list))
         models = _like(plant.params, models, (members,))
     return Disturbance(kind="gaussian", models=models, **levels)  # type: ignore[arg-type]

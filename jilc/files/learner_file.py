@@ -1,7 +1,6 @@
 """A learner as JSON."""
 
 import dataclasses
-import inspect
 from typing import Any
 
 from jilc.atomic import PathLike
@@ -9,6 +8,7 @@ from jilc.checks import instance
 from jilc.errors import InputError, unknown
 from jilc.files.documents import plain, read_document, with_infinities, write_document
 from jilc.learners.base import Learner
+from jilc.learners.registry import known_laws
 
 FORMAT, VERSION = "jilc.learner", 1
 
@@ -53,15 +53,3 @@ def learner_from_dict(entry: Any) -> Learner:
         k: learner_from_dict(v) if isinstance(v, dict) else with_infinities(v) for k, v in fields.items()
     }
     return laws[name](**arguments)
-
-
-def known_laws() -> dict[str, type[Learner]]:
-    """Every law that has been imported, by class name. A file never makes jilc import or run code."""
-    found: list[type[Learner]] = []
-    queue: list[type] = [Learner]
-    while queue:
-        law = queue.pop(0)
-        queue += law.__subclasses__()
-        if not inspect.isabstract(law) and not law.__name__.startswith("_"):
-            found.append(law)
-    return {law.__name__: law for law in sorted(found, key=lambda law: law.__module__.startswith("jilc."))}

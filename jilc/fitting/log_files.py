@@ -6,9 +6,7 @@ from pathlib import Path
 from jilc.errors import InputError
 from jilc.fitting.records import MOST_RECORDS, Record, as_record, require_size
 from jilc.signals import Table, read_signals, read_table
-from jilc.signals.names import fold, split_unit
-
-_USUAL = {"input": ("u", "input"), "output": ("y", "output")}
+from jilc.signals.roles import usual_columns
 
 
 class LogReader:
@@ -47,10 +45,9 @@ class LogReader:
 
 
 def _column(table: Table, key: str | None, role: str) -> int:
-    """The position of the chosen column. Nothing but a name tells an input from an output."""
     if key is not None:
         return table.index(key)
-    named = [i for i, name in enumerate(table.names) if fold(split_unit(name)[0]) in _USUAL[role]]
+    named = usual_columns(table, role)
     if len(named) != 1:
         raise InputError(
             f"{table.path}: which column is the {role}? Choose it with --{role}, by name or number, from: "

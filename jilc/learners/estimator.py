@@ -108,7 +108,7 @@ class EstimatingLearner(Learner, _EstimatorAttributes):
             "mu2": Range.around(self.mu2, energy, 9, 1, per_step=True),
             "epsilon": Range.around(self.epsilon, first, 4, 0, per_step=True),
             "theta0.diagonal": Range.around(1.0, gain / first, 1.5, 1.5),
-            "theta0.next": Range(0.0, -2.0, 2.0, log=False),
+            "theta0.next": Range(0.0, -4.0, 4.0, log=False),
             "theta0.decay": Range(1.0, 0.0, 1.0, log=False),
         }
         if np.all(np.isfinite(self.theta_max)):

@@ -118,7 +118,5 @@ class GradientILC(_ModelLearner):
 
 def _models(facts: PlantFacts) -> list[np.ndarray]:
     """The plant's Jacobians; that of a time-invariant linear plant as its impulse response."""
-    return [
-        G[:, 0] if np.allclose(G[1:, 1:], G[:-1, :-1], rtol=0, atol=1e-9 * np.abs(G).max()) else G
-        for G in facts.models
-    ]
+    steady = all(np.allclose(G[1:, 1:], G[:-1, :-1], rtol=0, atol=1e-9 * abs(G).max()) for G in facts.models)
+    return [G[:, 0] if steady else G for G in facts.models]

@@ -4,10 +4,12 @@ import io
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jilc.atomic import PathLike, write_atomically
+from jilc.errors import InputError
 
 MAIN, OTHER, THIRD, GUIDE = "#0072B2", "#D55E00", "#009E73", "#555555"
 """Colours safe for colour-blind sight: the result, what it is compared with, a third, and guides."""
@@ -27,6 +29,13 @@ def panels(
 
 def axes_or_new(ax: Axes | None) -> Axes:
     return panels(width=6.0, height=4.0)[1][0] if ax is None else ax
+
+
+def three_axes(axes: Any) -> list[Axes]:
+    found = panels(3)[1] if axes is None else list(np.ravel(axes))
+    if len(found) != 3:
+        raise InputError(f"This figure takes three axes, but got {len(found)}. Leave them out for new ones.")
+    return found
 
 
 def literal(text: object) -> str:

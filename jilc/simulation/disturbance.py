@@ -215,9 +215,7 @@ def as_key(key: Any) -> PRNGKeyArray:
         return jax.random.wrap_key_data(key)
     if getattr(key, "shape", ()) != ():
         raise InputError(f"key must be one key, but has shape {key.shape}. Map over several with jax.vmap.")
-    if not is_traced(key) and count("The seed", key) >= 2**32:
-        raise InputError(f"The seed must be below 2**32, but is {key}.")
-    return jax.random.key(key if is_traced(key) else np.uint32(key))
+    return jax.random.key(key if is_traced(key) else np.uint32(count("The seed", key, 0, 2**32 - 1)))
 
 
 def levels_for(levels: PyTree, params: PyTree, where: str = "params") -> PyTree:

@@ -1,4 +1,4 @@
-"""How much the tuner may simulate. It is counted in arithmetic, never in time, so that a seed fixes the result."""
+"""How much the tuner may simulate. It counts arithmetic, never time, so that a seed fixes the result."""
 
 from typing import Any, NamedTuple
 
@@ -27,6 +27,10 @@ class Budget(NamedTuple):
     samples: int
     checks: int
     validations: int
+
+    @property
+    def runs(self) -> int:
+        return round(self.candidates * self.samples)
 
 
 def plan(problem: Problem, learner: Learner, trials: int, random: bool, multiple: float) -> Budget:

@@ -29,7 +29,7 @@ class Descent:
             marks, slopes = ledger.slopes(space, self._point, ledger.fresh_key(), self.samples)
             excess, score = ledger.excess(marks, ledger.margins), ledger.bench.goal.pooled(marks.cost)
             here = Candidate(Standing(float(excess), float(score)), space, self._point, self.stage)
-            if ledger.bench.random and excess == 0 or here.standing < self.best.standing:
+            if (ledger.bench.random and excess == 0) or here.standing < self.best.standing:
                 self.best = here
             ledger.note(self.best)
             direction = self._direction(marks, slopes)

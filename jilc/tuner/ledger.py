@@ -35,7 +35,7 @@ class Candidate(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One entry of the tuner's history: the runs simulated so far, and the score on that step's realizations."""
+    """A step of the search: the runs simulated so far, and the score on that step's realizations."""
 
     runs: int
     stage: str

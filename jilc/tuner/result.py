@@ -36,6 +36,11 @@ class Outcome:
     bands: np.ndarray
     y: np.ndarray
 
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Outcomes sort by this: those within the limits first, and then the lower score."""
+        return bool(self.faults), self.score.value
+
     def summary(self) -> dict[str, Any]:
         estimates = {"score": self.score._asdict(), "diverged_share": self.diverged_share._asdict()}
         plain = ("first_rms", "final_rms", "growth", "peak_input", "faults")

@@ -1,0 +1,67 @@
+"""`jilc simulate`."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+from jilc.checks import count
+from jilc.cli.options import DEFAULT_OUT, Json, Out, Seed, require_folder
+from jilc.cli.report import figure, say_files, say_learner, write_files
+from jilc.cli.setting import concrete_learner, with_setting
+from jilc.cli.terminal import finish, number, say, table, warn
+from jilc.files.tables import write_csv
+from jilc.simulation.batch import realization_key
+from jilc.simulation.disturbance import as_key
+from jilc.simulation.single import simulate
+from jilc.specs.spec import Spec
+
+_NOTABLE_GROWTH = 2
+
+
+@with_setting(examples_disturbed=False)
+def command(
+    spec: Spec,
+    trials: Annotated[int, Option(help="The last trial, K.")] = 100,
+    seed: Seed = None,
+    index: Annotated[int, Option(help="Which realization to run, as `jilc study` numbers them.")] = 0,
+    out: Out = DEFAULT_OUT,
+    as_json: Json = False,
+) -> None:
+    """Run one learning process, and write run.json, run.csv and run.png. Exits with 1 if it diverges."""
+    require_folder(out)
+    problem, learner = spec.problem, concrete_learner(spec)
+    key = realization_key(as_key(seed or 0), np.uint32(count("--index", index, 0, 2**32 - 1)))
+    run = simulate(problem, learner, trials, spec.disturbance, key)
+    curves = {name: np.asarray(getattr(run, name)) for name in ("rms_error", "max_error", "max_input")}
+
+    def draw() -> Any:
+        from jilc.plots.curves import draw_run
+
+        return draw_run(problem, run)
+
+    writers = {
+        "run.csv": lambda path: write_csv(path, {"trial": np.arange(trials + 1)} | curves),
+        "run.png": figure(draw),
+    }
+    ending = {
+        "status": str(run.status),
+        "diverged_at": None if run.status.ok else int(run.status.diverged_at),
+    }
+    summary = write_files(
+        out, writers, "run.json", {"trials": trials} | ending | curves | {"u": run.u, "y": run.y}
+    )
+    errors = curves["rms_error"]
+    if run.status.ok and errors.max() > _NOTABLE_GROWTH * errors[0] > 0:
+        warn(f"warning: the error grows {errors.max() / errors[0]:.3g}-fold on the way. See `jilc tune`.")
+
+    def show() -> None:
+        say_learner(learner)
+        say()
+        shown = sorted({0, *(trials * part // 10 for part in (1, 2, 5, 10))})
+        rows = [(k, *(number(curve[k]) for curve in curves.values())) for k in shown]
+        table(("trial", "RMS error", "largest error", "largest input"), rows)
+        say(f"\nStatus: {run.status}")
+        say_files(summary)
+
+    finish(as_json, summary, show, ok=bool(run.status.ok))

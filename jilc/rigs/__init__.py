@@ -1,0 +1,1 @@
+"""Run a learner against a real machine, trial by trial."""

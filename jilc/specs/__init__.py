@@ -1,0 +1,1 @@
+"""TOML files that describe a problem, its uncertainty, the learner and the tuning."""

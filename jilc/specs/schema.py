@@ -1,0 +1,154 @@
+"""The tables and keys of a spec. Ranges and shapes are checked by the classes that get the values."""
+
+import tomllib
+import typing
+from typing import Any, Literal
+
+import pydantic
+from pydantic import BaseModel, ConfigDict
+
+from jilc.atomic import PathLike
+from jilc.errors import InputError, unknown
+from jilc.files.text import read_text
+
+VERSION = 1
+MOST_MEGABYTES = 5
+
+Vector = list[float]
+Matrix = list[list[float]]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    def given(self, *without: str) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in sorted(self.model_fields_set) if key not in without}
+
+
+class SystemTable(_Table):
+    num: Vector | None = None
+    den: Vector | None = None
+    A: Matrix | None = None
+    B: Vector | Matrix | None = None
+    C: Vector | Matrix | None = None
+    D: float | Vector | Matrix = 0.0
+    discrete: bool = False
+
+
+class PlantTable(SystemTable):
+    example: str | None = None
+    python: str | None = None
+    fitted: str | None = None
+    params: dict[str, Any] | None = None
+    dt: float | None = None
+    delay: int = 0
+    x0: Vector | None = None
+
+
+class SignalTable(_Table):
+    values: float | Vector | None = None
+    times: Vector | None = None
+    between: Literal["linear", "smooth", "hold"] = "linear"
+    file: str | None = None
+    column: str | int | None = None
+    time: str | int | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+class BoundsTable(_Table):
+    gain_min: float
+    gain_max: float
+    slope_max: float | None = None
+
+
+class LimitsTable(_Table):
+    u_min: float | None = None
+    u_max: float | None = None
+    rate: float | None = None
+    rest: float | None = None
+
+
+class FeedbackTable(SystemTable):
+    kp: float = 0.0
+    ki: float = 0.0
+    kd: float = 0.0
+
+
+class DisturbanceTable(_Table):
+    w: float | Vector | None = None
+    delta: float | None = None
+    noise: float | Vector | None = None
+    kind: str | None = None
+    colour: float | None = None
+    repeating_w: float | Vector | None = None
+    repeating_delta: float | None = None
+    fade: float | None = None
+    params: dict[str, Any] | None = None
+    sampler: str | None = None
+
+
+class TuningTable(_Table):
+    trials: int | None = None
+    free: list[str] | None = None
+    method: str | None = None
+    schedule: bool | None = None
+    seed: int | None = None
+    objective: str | None = None
+    over: str | None = None
+    constraint: str | None = None
+    growth_limit: float | None = None
+    peak_input: float | None = None
+    look_ahead: int | None = None
+    budget: float | None = None
+
+
+class Document(_Table):
+    version: int = VERSION
+    plant: PlantTable
+    reference: SignalTable | None = None
+    u0: SignalTable | None = None
+    bounds: BoundsTable | None = None
+    limits: LimitsTable | None = None
+    feedback: FeedbackTable | None = None
+    disturbance: DisturbanceTable | None = None
+    learner: dict[str, Any] | None = None
+    tuning: TuningTable | None = None
+
+
+def read_tables(path: PathLike) -> Document:
+    try:
+        tables = tomllib.loads(read_text(path, MOST_MEGABYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Text needs straight quotes, and numbers look like 0.5."
+        ) from error
+    if type(version := tables.get("version")) is int and version > VERSION:
+        raise InputError(
+            f"{path} has version {version}, newer than this jilc reads ({VERSION}). Upgrade jilc."
+        )
+    try:
+        return Document.model_validate(tables)
+    except pydantic.ValidationError as error:
+        # A mistyped key also leaves its right name missing, and the first of the two says more.
+        fault = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        raise InputError(f"{path}: {_described(fault)}") from error
+
+
+def _table(name: Any) -> Any:
+    annotation = Document.model_fields[name].annotation
+    return (typing.get_args(annotation) or (annotation,))[0]
+
+
+def _described(fault: Any) -> str:
+    table, key = (*fault["loc"], None)[:2]
+    if fault["type"] == "extra_forbidden":
+        name, fields = (table, Document.model_fields) if key is None else (key, _table(table).model_fields)
+        homes = [f"[{t}]" for t in Document.model_fields if name in getattr(_table(t), "model_fields", ())]
+        moved = f" A key of that name belongs under {' or '.join(homes)}." if homes else ""
+        return f"{unknown('table or key' if key is None else f'key in [{table}]', name, fields)}{moved}"
+    where = f"[{table}]" if key is None else f"{key} in [{table}]"
+    if fault["type"] == "missing":
+        return f"{where} is missing. Add it."
+    wanted = "It should be a table" if fault["type"] in ("model_type", "dict_type") else fault["msg"]
+    return f"{where} cannot hold {fault['input']!r:.40}. {wanted.replace('Input should', 'It should')}."

@@ -1,0 +1,99 @@
+"""`load_spec`: a whole tuning job from one TOML file."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jilc.atomic import PathLike
+from jilc.errors import InputError
+from jilc.files.python_object import load_object
+from jilc.learners.base import Learner
+from jilc.signals import as_input
+from jilc.simulation.disturbance import Disturbance
+from jilc.simulation.limits import Limits
+from jilc.simulation.problem import Bounds, Problem
+from jilc.specs import sections
+from jilc.specs.schema import Document, read_tables
+from jilc.tuner.result import Tuning
+from jilc.tuner.tune import tune
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """What a spec describes.
+
+    Attributes:
+        learner: a learner; or a law's name, or None, for a start that is derived from the plant.
+        tuning: further arguments of `jilc.tune`.
+    """
+
+    problem: Problem
+    disturbance: Disturbance | None = None
+    learner: Learner | str | None = None
+    tuning: dict[str, Any] = field(default_factory=dict)
+
+    def tune(self, **changes: Any) -> Tuning:
+        """Run `jilc.tune` as the spec says, with any of its arguments changed."""
+        arguments: dict[str, Any] = {"learner": self.learner, "disturbance": self.disturbance}
+        return tune(self.problem, **arguments | self.tuning | changes)
+
+
+def load_spec(path: PathLike) -> Spec:
+    """Read a spec. Its paths count from its own folder. A spec that names Python files runs them."""
+    tables, folder = read_tables(path), Path(path).parent
+    with _within(path, "plant"):
+        source = sections.plant_from(tables.plant, folder)
+    problem, disturbance, learner = _problem(path, tables, source), source.disturbance, None
+    if tables.disturbance is not None:
+        with _within(path, "disturbance"):
+            levels = tables.disturbance.given()
+            if "sampler" in levels:
+                levels["sampler"] = load_object(levels["sampler"], (Callable,), folder)  # type: ignore[arg-type]
+            drawn = (disturbance or Disturbance()).replace(**levels)
+            jax.eval_shape(lambda: drawn.sample(problem, 0, 0))
+            disturbance = drawn
+    if tables.learner is not None:
+        with _within(path, "learner"):
+            learner = sections.learner_from(tables.learner, folder, problem)
+    return Spec(problem, disturbance, learner, {} if tables.tuning is None else tables.tuning.given())
+
+
+@contextlib.contextmanager
+def _within(path: PathLike, table: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}, [{table}]: {error}") from error
+
+
+def _problem(path: PathLike, tables: Document, source: sections.Source) -> Problem:
+    folder, dt, base = Path(path).parent, source.plant.dt, source.problem
+    parts = {key: getattr(base, key) for key in ("reference", "bounds", "limits", "feedback") if base}
+    with _within(path, "reference"):
+        if tables.reference is not None:
+            parts["reference"] = sections.signal_from(tables.reference, folder, dt)
+        if np.size(parts.get("reference", ())) < 2:
+            raise InputError("Add this table, with the wanted output y_d(0..T) in two or more samples.")
+    horizon = len(parts["reference"]) - 1
+    with _within(path, "u0"):
+        if tables.u0 is not None:
+            u0 = sections.signal_from(tables.u0, folder, dt)
+            parts["u0"] = as_input(u0, horizon, "u0") if u0.ndim else u0
+        elif base is not None:
+            parts["u0"] = base.u0 if np.ptp(base.u0) else base.u0[0]
+    for name, kind in (("bounds", Bounds), ("limits", Limits)):
+        if (table := getattr(tables, name)) is not None:
+            with _within(path, name):
+                parts[name] = kind(**table.given())
+    if tables.feedback is not None:
+        with _within(path, "feedback"):
+            parts["feedback"] = sections.feedback_from(tables.feedback, dt)
+    if base is not None and base.plant is source.plant:
+        parts["delay"] = base.delay
+    with _within(path, "plant"):
+        return Problem(source.plant, **parts) if source.fit is None else source.fit.problem(**parts)
