@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 
 import jilc
-from jilc.fitting.fit import fit
 from jilc.plots.canvas import MAIN, OTHER, panels, save_figure
 from jilc.signals import read_signals
 
@@ -48,7 +47,7 @@ def main() -> None:
     print("model      seed  order  delay  yEst   held out  yVal   seconds")
     for model, seed in [("linear", 0), *(("auto", seed) for seed in range(arguments.seeds))]:
         start = time.perf_counter()
-        result = fit((u_est, y_est), model, dt=signals.dt, seed=seed)
+        result = jilc.fit((u_est, y_est), model, dt=signals.dt, seed=seed)
         seconds, found = time.perf_counter() - start, result.summary()
         run = result.predict(u_val[:-1], y_val)
         runs.setdefault(f'model="{model}"', run)
@@ -59,7 +58,7 @@ def main() -> None:
             flush=True,
         )
     print(
-        f"auto on yVal: median {np.median(scores[1:]):.3f}, from {min(scores[1:]):.3f} to {max(scores[1:]):.3f}"
+        "auto on yVal: least {:.3f}, median {:.3f}, most {:.3f}".format(*np.quantile(scores[1:], (0, 0.5, 1)))
     )
     if arguments.figure:
         draw(arguments.figure, signals.dt or 1.0, y_val, runs)

@@ -1,6 +1,7 @@
 import contextlib
 import io
 import json
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,11 @@ class Outcome(NamedTuple):
     @property
     def json(self):
         return json.loads(self.out, parse_constant=lambda name: pytest.fail(f"{name} is not strict JSON"))
+
+
+@pytest.fixture
+def fixtures():
+    return Path(__file__).parent / "fixtures"
 
 
 @pytest.fixture

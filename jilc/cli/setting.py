@@ -93,7 +93,7 @@ def _problem(
         else read_signal(str(reference), column, time=time, **reading)
     )
     first = first_input(u0, len(wanted) - 1, **reading)
-    limits = limits_from(old and old.limits, u_min=u_min, u_max=u_max, rate=rate)
+    limits = limits_from(None if old is None else old.limits, u_min=u_min, u_max=u_max, rate=rate)
     if isinstance(found, Source):
         build = functools.partial(Problem, found.plant) if found.fit is None else found.fit.problem
         return Spec(build(wanted, first, limits=limits), found.disturbance)

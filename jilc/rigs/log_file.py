@@ -53,8 +53,8 @@ def _check_applied(path: Path, applied: np.ndarray, asked: np.ndarray, chosen: b
     size, peak = np.abs(asked).max(), np.abs(applied).max()
     if size and peak > _OTHER_UNITS * size and not chosen:
         raise InputError(
-            f"The input in {path} reaches {peak:.3g}, but the one handed out reaches {size:.3g}. If it really "
-            "was applied, in the same units, choose its column with --input. To ignore it, pass --input none."
+            f"The input in {path} reaches {peak:.3g}, but the one handed out reaches {size:.3g}. If it "
+            "really was applied, in the same units, choose it with --input. To ignore it, pass --input none."
         )
     if size and (gap := np.abs(applied - asked).max()) > _NOTABLE * size:
         warnings.warn(

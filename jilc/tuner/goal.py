@@ -67,7 +67,7 @@ class Goal(eqx.Module):
             pace = jnp.mean(jnp.log((run.rms_error + floor) / (value + floor)))
             cost = (value + floor) * jnp.exp(_PACE_WEIGHT * pace)
         peak_input, law = jnp.max(run.max_input), learner.law
-        room = jnp.inf
+        room: Value = jnp.inf
         if self.beta_f is not None and isinstance(law, AdaptiveILC):
             room = jnp.min(law.lam_ratio(self.beta_f, run.max_estimate))
         growth = jnp.max(run.rms_error[1:]) / (first + floor)

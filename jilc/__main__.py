@@ -1,0 +1,5 @@
+"""`python -m jilc`."""
+
+from jilc.cli.main import main
+
+main()

@@ -1,0 +1,41 @@
+"""Small problems and one learner of each kind, shared so that their compiled programs are too."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import jilc
+
+T = 12
+TRIALS = 6
+REFERENCE = np.sin(np.pi * np.arange(T + 1) / T)
+RESPONSE = 0.5 ** np.arange(T)
+NOISE = jilc.Disturbance(w=0.01, delta=0.01)
+
+
+def lag(t, y, u, p):
+    return p["a"] * y[0] + p["b"] * u[0]
+
+
+def bent(t, y, u, p):
+    return p["a"] * jnp.tanh(y[0]) + p["b"] * u[0] + 0.1 * jnp.sin(u[0])
+
+
+def problem(f=lag, a=0.5, b=1.0, **options):
+    return jilc.Problem(jilc.NARX(f, 0, 0, params={"a": a, "b": b}), REFERENCE, **options)
+
+
+def lifted(a=0.5, b=1.0):
+    """The closed form of `lag`, as a matrix."""
+    lags = np.subtract.outer(np.arange(T), np.arange(T))
+    return np.where(lags >= 0, b * a ** np.abs(lags), 0)
+
+
+LEARNERS = {
+    "adaptive": jilc.AdaptiveILC(),
+    "adaptive norm-optimal": jilc.AdaptiveNormOptimalILC(lam=0.5, theta0=np.eye(1, T)[0]),
+    "p": jilc.PILC(0.6, lead=0.1),
+    "pd": jilc.PDILC(0.5, 0.2, lead=0.1),
+    "norm-optimal": jilc.NormOptimalILC(RESPONSE, lam=0.5, rho=1e-4),
+    "gradient": jilc.GradientILC(lifted(), gain=0.2),
+    "filtered": jilc.QFilter(jilc.AdaptiveILC(theta_max=1.2), cutoff=0.7),
+}

@@ -1,0 +1,104 @@
+"""Users' own jit, vmap, grad and jvp."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import jilc
+from tests import cases
+
+SMOOTH = jilc.examples.smooth()
+INPUTS = {
+    "learner": {"lam": 1.2, "gamma": np.array([0.8, 0.14, 0.06]), "mu1": 0.7, "mu2": 0.01, "theta0": 0.8},
+    "y0": 0.1,
+    "reference": SMOOTH.reference,
+    "u0": np.full(50, 0.05),
+    "w": np.random.default_rng(0).uniform(-0.01, 0.01, (9, 50)),
+    "delta": np.full(9, 0.01),
+}
+
+
+@jax.jit
+def final_error(x):
+    plant = jilc.NARX(SMOOTH.plant.f, 0, 0, y0=x["y0"])
+    problem, upsets = jilc.Problem(plant, x["reference"], x["u0"]), jilc.Realization(x["w"], x["delta"])
+    return jilc.simulate(problem, jilc.AdaptiveILC(**x["learner"]), 8, upsets).rms_error[-1]
+
+
+gradient = jax.jit(jax.grad(final_error))
+directional = jax.jit(lambda x, direction: jax.jvp(final_error, (x,), (direction,))[1])
+
+
+@pytest.mark.parametrize("name", INPUTS)
+def test_both_modes_match_finite_differences(name):
+    x, rng = jax.tree.map(np.asarray, INPUTS), np.random.default_rng(1)
+    direction = jax.tree.map(np.zeros_like, x)
+    direction[name] = jax.tree.map(lambda leaf: np.asarray(rng.normal(size=leaf.shape)), x[name])
+    ends = [final_error(jax.tree.map(lambda a, b, h=h: a + h * b, x, direction)) for h in (1e-7, -1e-7)]
+    expected = pytest.approx(float(ends[0] - ends[1]) / 2e-7, rel=1e-4, abs=1e-10)
+    assert ravel_pytree(gradient(x))[0] @ ravel_pytree(direction)[0] == expected
+    assert directional(x, direction) == expected
+
+
+def test_gradients_are_finite_at_zero_error():
+    still = jax.tree.map(np.zeros_like, INPUTS) | {"learner": jax.tree.map(np.asarray, INPUTS["learner"])}
+    assert final_error(still) == 0
+    assert np.isfinite(ravel_pytree(gradient(still))[0]).all()
+    assert np.isfinite(directional(still, jax.tree.map(np.ones_like, still)))
+
+
+def test_the_gradient_of_a_long_run_is_planned_within_a_gibibyte():
+    def error(learner):
+        return jilc.simulate(jilc.examples.paper(200), learner, 1000).rms_error[-1]
+
+    planned = jax.jit(jax.grad(error)).lower(jilc.AdaptiveILC()).compile().memory_analysis()
+    assert planned.temp_size_in_bytes < 2**28
+
+
+def test_divergence_is_a_status_and_spoils_nothing():
+    def run(kp, b):
+        return jilc.simulate(cases.problem(a=0.0, b=b), jilc.PILC(kp), 400)
+
+    gains = jnp.array([0.01, 11.0])
+    runs = jax.vmap(run, (0, None))(gains, 1.0)
+    # The error is multiplied by -10 in each trial, and must pass a million times its first size.
+    assert runs.status.diverged_at.tolist() in ([-1, 6], [-1, 7])
+    assert np.isinf(runs.rms_error[1, 7:]).all() and np.isfinite(runs.u).all()
+    assert runs.rms_error[0, -1] == pytest.approx(runs.rms_error[0, 0] * 0.99**400)
+
+    def total(b):
+        runs = jax.vmap(run, (0, None))(gains, b)
+        return jnp.sum(jnp.where(runs.status.ok, runs.rms_error[:, -1], 0))
+
+    assert jax.grad(total)(1.0) == pytest.approx(-4 * 0.99**399 * runs.rms_error[0, 0])
+
+
+def test_a_plant_that_returns_nan_has_diverged():
+    problem = jilc.Problem(jilc.NARX(lambda t, y, u, p: jnp.log(1 + u[0]), 0, 0), -5 * cases.REFERENCE)
+    run = jilc.simulate(problem, jilc.PILC(1.0), 3)
+    assert str(run.status) == "diverged at trial 1"
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(run))
+
+
+def test_mapping_over_keys_equals_a_loop():
+    def errors(key):
+        return jilc.simulate(cases.problem(), jilc.AdaptiveILC(), cases.TRIALS, cases.NOISE, key).rms_error
+
+    keys = jax.random.split(jax.random.key(0), 3)
+    np.testing.assert_allclose(jax.vmap(errors)(keys), [errors(key) for key in keys], rtol=1e-10)
+
+
+def test_new_values_reuse_the_compiled_program():
+    traces = []
+
+    def counted(t, y, u, p):
+        traces.append(t)
+        return cases.lag(t, y, u, p)
+
+    problems = [cases.problem(counted, a=a) for a in (0.5, 0)]
+    jilc.simulate(problems[0], jilc.PILC(0.5), 3, cases.NOISE, key=0)
+    before = len(traces)
+    jilc.simulate(problems[1], jilc.PILC(1), 3, jilc.Disturbance(w=0, delta=np.float32(2)), key=1)
+    assert len(traces) == before

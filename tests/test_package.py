@@ -1,0 +1,40 @@
+import doctest
+import importlib
+import pkgutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import jilc
+
+
+def examples():
+    names = [module.name for module in pkgutil.walk_packages(jilc.__path__, "jilc.")]
+    modules = [importlib.import_module(name) for name in names if name != "jilc.__main__"]
+    found = [test for module in modules for test in doctest.DocTestFinder().find(module)]
+    return [test for test in found if test.examples]
+
+
+@pytest.mark.parametrize("example", examples(), ids=lambda example: example.name)
+def test_docstring_examples(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example.globs = {"jilc": jilc, "np": np}
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_importing_changes_no_setting_and_single_precision_tunes():
+    script = """
+import os, sys, jax
+os.environ.pop("XLA_FLAGS", None)
+before = dict(jax.config.values), dict(os.environ)
+import jilc
+assert all(jax.config.values[key] == value for key, value in before[0].items()) and before[1] == os.environ
+assert "matplotlib" not in sys.modules
+jax.config.update("jax_num_cpu_devices", 1)  # It fails once JAX has started.
+noise = jilc.Disturbance(w=0.01)
+result = jilc.tune(jilc.examples.smooth(), None, 10, noise, method="evolution", look_ahead=1, budget=0.05)
+assert result.certificate.guaranteed and result.validation.tuned.score.value < 0.02
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
