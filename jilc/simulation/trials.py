@@ -54,12 +54,13 @@ def run_trials(
 
     roll = functools.partial(roll_out, plant_varies=plant_varies)
 
-    def until_divergence(k: Array, tree: PyTree) -> PyTree:
-        return tree if good_trials is None else _gated(tree, k < good_trials)
-
     def trial(carry: _Carry, row: tuple[Array, Upsets]) -> tuple[_Carry, Any]:
         k, upsets = row
-        applied = roll(*until_divergence(k, (plant, around, carry.wanted, upsets)))
+
+        def until_divergence(k: Array, *trees: PyTree) -> PyTree:
+            return trees if good_trials is None else _gated(trees, k < good_trials, carry.alive)
+
+        applied = roll(*until_divergence(k, plant, around, carry.wanted, upsets))
         error = over_time(problem.reference[1:], u0) - applied.y[1:]
 
         size = jnp.max(jnp.abs(error[problem.delay :]), axis=0)
@@ -71,7 +72,9 @@ def run_trials(
         error = jnp.where(alive[None], error, 0)
 
         measured = error if upsets.noise is None else error - upsets.noise
-        state, wanted = advance(*until_divergence(k + 1, (learner, carry.state, u, measured)))
+        # A linear law has finite slopes, and without a gate a mapped batch shares its matrices.
+        inputs = (learner, carry.state, u, measured)
+        state, wanted = advance(*(inputs if learner.law.linear else until_divergence(k + 1, *inputs)))
 
         curves = _curves(error[problem.delay :], jnp.where(alive[None], applied.total_input, 0), alive)
         peak, gain = carry.max_estimate, learner.gain_estimate(carry.state)
@@ -81,7 +84,7 @@ def run_trials(
         kept = History(u, y, None if theta is None else jnp.where(alive, theta, 0)) if history else None
         return _Carry(state, wanted, u, y, alive, jax.lax.stop_gradient(ceiling), peak), (curves, alive, kept)
 
-    around, state = problem.surroundings(), begin(*until_divergence(jnp.array(1), (learner, u0)))
+    around, state = problem.surroundings(), begin(learner, u0)
     first = _Carry(
         state=state,
         wanted=u0,
@@ -131,19 +134,21 @@ def _checkpointed_scan(body: Callable[..., Any], carry: Any, rows: Any) -> tuple
     return carry, jax.tree.map(lambda a, b: jnp.concatenate([a.reshape(whole, *a.shape[2:]), b]), most, rest)
 
 
-def _gated(tree: PyTree, good: Array) -> PyTree:
+def _gated(tree: PyTree, good: Array, alive: Array) -> PyTree:
     """`tree` itself, with derivatives only where `good`.
 
     A zero cotangent times an overflowed slope is NaN, and would reach every parameter that a batch shares.
     """
-    return jax.tree.map(lambda x: _gate(x, good) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
+    return jax.tree.map(lambda x: _gate(x, good, alive) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
 
 
 @jax.custom_jvp
-def _gate(x: Array, good: Array) -> Array:
-    return x
+def _gate(x: Array, good: Array, alive: Array) -> Array:
+    # Under vmap the value must be mapped wherever its derivative is. `alive` is mapped as `good` is,
+    # and using it in its place lets the compiler drop the pilot run when nothing is differentiated.
+    return jnp.where(alive, x, x)
 
 
 @_gate.defjvp
-def _gate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+def _gate_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Any, Any]) -> tuple[Array, Array]:
     return _gate(*primals), jnp.where(primals[1], tangents[0], 0)

@@ -62,7 +62,7 @@ def test_a_stop_leaves_only_the_best_input_until_it_is_undone(rig):
         (lambda rows: rows[:4] + rows[5:], "line 5"),
         (lambda rows: rows[:-3], "10 samples"),
         (lambda rows: rows[:-1], "y(12), is missing"),
-        (lambda rows: ["time [ms],u,y", *rows[1:]], "0.1 s is expected"),
+        (lambda rows: ["time [ms],u,y", *rows[1:]], "period is 0.1 s"),
         (lambda rows: ["time,a,b", *rows[1:]], "--output"),
         (lambda rows: [row.rpartition(",")[0] for row in rows[:-1]], "no data column"),
         (lambda rows: [*rows[:4], "0.3,900,1", *rows[5:]], "--input none"),

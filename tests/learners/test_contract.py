@@ -31,11 +31,13 @@ def test_the_fast_path_equals_the_single_run(learner):
         np.testing.assert_allclose(found.rms_error[index], found.replay(index).rms_error, rtol=1e-10)
 
 
-def test_its_gradient_matches_finite_differences(learner):
-    @jax.jit
+def test_the_gradient_over_a_batch_matches_finite_differences(learner):
     def error(size):
         scaled = jax.tree.map(lambda leaf: leaf * size if np.isfinite(leaf).all() else leaf, learner)
-        return jilc.simulate(cases.problem(), scaled, 3).rms_error[-1]
+        runs = jax.vmap(lambda seed: jilc.simulate(cases.problem(), scaled, 3, cases.NOISE, seed))(
+            jnp.arange(2)
+        )
+        return jnp.mean(runs.rms_error[:, -1])
 
     both = jax.jit(jax.value_and_grad(error))
     difference = (both(1 + 1e-6)[0] - both(1 - 1e-6)[0]) / 2e-6

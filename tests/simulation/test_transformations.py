@@ -75,6 +75,21 @@ def test_divergence_is_a_status_and_spoils_nothing():
     assert jax.grad(total)(1.0) == pytest.approx(-4 * 0.99**399 * runs.rms_error[0, 0])
 
 
+def test_a_run_that_meets_nan_leaves_the_gradient_of_the_batch_alone():
+    def total(lam, b, heights):
+        def final(height):
+            plant = jilc.NARX(lambda t, y, u, b: b * jnp.sqrt(1 + u[0]) - b, 0, 0, params=b)
+            run = jilc.simulate(jilc.Problem(plant, height * cases.REFERENCE), jilc.AdaptiveILC(lam), 3)
+            return jnp.where(run.status.ok, run.rms_error[-1], 0)
+
+        return jnp.sum(jax.vmap(final)(heights))
+
+    slopes = jax.jit(jax.grad(total, (0, 1)))
+    mixed, doubled = (np.array(slopes(1.0, 2.0, jnp.array([0.5, other]))) for other in (-50.0, 0.5))
+    assert np.all(doubled != 0)
+    np.testing.assert_allclose(mixed, doubled / 2, rtol=1e-12)
+
+
 def test_a_plant_that_returns_nan_has_diverged():
     problem = jilc.Problem(jilc.NARX(lambda t, y, u, p: jnp.log(1 + u[0]), 0, 0), -5 * cases.REFERENCE)
     run = jilc.simulate(problem, jilc.PILC(1.0), 3)

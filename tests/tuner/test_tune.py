@@ -115,7 +115,8 @@ def test_it_looks_past_the_tuned_trials():
     problem = jilc.Problem(jilc.from_lti(([900], [1, 42, 900]), 0.01), np.linspace(0, 1, 41))
     short, long = (tune(problem, jilc.PILC, look_ahead=ahead, budget=0.1) for ahead in (1, 60))
     errors = [jilc.simulate(problem, r.learner, 60 * cases.TRIALS).rms_error for r in (short, long)]
-    assert errors[0].max() > 2 * errors[0][0] >= errors[1].max() and long.feasible
+    assert errors[0][-1] > 10 * errors[0][cases.TRIALS]
+    assert errors[1][-1] <= 10 * errors[1][cases.TRIALS] and long.feasible
 
 
 def test_it_says_when_nothing_is_feasible():

@@ -1,0 +1,85 @@
+"""Time 1,024 realizations of 200 trials of the paper's example: jilc, plain JAX and a NumPy loop."""
+
+import baselines
+import jax
+import numpy as np
+from isolated import isolated, seconds, timed
+
+import jilc
+
+SAMPLES, TRIALS, NUMPY_SAMPLES = 1024, 200, 16
+NOISE = jilc.Disturbance(w=baselines.LEVEL, delta=baselines.LEVEL)
+
+
+def fast(float64: bool) -> tuple[float, float]:
+    jilc.configure(float64=float64)
+    problem = jilc.examples.paper()
+    return timed(lambda: jilc.study(problem, jilc.AdaptiveILC(), TRIALS, NOISE, SAMPLES).final_rms)
+
+
+def plain(float64: bool, by_solve: bool) -> tuple[float, float]:
+    jax.config.update("jax_enable_x64", float64)
+    run, keys = (
+        baselines.plain_run(jilc.examples.paper(), by_solve),
+        jax.random.split(jax.random.key(0), SAMPLES),
+    )
+    batch = jax.jit(jax.vmap(lambda p, key: run(p, *baselines.draw(key, TRIALS, 50)), (None, 0)))
+    return timed(lambda: batch(baselines.TABLE_1, keys))
+
+
+def numpy_loop() -> tuple[float, float]:
+    """It also checks that all three compute the same thing, before chaos parts them."""
+    jax.config.update("jax_enable_x64", True)
+    problem, (w, delta) = (
+        jilc.examples.paper(),
+        map(np.asarray, baselines.draw(jax.random.key(0), TRIALS, 50)),
+    )
+    truth = jilc.simulate(problem, jilc.AdaptiveILC(), 10, jilc.Realization(w[:11], delta[:11])).rms_error[-1]
+    found = [baselines.plain_run(problem, by)(baselines.TABLE_1, w[:11], delta[:11]) for by in (False, True)]
+    np.testing.assert_allclose(
+        [*found, baselines.numpy_run(problem.reference, w[:11], delta[:11])], truth, 1e-6
+    )
+    some = seconds(lambda: [baselines.numpy_run(problem.reference, w, delta) for _ in range(NUMPY_SAMPLES)])
+    return some * SAMPLES / NUMPY_SAMPLES, 0.0
+
+
+def gradient() -> dict[str, tuple[float, float]]:
+    jilc.configure()
+    problem, learner = jilc.examples.paper(), jilc.AdaptiveILC()
+
+    def error(learner: jilc.Learner) -> jax.Array:
+        return jilc.simulate(problem, learner, TRIALS, NOISE, key=0).rms_error[-1]
+
+    calls = {
+        "one run": jax.jit(error),
+        "its gradient, reverse mode": jax.jit(jax.grad(error)),
+        "one directional derivative": jax.jit(
+            lambda x: jax.jvp(error, (x,), (jax.tree.map(np.ones_like, learner),))
+        ),
+    }
+    return {name: timed(lambda call=call: call(learner), 20) for name, call in calls.items()}
+
+
+def show(rows: dict[str, tuple[float, float]]) -> None:
+    unit = next(iter(rows.values()))[0]
+    print(f"\n{'':44}{'seconds':>9}{'ratio':>8}{'compile':>9}")
+    for name, (run, compiling) in rows.items():
+        print(f"{name:44}{run:9.3g}{run / unit:8.1f}{compiling:9.1f}", flush=True)
+
+
+if __name__ == "__main__":
+    for float64, name in ((True, "float64"), (False, "float32")):
+        rows = {
+            f"jilc.study, {name}": isolated(fast, float64),
+            "plain JAX, the input law as a scan": isolated(plain, float64, False),
+            "plain JAX, the input law as a solve": isolated(plain, float64, True),
+        }
+        show(
+            rows
+            | (
+                {f"NumPy, scaled up from {NUMPY_SAMPLES} realizations": isolated(numpy_loop)}
+                if float64
+                else {}
+            )
+        )
+    show(isolated(gradient))
