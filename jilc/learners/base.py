@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jilc.checks import Value, count
+from jilc.checks import Value, count, real
 from jilc.errors import InputError, unknown
 from jilc.learners.tunable import PlantFacts, Range
 
@@ -36,6 +36,16 @@ class Learner(eqx.Module):
     """Whether `update` is one fixed linear map of u and e, so that the lifted test applies."""
 
     not_free_by_default: ClassVar[tuple[str, ...]] = ()
+
+    def __check_init__(self) -> None:
+        # A user's law may be given plain numbers and lists, and is given them when it is loaded.
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.metadata.get("static"):
+                value = tuple(value) if isinstance(value, list) else value
+            elif type(value) in (int, float, list, tuple):
+                value = real(field.name, value, (0, 1, 2), infinite=True)
+            object.__setattr__(self, field.name, value)
 
     @abc.abstractmethod
     def init(self, u0: Signal) -> PyTree:

@@ -71,3 +71,21 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(jilc.InputError, match="No space left"):
         jilc.save(tmp_path / "learner.json", jilc.PILC(2.0))
     assert jilc.load(tmp_path / "learner.json").kp == 1 and len(list(tmp_path.iterdir())) == 1
+
+
+class Smoothed(jilc.Learner):
+    gain: float
+    taps: list
+
+    def init(self, u0):
+        return None
+
+    def update(self, state, u, e):
+        return state, u + self.gain * self.taps.sum() * e
+
+
+def test_a_users_law_takes_plain_numbers_and_loads_as_arrays(tmp_path):
+    jilc.save(tmp_path / "own.json", Smoothed(1, [0.25, 0.25]))
+    problem = jilc.examples.smooth()
+    found = jilc.simulate(problem, jilc.load(tmp_path / "own.json"), 3).u
+    assert found == pytest.approx(jilc.simulate(problem, jilc.PILC(0.5), 3).u)
