@@ -45,7 +45,7 @@ def draw(key: Array, trials: int, horizon: int) -> tuple[Array, Array]:
 
 
 def plain_run(problem: jilc.Problem, by_solve: bool = False) -> Callable[[Parameters, Array, Array], Array]:
-    """A function (parameters, w, delta) -> final RMS error. The input law is a scan, or a triangular solve."""
+    """A function (parameters, w, delta) -> final RMS error. The input law is a scan or a solve."""
     f, T, reference = problem.plant.f, problem.horizon, jnp.asarray(problem.reference)
     steps, eye = jnp.arange(T), jnp.eye(T, dtype=bool)
 

@@ -5,7 +5,7 @@ from baselines import Parameters
 
 
 class Box:
-    """Its rows are λ over its bound, γ₂/γ₁, γ₃/γ₁, μ₁, μ₂ and the cap. The ranges are those of `jilc.tune`."""
+    """Its rows are λ over its bound, γ₂/γ₁, γ₃/γ₁, μ₁, μ₂ and the cap. The ranges are the tuner's."""
 
     def __init__(
         self, beta_f: float, gain: float, input_scale: float, epsilon: float, steps: int = 0

@@ -1,7 +1,7 @@
 """Compare jilc.tune with a long CMA-ES run, on four nonlinear plants that are not among the examples.
 
-CMA-ES gets at least three times the tuner's runs, in three restarts, over the same fields and ranges. It keeps
-the growth limit over the tuned trials, and need not look past them.
+CMA-ES gets at least three times the tuner's runs, in three restarts, over the same fields and ranges.
+It keeps the growth limit over the tuned trials, and need not look past them.
 """
 
 import runpy

@@ -1,4 +1,4 @@
-"""Theorem 3: the residual error follows the disturbance's bound, and vanishes when the disturbance settles."""
+"""Theorem 3: the residual error follows the disturbance's bound, and vanishes when that settles."""
 
 import numpy as np
 from figures import start

@@ -1,4 +1,4 @@
-"""Tune `smooth` in other units, with the other sign, and behind delays. Prints the final over the first error."""
+"""Tune `smooth` in other units, with the other sign, and behind delays. Print the relative error."""
 
 import numpy as np
 from jax import Array
