@@ -61,8 +61,10 @@ def _map(ax: Axes, values: list[np.ndarray], score: np.ndarray, margin: np.ndarr
     ends = (np.nanmin(shown), np.nanmax(shown)) if np.isfinite(shown).any() else (0.1, 1.0)
     colours = colormaps["viridis"].with_extremes(bad="#DDDDDD")
     ax.grid(False)
-    cells = ax.pcolormesh(edges[0], edges[1], shown.T, norm=LogNorm(*ends), cmap=colours)
-    ax.figure.colorbar(cells, ax=ax, label=_SCORE)
+    # A few cells that are about to diverge would otherwise take the whole colour scale.
+    top = min(ends[1], 3 * np.nanquantile(shown, 0.9)) if np.isfinite(shown).any() else ends[1]
+    cells = ax.pcolormesh(edges[0], edges[1], shown.T, norm=LogNorm(ends[0], top), cmap=colours)
+    ax.figure.colorbar(cells, ax=ax, label=_SCORE, extend="max" if top < ends[1] else "neither")
     keys = [Patch(color="#DDDDDD", label="some diverged")] if np.isinf(score).any() else []
     if margin is not None and np.any(margin <= 0):
         # The outer cells are carried to the frame, which also gives an axis of one value its extent.
