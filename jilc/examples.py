@@ -72,14 +72,17 @@ def arm() -> Problem:
 
 
 def _molding(t: Array, y: Array, u: Array, p: dict[str, Array]) -> Array:
-    s = p["sigma"]
+    s = jnp.take(jnp.atleast_1d(p["sigma"]), t, mode="clip")
     outputs = (1.607 + 0.0804 * s) * y[0] - (0.6086 + 0.0304 * s) * y[1]
     return outputs + (1.239 + 0.062 * s) * u[0] - (0.9282 + 0.0464 * s) * u[1]
 
 
 def molding() -> Problem:
-    """The nozzle pressure of an injection molding machine, with σ uncertain in ±1."""
-    plant = NARX(_molding, output_lags=1, input_lags=1, params={"sigma": 0.0})
+    """The nozzle pressure of an injection molding machine, with σ uncertain in ±1 at each step.
+
+    `sigma` may also be one number. Held above 0.032, it makes the plant unstable, which takes feedback.
+    """
+    plant = NARX(_molding, output_lags=1, input_lags=1, params={"sigma": np.zeros(200)})
     return Problem(plant, np.repeat([0.0, 200.0, 300.0], [1, 100, 100]), bounds=Bounds(1.177, 1.301))
 
 

@@ -86,5 +86,5 @@ def _show(result: Tuning) -> None:
         say("The learner carries a model of the plant's response.")
     if not result.feasible:
         say(f"Nothing feasible was found: the nearest {' and '.join(found.tuned.faults)}.")
-        say("Relax the limits, or look for another law with `jilc compare`.")
+        say("Relax the limits, or try `jilc compare`. A plant that can be unstable needs feedback first.")
     say(f"\n{result.certificate}")

@@ -14,6 +14,7 @@ from jilc.tuner.result import Outcome
 from jilc.tuner.search import Search
 
 _REPAIRS = 3
+_FAR = 2.0
 
 
 class Verdict(NamedTuple):
@@ -70,7 +71,9 @@ class Jury:
             if rejected.standing.excess == 0 or (best.standing.excess == 0 and hardly_worse):
                 return
             marks, was = rejected.marks, ledger.horizon
-            if ledger.excess(rejected.ahead, ledger.margins) > ledger.excess(marks, ledger.margins) + 1e-6:
+            # Looking ahead is costly, and pointless while the tuned trials are far outside the limits.
+            excess = ledger.excess(marks, ledger.margins)
+            if excess < _FAR and ledger.excess(rejected.ahead, ledger.margins) > excess + 1e-6:
                 ledger.horizon = self.horizon
             if self.bench.random:
                 seen = (marks if ledger.horizon > was else rejected.ahead).strain.max(
