@@ -116,4 +116,4 @@ def test_molding_is_its_transfer_function(sigma):
     problem, u, s = jilc.examples.molding(), np.sin(np.arange(201.0)), np.mean(sigma)
     num, den = [0, 1.239 + 0.062 * s, -0.9282 - 0.0464 * s], [1, -1.607 - 0.0804 * s, 0.6086 + 0.0304 * s]
     y = jilc.respond(problem.replace(plant=problem.plant.with_params({"sigma": sigma})), u[:-1])
-    np.testing.assert_allclose(y, scipy.signal.lfilter(num, den, u), rtol=1e-8, atol=1e-10)
+    np.testing.assert_allclose(y, signal.lfilter(num, den, u), rtol=1e-8, atol=1e-10)
