@@ -10,20 +10,28 @@ _DIRECTIONS = 3
 _ENOUGH = 0.8
 
 
-def gradients_inform(ledger: Ledger, candidates: list[Candidate]) -> tuple[bool, str]:
-    """The verdict and its reason.
+def gradients_inform(ledger: Ledger, candidates: list[Candidate]) -> tuple[list[bool], str]:
+    """The verdict at each candidate, and the reason.
 
-    In each realization, the gradient predicts how the cost changes over a small step. On a smooth plant
-    it is right. On a chaotic one it is exact, yet holds only for steps far too small to matter.
+    In each realization, the gradient predicts how the cost changes over a small step. Where the learning
+    is smooth it is right. Where it is chaotic it is exact, yet holds only for steps far too small to matter.
+    One plant can be both, at different parameters, so each candidate gets its own verdict.
     """
+    nowhere = [False] * len(candidates)
     if ledger.bench.gradient_size() > memory.limit():
-        return False, "exact gradients would pass the memory limit"
-    agreement = np.concatenate([_agreement(ledger, candidate) for candidate in candidates])
-    if not agreement.size:
-        return False, "no exact gradient could be measured, since every probed run broke a limit or was flat"
-    typical = float(np.median(agreement))
-    found = f"exact gradients predict {typical:.0%} of the change over a step of {_STEP:.1%} of each range"
-    return (True, found) if typical >= _ENOUGH else (False, f"{found}, short of the {_ENOUGH:.0%} needed")
+        return nowhere, "exact gradients would pass the memory limit"
+    agreements = [_agreement(ledger, candidate) for candidate in candidates]
+    if not any(agreement.size for agreement in agreements):
+        return nowhere, "no exact gradient could be measured: every probed run broke a limit or was flat"
+    typical = np.array([np.median(agreement) if agreement.size else 0.0 for agreement in agreements])
+    informed, step = typical >= _ENOUGH, f"of the change over a step of {_STEP:.1%} of each range"
+    if not informed.any():
+        return (
+            nowhere,
+            f"exact gradients predict {typical.max():.0%} {step}, short of the {_ENOUGH:.0%} needed",
+        )
+    where = "" if informed.all() else f", at {informed.sum()} of the {len(informed)} points probed"
+    return informed.tolist(), f"exact gradients predict {np.median(typical[informed]):.0%} {step}{where}"
 
 
 def _agreement(ledger: Ledger, candidate: Candidate) -> np.ndarray:

@@ -80,7 +80,7 @@ def tune_law(
         search.constants(spaces)
         jury.insist(search)
         if schedule:
-            search.schedule(jury.best().candidate)
+            search.schedule(jury.leaders())
             jury.insist(search)
         ledger.report("validating")
         return conclude(interrupted=False)

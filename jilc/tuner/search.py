@@ -15,7 +15,7 @@ class Search:
     """Leaves its candidates in `ledger.finalists`. The shares below are of the budget."""
 
     def __init__(self, ledger: Ledger, method: str) -> None:
-        self.ledger, self.method = ledger, method
+        self.ledger, self.method, self._probes = ledger, method, method == "auto"
         self.reason = (
             "it was asked for" if method != "auto" else "the search ended before a method was chosen"
         )
@@ -24,31 +24,28 @@ class Search:
         ledger, total = self.ledger, self.ledger.budget.candidates
         racers = int(np.clip(total // 500, 1, 6))
         seeds = self._scout(spaces, 0 if self.method == "gradient" else 0.15 * total, racers)
-        if self.method == "auto":
-            ledger.report("measuring the gradients")
-            informative, self.reason = gradients_inform(ledger, seeds[:3])
-            self.method, polish = ("gradient", 0.2) if informative else ("evolution", 0.0)
-        else:
-            polish = 0.0
-
         samples = min(ledger.budget.samples, 8)
         field = [
-            Descent(ledger, seed, 0.03, samples)
-            if self.method == "gradient"
-            else Evolution(ledger, seed, 0.12)
-            for seed in seeds
+            Descent(ledger, seed, 0.03, samples) if descends else Evolution(ledger, seed, 0.12)
+            for seed, descends in zip(seeds, self._descends(seeds), strict=True)
         ]
         while len(field) > 1:
             share = (total - ledger.spent) * 0.3 / len(field)
             ranked = self._ranked([racer.run(share) for racer in field])
             field = [field[i] for i in ranked[: len(field) // 2]]
+        polish = 0.2 if self._probes and isinstance(field[0], Descent) else 0.0
         best = field[0].run((1 - polish) * total - ledger.spent, last=True)
         ledger.finalists.append(best)
         if polish:
             # A descent stalls on a kink or against a limit, where a population slides along.
             ledger.finalists.append(Evolution(ledger, best, 0.03).run(polish * total, last=True))
 
-    def schedule(self, start: Candidate) -> None:
+    def schedule(self, starts: list[Candidate]) -> None:
+        """`starts` are constants that score much alike, best first.
+
+        Hundreds of unknowns need gradients, so it takes the first from which it can descend.
+        """
+        start = starts[int(np.argmax(self._descends(starts)))]
         ledger, space = self.ledger, start.space.per_step(start.point)
         start, total = start._replace(space=space, point=space.origin), ledger.budget.candidates
         if self.method == "gradient":
@@ -66,6 +63,15 @@ class Search:
         searcher.stage = "repair"
         ledger.planned += 0.5 * ledger.budget.candidates
         ledger.finalists.append(searcher.run(0.5 * ledger.budget.candidates))
+
+    def _descends(self, starts: list[Candidate]) -> list[bool]:
+        """Whether to follow gradients from each start. For "auto", this settles the method."""
+        if not self._probes:
+            return [self.method == "gradient"] * len(starts)
+        self.ledger.report("measuring the gradients")
+        informed, self.reason = gradients_inform(self.ledger, starts)
+        self.method = "gradient" if any(informed) else "evolution"
+        return informed
 
     def _scout(self, spaces: list[Space], candidates: float, wanted: int) -> list[Candidate]:
         """The best of the starts and of points strewn over their boxes, no two of them close together."""

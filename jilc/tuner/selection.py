@@ -15,6 +15,7 @@ from jilc.tuner.search import Search
 
 _REPAIRS = 3
 _FAR = 2.0
+_NEARLY = 0.1
 
 
 class Verdict(NamedTuple):
@@ -61,6 +62,17 @@ class Jury:
             if verdicts[-1].standing.excess == 0:
                 break
         return min(verdicts, key=lambda verdict: verdict.standing)
+
+    def leaders(self) -> list[Candidate]:
+        """The best finalist, and then those within the limits that score nearly as well."""
+        best, pooled = self.best(), self.bench.goal.pooled
+        bar = best.standing.score + _NEARLY * abs(best.standing.score)
+        near = [
+            c
+            for c in self.by_score()
+            if c is not best.candidate and pooled(self._scores[id(c)][1].cost) <= bar
+        ]
+        return [best.candidate, *(c for c in near if self.verdict(c).standing.excess == 0)]
 
     def insist(self, search: Search) -> None:
         """While the search's favourite fails here, teach the search why, and let it try again."""

@@ -22,7 +22,8 @@ def test_the_main_job(cli):
 
 
 def test_a_schedule_on_smooth_follows_gradients():
-    result = jilc.tune(jilc.examples.smooth(), None, 15, cases.NOISE, schedule=True)
+    # With this seed, two of the three best points that scouting finds lie where the learning is chaotic.
+    result = jilc.tune(jilc.examples.smooth(), jilc.AdaptiveILC(), 15, cases.NOISE, schedule=True, seed=3)
     assert result.method == "gradient" and result.certificate.guaranteed and score(result) <= 0.0095
     learner = result.learner
     assert learner.lam.shape == (50,) and np.ptp(learner.lam) > 0
