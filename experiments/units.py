@@ -5,6 +5,7 @@ from jax import Array
 
 import jilc
 
+jilc.configure()
 SMOOTH = jilc.examples.smooth()
 
 
@@ -23,7 +24,6 @@ def relative_error(into: float = 1.0, out: float = 1.0, seed: int = 0) -> float:
 
 
 if __name__ == "__main__":
-    jilc.configure()
     print("seeds 0 to 4:", *(f"{relative_error(seed=seed):.5f}" for seed in range(5)))
     for into, out in ((1e3, 1.0), (1e-3, 1.0), (1.0, 1e3), (1.0, 1e-3), (-1.0, 1.0)):
         print(f"input × {into:g}, output × {out:g}: {relative_error(into, out):.5f}", flush=True)
