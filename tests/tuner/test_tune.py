@@ -64,9 +64,10 @@ def test_ctrl_c_keeps_the_best_so_far():
         if done > 0.5:
             raise KeyboardInterrupt
 
-    result = tune(disturbance=cases.NOISE, progress=interrupt)
+    slow = jilc.AdaptiveILC(lam=50.0)
+    result = tune(learner=slow, disturbance=cases.NOISE, progress=interrupt)
     assert result.interrupted and result.feasible and result.certificate.holds
-    assert result.validation.tuned.score.value < result.validation.start.score.value
+    assert result.validation.tuned.score.value < 0.2 * result.validation.start.score.value
 
 
 def test_the_observed_mode_leaves_algorithm_1_uncapped():
