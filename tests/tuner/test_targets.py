@@ -21,9 +21,11 @@ def test_the_main_job(cli):
     assert jilc.study(jilc.examples.paper(), learner, 50, cases.NOISE, 1024, seed=99).score().value <= 0.05
 
 
-def test_a_schedule_on_smooth_follows_gradients():
-    # With this seed, two of the three best points that scouting finds lie where the learning is chaotic.
-    result = jilc.tune(jilc.examples.smooth(), jilc.AdaptiveILC(), 15, cases.NOISE, schedule=True, seed=3)
+# From Table 1 with seed 3, two of the three best points that scouting finds lie where learning is chaotic.
+@pytest.mark.parametrize(("table_1", "seed"), [(False, 0), (True, 3)])
+def test_a_schedule_on_smooth_follows_gradients(table_1, seed):
+    start = jilc.AdaptiveILC() if table_1 else None
+    result = jilc.tune(jilc.examples.smooth(), start, 15, cases.NOISE, schedule=True, seed=seed)
     assert result.method == "gradient" and result.certificate.guaranteed and score(result) <= 0.0095
     learner = result.learner
     assert learner.lam.shape == (50,) and np.ptp(learner.lam) > 0
