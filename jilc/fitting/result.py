@@ -14,7 +14,7 @@ from jilc.fitting.own import leaf_names
 from jilc.fitting.prediction import free_run, run_from, warm_up
 from jilc.fitting.records import rms
 from jilc.fitting.spread import Gain
-from jilc.plants.base import Plant
+from jilc.plants.base import Origin, Plant
 from jilc.signals.lengths import as_vector
 from jilc.simulation.disturbance import Disturbance
 from jilc.simulation.problem import Problem
@@ -89,6 +89,10 @@ class Fit:
     disturbance: Disturbance
     warnings: tuple[str, ...]
     _findings: Findings
+
+    def __post_init__(self) -> None:
+        low, high = map(float, self._findings.input_range)
+        object.__setattr__(self, "plant", self.plant.with_origin(Origin(tuple(self.warnings), (low, high))))
 
     @property
     def rmse(self) -> float:

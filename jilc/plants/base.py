@@ -1,19 +1,31 @@
 """The interface that every plant has."""
 
 import abc
-from typing import Any, Self
+import contextlib
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jilc.checks import is_traced, real
+from jilc.checks import Value, real
 from jilc.errors import InputError
+from jilc.plants.both_modes import in_both_modes
+from jilc.plants.params import as_given, as_params
 
 Scalar = Float[Array, ""]
 Step = Int[Array, ""]
+
+
+class Origin(NamedTuple):
+    """What a fitted plant remembers of its fit: the warnings, and the range of the logged inputs."""
+
+    warnings: tuple[str, ...]
+    input_range: tuple[float, float]
 
 
 class _Attributes:
@@ -29,6 +41,8 @@ class Plant(eqx.Module, _Attributes):
         params: a pytree of numbers. Gradients and random draws reach the plant through it.
         dt: the sampling time in seconds, or None if it has none.
     """
+
+    _origin: Origin | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
     @abc.abstractmethod
     def start(self, delta: Scalar) -> tuple[PyTree, Scalar]:
@@ -46,18 +60,74 @@ class Plant(eqx.Module, _Attributes):
         """An equivalent plant, with the work done that need not be repeated at each step."""
         return self
 
+    @property
+    def core(self) -> "Plant":
+        """The plant itself, behind any dead time."""
+        return self
 
-def as_params(params: PyTree) -> PyTree:
-    """Make every leaf an array. Python integers become floats; integer arrays stay as they are."""
+    @property
+    def origin(self) -> Origin | None:
+        """Where the plant comes from, if that is a fit. It is then only a model of the machine."""
+        return self.core._origin
 
-    def convert(path: Any, leaf: Any) -> Any:
-        if is_traced(leaf):
-            return leaf
-        if hasattr(leaf, "dtype") and not jnp.issubdtype(leaf.dtype, jnp.inexact):
-            return np.asarray(leaf)
-        return real("params" + jax.tree_util.keystr(path), leaf, (np.ndim(leaf),))
+    def with_origin(self, origin: Origin) -> Self:
+        return self._with(_origin=origin)
 
-    return jax.tree.map_with_path(convert, params)
+    def refined(self, factor: int) -> "Plant | None":
+        """The plant with `factor` times as many steps of integration, or None if jilc takes none for it."""
+        return None
+
+    def settled(self, u: Value) -> "Plant | None":
+        """The plant as if it had rested under the input `u` before t = 0, where zeros are assumed instead.
+
+        None if it assumes nothing about that time.
+        """
+        return None
+
+    def _with(self, **fields: Any) -> Self:
+        """An unchecked copy. It bypasses the constructor, which a subclass may have replaced."""
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
+
+
+def earlier(samples: Value | None, count: int) -> Float[Array, " count"]:
+    """`count` samples from before t = 0: those given, or zeros."""
+    return jnp.broadcast_to(jnp.asarray(0.0 if samples is None else samples, dtype=float), (count,))
+
+
+def call(function: Callable[..., Any], *arguments: Any, params: PyTree) -> Array:
+    """A user's function of (t, ..., params), as one array of the working precision."""
+    return in_both_modes(_Users(function), *arguments, params)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Users:
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Array:
+        return jnp.asarray(self.function(*arguments[:-1], as_given(arguments[-1])), dtype=float)
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Users) and other.function is self.function
+
+
+@contextlib.contextmanager
+def errors_of_the_plant() -> Iterator[None]:
+    """Explain an error that a plant's own code raises inside a compiled program."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, eqx.EquinoxRuntimeError, ValueError) as error:
+        if isinstance(error, InputError) or "callback" not in str(error).lower():
+            raise
+        raise InputError(
+            "The plant's code raised an error at one of the inputs that were tried. Have it return NaN "
+            "there, which counts as a diverged run. In Diffrax, pass throw=False to diffeqsolve."
+        ) from error
 
 
 def as_function(function: Any) -> Any:

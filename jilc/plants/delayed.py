@@ -4,20 +4,33 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
-from jilc.checks import count, instance
-from jilc.plants.base import Plant, Scalar, Step
+from jilc.checks import Value, count, instance, parameter
+from jilc.errors import InputError
+from jilc.plants.base import Origin, Plant, Scalar, Step, earlier
 
 
 class Delayed(Plant):
-    """`plant`, with its input arriving `samples` steps late. Until then it gets zero."""
+    """`plant`, with its input arriving `samples` steps late.
+
+    Args:
+        u_before: the inputs that are still on their way at t = 0, newest first: u(-1)..u(-samples), or
+            one number for all of them. They are zero by default.
+    """
 
     plant: Plant
     samples: int = eqx.field(static=True, converter=lambda n: count("The delay in samples", n))
+    u_before: Value = parameter("u_before", (0, 1), optional=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         instance("plant", self.plant, Plant, "a jilc plant")
+        if np.shape(self.u_before) not in ((), (self.samples,)):
+            raise InputError(
+                f"u_before has {len(self.u_before)} samples, but the delay is {self.samples}. Give "
+                f"{self.samples}, newest first, or one number for all of them."
+            )
 
     @property
     def params(self) -> PyTree:  # type: ignore[override]
@@ -28,14 +41,31 @@ class Delayed(Plant):
         return self.plant.dt
 
     def with_params(self, params: PyTree) -> Self:
-        return type(self)(self.plant.with_params(params), self.samples)
+        return self._with(plant=self.plant.with_params(params))
 
     def prepared(self) -> Plant:
-        return Delayed(self.plant.prepared(), self.samples)
+        return self._with(plant=self.plant.prepared())
+
+    @property
+    def core(self) -> Plant:
+        return self.plant.core
+
+    def with_origin(self, origin: Origin) -> Self:
+        return self._with(plant=self.plant.with_origin(origin))
+
+    def refined(self, factor: int) -> Plant | None:
+        finer = self.plant.refined(factor)
+        return None if finer is None else self._with(plant=finer)
+
+    def settled(self, u: Value) -> Plant | None:
+        inner = self.plant.settled(u)
+        if inner is None and self.u_before is not None:
+            return None
+        return self._with(plant=inner or self.plant, u_before=u if self.u_before is None else self.u_before)
 
     def start(self, delta: Scalar) -> tuple[PyTree, Scalar]:
         x, y = self.plant.start(delta)
-        return (x, jnp.zeros(self.samples)), y
+        return (x, earlier(self.u_before, self.samples)), y
 
     def step(self, t: Step, x: PyTree, u: Scalar, w: Scalar) -> tuple[PyTree, Scalar]:
         inner, waiting = x

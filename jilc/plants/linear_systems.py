@@ -1,15 +1,13 @@
-"""Read a linear system in any of its usual forms, and sample it, differentiably."""
+"""Sample a linear system, differentiably."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from jilc.checks import Value, is_traced, real
-from jilc.errors import InputError
-from jilc.plants.base import as_sampling_time
+from jilc.checks import Value
 
 Coefficients = dict[str, Value]
 """Either num and den, in falling powers of s or z, or A [n, n], B [n], C [n] and perhaps D []."""
@@ -22,72 +20,25 @@ class Matrices(NamedTuple):
     D: Float[Array, ""]
 
 
-def read_system(system: Any, dt: float | None) -> tuple[Coefficients, bool, float | None]:
-    """The coefficients, whether the system is continuous, and the sampling time."""
-    dt = as_sampling_time(dt)
-    parts, own_dt = _parts(system)
-    continuous = own_dt is None or (own_dt is not True and own_dt == 0)
-    if continuous and dt is None:
-        raise InputError("A continuous system needs a sampling time: pass dt, in seconds.")
-    if not continuous and own_dt is not True:
-        own_dt = float(real("dt", own_dt, sign="positive"))
-        if dt is not None and not np.isclose(dt, own_dt, rtol=1e-9, atol=0):
-            raise InputError(f"The system is sampled at {own_dt:g} s, but dt is {dt:g}. Leave dt out.")
-        dt = own_dt
-    return _transfer_function(*parts) if len(parts) == 2 else _state_space(*parts), continuous, dt
+def per_sample(coefficients: Coefficients, dt: float | None) -> Matrices:
+    """The matrices of a discrete system or, given `dt`, of a continuous one with time counted in samples."""
+    given = {name: jnp.asarray(value, dtype=float) for name, value in coefficients.items()}
+    if "num" in given:
+        return _companion(given["num"], given["den"], dt or 1.0)
+    A, B = given["A"] * (dt or 1.0), given["B"] * (dt or 1.0)
+    return Matrices(A, B, given["C"], given.get("D", jnp.zeros(())))
 
 
-def _parts(system: Any) -> tuple[tuple[Any, ...], Any]:
-    if isinstance(system, tuple | list) and 2 <= len(system) <= 5:
-        return (tuple(system[:-1]), system[-1]) if len(system) % 2 else (tuple(system), None)
-    if getattr(system, "ninputs", 1) != 1 or getattr(system, "noutputs", 1) != 1:
-        raise InputError("The system must have one input and one output. Select a channel: system[0, 0].")
-    if hasattr(system, "A") and hasattr(system, "dt"):
-        return (system.A, system.B, system.C, system.D), system.dt
-    if hasattr(system, "ninputs") and hasattr(system, "num"):
-        return (system.num[0][0], system.den[0][0]), system.dt
-    if hasattr(system, "to_tf"):
-        transfer = system.to_tf()
-        return (transfer.num, transfer.den), system.dt
-    raise InputError(
-        f"Cannot read a {type(system).__name__} as a linear system. Pass one from python-control or "
-        "scipy.signal, or a tuple (num, den) or (A, B, C, D), with dt as a last entry if it is discrete."
-    )
-
-
-def _transfer_function(num: Any, den: Any) -> Coefficients:
-    coefficients = {}
-    for name, value in (("num", num), ("den", den)):
-        polynomial = real(name, value, (0, 1)).reshape(-1)
-        coefficients[name] = polynomial if is_traced(polynomial) else np.trim_zeros(polynomial, "f")
-        if not coefficients[name].size:
-            raise InputError(f"{name} is zero. Give its coefficients, highest power first.")
-    if coefficients["num"].size > coefficients["den"].size:
-        raise InputError(
-            "num has a higher degree than den, so the system is not causal. Add the missing poles."
-        )
-    return coefficients
-
-
-def _state_space(A: Any, B: Any, C: Any, D: Any) -> Coefficients:
-    A, B, C, D = (real(name, value, (0, 1, 2)) for name, value in zip("ABCD", (A, B, C, D), strict=True))
-    n = B.size
-    if A.size != n * n or (n > 1 and A.shape != (n, n)) or C.size != n or D.size != 1:
-        raise InputError(
-            "With one input and one output, A is [n, n], B and C have n entries and D has one. "
-            f"These have the shapes {A.shape}, {B.shape}, {C.shape} and {D.shape}."
-        )
-    return {"A": A.reshape(n, n), "B": B.reshape(n), "C": C.reshape(n), "D": D.reshape(())}
+def tustin(coefficients: Coefficients, dt: float) -> Matrices:
+    """The discrete matrices of a continuous system under s = (2/dt)·(z - 1)/(z + 1)."""
+    A, B, C, D = per_sample(coefficients, dt)
+    inverse = jnp.linalg.inv(jnp.eye(len(B)) - A / 2)
+    return Matrices(2 * inverse - jnp.eye(len(B)), inverse @ B, C @ inverse, D + C @ inverse @ B / 2)
 
 
 def sampled(coefficients: Coefficients, hold: float | None) -> Matrices:
     """The discrete matrices. `hold` is the zero-order hold of a continuous system; None if discrete."""
-    given = {name: jnp.asarray(value, dtype=float) for name, value in coefficients.items()}
-    if "num" in given:
-        A, B, C, D = _companion(given["num"], given["den"], hold or 1.0)
-    else:
-        A, B = given["A"] * (hold or 1.0), given["B"] * (hold or 1.0)
-        C, D = given["C"], given.get("D", jnp.zeros(()))
+    A, B, C, D = per_sample(coefficients, hold)
     if hold is None or not B.size:
         return Matrices(A, B, C, D)
     n = len(B)

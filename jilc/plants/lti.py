@@ -11,8 +11,9 @@ from jilc.checks import Value, count, is_traced, real
 from jilc.errors import InputError
 from jilc.plants.base import Plant, Scalar, Step
 from jilc.plants.delayed import Delayed
-from jilc.plants.linear_systems import Coefficients, Matrices, read_system, sampled
+from jilc.plants.linear_systems import Coefficients, Matrices, sampled
 from jilc.plants.state_space import StateSpace
+from jilc.plants.system_forms import read_system
 
 
 def from_lti(system: Any, dt: float | None = None, *, delay: int = 0, x0: Any = None) -> Plant:
@@ -20,6 +21,9 @@ def from_lti(system: Any, dt: float | None = None, *, delay: int = 0, x0: Any = 
 
     The plant's `params` are the system's own coefficients: `num` and `den`, or `A`, `B` and `C`.
     Gradients and random draws act on those, through the sampling.
+
+    In jilc, u(t) first shows in y(t+1). So the output of a system with direct feedthrough is numbered one
+    sample later: the plant's y(t+1) is the system's C·x(t) + D·u(t). A traced D counts as zero.
 
     Args:
         system: from python-control or scipy.signal, or a tuple `(num, den)` or `(A, B, C, D)`.
@@ -32,19 +36,11 @@ def from_lti(system: Any, dt: float | None = None, *, delay: int = 0, x0: Any = 
         >>> servo = jilc.from_lti(([900], [1, 42, 900]), dt=0.01)
     """
     params, continuous, dt = read_system(system, dt)
-    if "num" in params:
-        direct, order = params["num"].size == params["den"].size, params["den"].size - 1
-    else:
-        D, order = params.pop("D"), params["B"].size
-        direct = not is_traced(D) and D != 0
-    if direct:
-        raise InputError(
-            "The system has direct feedthrough, but a plant's y(t) may depend only on earlier inputs. "
-            "Add the sensor's or actuator's lag, or multiply a discrete system by 1/z."
-        )
+    if "D" in params and (is_traced(params["D"]) or params["D"] == 0):
+        del params["D"]
     if x0 is not None:
         x0 = real("x0", x0, (1,))
-        if "num" in params or x0.size != order:
+        if "num" in params or x0.size != params["B"].size:
             raise InputError("x0 needs a system in state-space form, and one entry for each state.")
     plant = LTI(params, x0, continuous, dt)
     return Delayed(plant, delay) if count("delay", delay) else plant
@@ -61,6 +57,10 @@ class LTI(Plant):
     def prepared(self) -> Plant:
         system = sampled(self.params, self.dt if self.continuous else None)
         x0 = jnp.zeros_like(system.B) if self.x0 is None else self.x0
+        if "D" in self.params or (
+            "num" in self.params and self.params["num"].size == self.params["den"].size
+        ):
+            system, x0 = _read_a_sample_later(system), jnp.append(x0, jnp.sum(system.C * x0))
         return StateSpace(_update, _output, x0, system, dt=self.dt, shift=_rest_direction(system))
 
     def start(self, delta: Scalar) -> tuple[PyTree, Scalar]:
@@ -68,6 +68,14 @@ class LTI(Plant):
 
     def step(self, t: Step, x: PyTree, u: Scalar, w: Scalar) -> tuple[PyTree, Scalar]:
         return self.prepared().step(t, x, u, w)
+
+
+def _read_a_sample_later(system: Matrices) -> Matrices:
+    """The system times 1/z, with its last output as one more state."""
+    A, B, C, D = system
+    n = len(B)
+    widened = jnp.zeros((n + 1, n + 1)).at[:n, :n].set(A).at[n, :n].set(C)
+    return Matrices(widened, jnp.append(B, D), jnp.zeros(n + 1).at[n].set(1), jnp.zeros(()))
 
 
 # Sums of products fuse into the loop over time; matrix products would each be a call.

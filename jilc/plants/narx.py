@@ -16,17 +16,19 @@ from jilc.plants.base import (
     Scalar,
     Step,
     as_function,
-    as_params,
     as_sampling_time,
+    call,
+    earlier,
     one_number,
 )
+from jilc.plants.params import as_given, as_params
 
 Window = tuple[Scalar, ...] | Array
 """Past samples, newest first."""
 
 
 class NARX(Plant):
-    """y(t+1) = f(t, y, u, params) + w(t), from y(0) = y0 + δ. Samples before t = 0 are zero.
+    """y(t+1) = f(t, y, u, params) + w(t), from y(0) = y0 + δ.
 
     Args:
         f: gets the step t, y = (y(t), ..., y(t-l)) and u = (u(t), ..., u(t-n)).
@@ -35,6 +37,9 @@ class NARX(Plant):
         y0: the initial output.
         params: a pytree of numbers that is handed to `f`.
         dt: the sampling time, against which the time columns of files are checked.
+        y_before, u_before: the samples before t = 0, newest first: y(-1)..y(-l) and u(-1)..u(-n), or one
+            number for all of them. They are zero by default, as in the paper. A plant that rests at an
+            operating point needs them.
 
     Example:
         >>> plant = jilc.NARX(lambda t, y, u, p: p["a"] * y[0] + u[0], 0, 0, params={"a": 0.5})
@@ -46,13 +51,21 @@ class NARX(Plant):
     y0: Value = parameter("y0", default=0.0)
     params: PyTree = eqx.field(default=None, converter=as_params)
     dt: float | None = eqx.field(static=True, default=None, converter=as_sampling_time, kw_only=True)
+    y_before: Value = parameter("y_before", (0, 1), optional=True, default=None, kw_only=True)
+    u_before: Value = parameter("u_before", (0, 1), optional=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
+        for name, lags in (("y_before", self.output_lags), ("u_before", self.input_lags)):
+            if np.shape(getattr(self, name)) not in ((), (lags,)):
+                raise InputError(
+                    f"{name} has {len(getattr(self, name))} samples, but f looks {lags} back. Give {lags}, "
+                    "newest first, or one number for all of them."
+                )
         # JAX clamps an index that is out of range, and would simulate another plant. NumPy raises.
         y, u = np.ones(self.output_lags + 1), np.ones(self.input_lags + 1)
         try:
             with np.errstate(all="ignore"):
-                jax.eval_shape(lambda t, params: self.f(t, y, u, params), 0, self.params)
+                jax.eval_shape(lambda t, params: self.f(t, y, u, as_given(params)), 0, self.params)
         except IndexError as error:
             raise InputError(
                 f"f reads a sample that it does not get ({error}). It gets y[0] to y[{self.output_lags}] and "
@@ -63,18 +76,23 @@ class NARX(Plant):
 
     def start(self, delta: Scalar) -> tuple[PyTree, Scalar]:
         y = self.y0 + delta
-        outputs = jnp.concatenate([y[None], jnp.zeros(self.output_lags)])
-        return (_carried(outputs), _carried(jnp.zeros(self.input_lags))), y
+        outputs = jnp.concatenate([y[None], earlier(self.y_before, self.output_lags)])
+        return (_carried(outputs), _carried(earlier(self.u_before, self.input_lags))), y
 
     def step(self, t: Step, x: PyTree, u: Scalar, w: Scalar) -> tuple[PyTree, Scalar]:
-        outputs, earlier_inputs = x
+        outputs, inputs = x[0], _with(u, x[1])
         y = (
-            one_number(
-                "f", self.f(t, jnp.asarray(outputs), jnp.asarray(_with(u, earlier_inputs)), self.params), u
-            )
+            one_number("f", call(self.f, t, jnp.asarray(outputs), jnp.asarray(inputs), params=self.params), u)
             + w
         )
-        return (_with(y, outputs)[:-1], _with(u, earlier_inputs)[:-1]), y
+        return (_with(y, outputs)[:-1], inputs[:-1]), y
+
+    def settled(self, u: Value) -> Plant | None:
+        held = {"y_before": (self.output_lags, self.y0), "u_before": (self.input_lags, u)}
+        assumed = {
+            name: value for name, (lags, value) in held.items() if lags and getattr(self, name) is None
+        }
+        return self._with(**assumed) if assumed else None
 
 
 def _carried(window: Array) -> Window:

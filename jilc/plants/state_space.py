@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jilc.checks import Value, count, parameter, real
 from jilc.errors import InputError
-from jilc.plants.base import Plant, Scalar, Step, as_function, as_params, as_sampling_time, one_number
+from jilc.plants.base import Plant, Scalar, Step, as_function, as_sampling_time, call, one_number
+from jilc.plants.params import as_params
 
 State = Float[Array, " n"]
 
@@ -34,7 +35,7 @@ class _StatePlant(Plant, _StateAttributes):
         return t
 
     def _observe(self, t: Step, x: State) -> Scalar:
-        return one_number("output", self.output(self._time(t), x, self.params), x)
+        return one_number("output", call(self.output, self._time(t), x, params=self.params), x)
 
     def __check_init__(self) -> None:
         if self.shift is not None and self.shift.shape != self.x0.shape:
@@ -78,7 +79,7 @@ class StateSpace(_StatePlant):
     shift: Value = parameter("shift", (0, 1), optional=True, default=None, kw_only=True)
 
     def _advance(self, t: Step, x: State, u: Scalar) -> State:
-        return _like_state("update", self.update(t, x, u, self.params), x)
+        return _like_state("update", call(self.update, t, x, u, params=self.params), x)
 
 
 class ODE(_StatePlant):
@@ -104,11 +105,14 @@ class ODE(_StatePlant):
     def _time(self, t: Step) -> Array:
         return t.astype(float) * self.dt
 
+    def refined(self, factor: int) -> Plant:
+        return self._with(substeps=self.substeps * factor)
+
     def _advance(self, t: Step, x: State, u: Scalar) -> State:
         h = self.dt / self.substeps
 
         def slope(time: Scalar, x: State) -> State:
-            return _like_state("rhs", self.rhs(time, x, u, self.params), x)
+            return _like_state("rhs", call(self.rhs, time, x, u, params=self.params), x)
 
         def runge_kutta(x: State, time: Scalar) -> tuple[State, None]:
             k1 = slope(time, x)

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jilc.checks import Value, choice, count, instance, is_traced, parameter
 from jilc.errors import InputError, unknown
-from jilc.plants.base import as_params
+from jilc.plants.params import as_params
 from jilc.simulation.problem import Problem
 
 

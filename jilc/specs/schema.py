@@ -73,6 +73,7 @@ class FeedbackTable(SystemTable):
     kp: float = 0.0
     ki: float = 0.0
     kd: float = 0.0
+    method: str | None = None
 
 
 class DisturbanceTable(_Table):
@@ -101,6 +102,7 @@ class TuningTable(_Table):
     peak_input: float | None = None
     look_ahead: int | None = None
     budget: float | None = None
+    advise: bool | None = None
 
 
 class Document(_Table):

@@ -105,10 +105,10 @@ def signal_from(table: SignalTable, folder: Path, dt: float | None) -> Value:
 
 
 def feedback_from(table: FeedbackTable, dt: float | None) -> Feedback:
-    if table.given(*_SYSTEM):
+    if table.given(*_SYSTEM, "method"):
         _only(table, "kp, ki and kd", "kp", "ki", "kd")
         return Feedback.pid(table.kp, table.ki, table.kd, dt=dt or 1.0)
-    return Feedback(_system(table, dt, "kp, ki and kd"), dt)
+    return Feedback(_system(table, dt, "kp, ki and kd"), dt, method=table.method)
 
 
 def learner_from(table: dict[str, Any], folder: Path, problem: Problem) -> Learner | str:

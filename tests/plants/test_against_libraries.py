@@ -98,7 +98,7 @@ def test_narx_of_any_order_matches_lfilter(outputs, inputs):
     ("make", "cause"),
     [
         (lambda: jilc.from_lti(SERVO), "sampling time"),
-        (lambda: jilc.from_lti(([1, 1], [1, 2]), 0.1), "feedthrough"),
+        (lambda: jilc.from_lti(([1, 1, 1], [1, 2]), 0.1), "not causal"),
         (lambda: jilc.from_lti(control.rss(2, 2, 2), 0.1), "one input and one output"),
         (lambda: jilc.from_lti(control.c2d(SERVO, 0.01), 0.02), "sampled at 0.01"),
         (lambda: jilc.NARX(lambda t, y, u, p: y[2] + u[0]), "output_lags"),
