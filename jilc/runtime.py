@@ -1,15 +1,18 @@
 """The explicit opt-in to the JAX settings under which jilc is fastest."""
 
 import os
+import re
 import warnings
+from pathlib import Path
 
 import jax
 
 from jilc.checks import count
+from jilc.cores import usable_cores
 
 # XLA's CPU runtime pays a dispatch for each operation in a loop, unless it compiles the loop as one kernel.
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
-_WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+_WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
 
 
 def configure(
@@ -26,18 +29,23 @@ def configure(
     Args:
         float64: whether JAX computes in double precision.
         cpu_devices: how many CPU devices to make. By default, a count that is already set
-            stays; otherwise there is one for each core that the process may use.
+            stays; otherwise there is one for each core that the process may use, within any
+            CPU quota of its container.
         distributed: join other processes, through `jax.distributed.initialize(**cluster)`.
     """
     if cluster and not distributed:
         raise TypeError(f"configure() takes {', '.join(cluster)} only with distributed=True.")
     jax.config.update("jax_enable_x64", float64)
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = _with_whole_loops(flags)
-    chosen = "xla_force_host_platform_device_count" in flags or jax.config.values["jax_num_cpu_devices"] > 0
+    flags = _flags()
+    if flags is not None:
+        os.environ["XLA_FLAGS"] = _with_whole_loops(flags)
+    chosen = (
+        "xla_force_host_platform_device_count" in (flags or "")
+        or jax.config.values["jax_num_cpu_devices"] > 0
+    )
     if cpu_devices is not None or not chosen:
         try:
-            devices = _cores() if cpu_devices is None else count("cpu_devices", cpu_devices, 1)
+            devices = usable_cores() if cpu_devices is None else count("cpu_devices", cpu_devices, 1)
             jax.config.update("jax_num_cpu_devices", devices)
         except RuntimeError:
             warnings.warn(
@@ -49,14 +57,20 @@ def configure(
         jax.distributed.initialize(**cluster)  # type: ignore[arg-type]
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _flags() -> str | None:
+    """XLA's flags. A value that is no flag names a file of them; None if that cannot be read."""
+    value = os.environ.get("XLA_FLAGS", "")
+    if not value.strip() or value.lstrip().startswith("--"):
+        return value
+    try:
+        return Path(value).read_text(encoding="utf-8").strip()
+    except (OSError, ValueError):
+        return None
 
 
 def _with_whole_loops(flags: str) -> str:
-    if _WHOLE_LOOPS in flags:
+    if _WHOLE_LOOPS.partition("=")[0] in flags:
         return flags
-    option = f"{_EXTRA_OPTIONS}{_WHOLE_LOOPS}=1000000000"
     if _EXTRA_OPTIONS in flags:
-        return flags.replace(_EXTRA_OPTIONS, option + ",")
-    return f"{flags} {option}".strip()
+        return re.sub(f"{_EXTRA_OPTIONS}[\"']?", lambda start: f"{start[0]}{_WHOLE_LOOPS},", flags)
+    return f"{flags} {_EXTRA_OPTIONS}{_WHOLE_LOOPS}".strip()

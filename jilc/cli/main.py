@@ -13,6 +13,7 @@ from jilc.cli import certify, compare, fit, rig, simulate, study, tune
 from jilc.cli.terminal import say, warn
 from jilc.errors import InputError
 from jilc.runtime import configure
+from jilc.symbols import SPELLED_OUT
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -60,6 +61,6 @@ def run(arguments: Sequence[str] | None = None) -> int:
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # Not every terminal has Greek letters.
+            stream.reconfigure(errors=SPELLED_OUT)  # For the help, which typer prints.
     configure()
     sys.exit(run())

@@ -14,6 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from jilc.files.documents import to_json
+from jilc.symbols import legible
 
 
 def printable(text: object) -> str:
@@ -22,11 +23,11 @@ def printable(text: object) -> str:
 
 
 def say(text: object = "") -> None:
-    print(printable(text))
+    print(legible(printable(text), sys.stdout))
 
 
 def warn(text: object) -> None:
-    print(printable(text), file=sys.stderr)
+    print(legible(printable(text), sys.stderr), file=sys.stderr)
 
 
 def number(value: Any) -> str:
@@ -36,9 +37,9 @@ def number(value: Any) -> str:
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for title in header:
-        grid.add_column(Text(printable(title)), overflow="fold")
+        grid.add_column(Text(legible(printable(title), sys.stdout)), overflow="fold")
     for row in rows:
-        grid.add_row(*(Text(printable(cell)) for cell in row))
+        grid.add_row(*(Text(legible(printable(cell), sys.stdout)) for cell in row))
     Console(width=None if sys.stdout.isatty() else 140).print(grid)
 
 

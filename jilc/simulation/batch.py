@@ -20,6 +20,7 @@ from jilc import memory
 from jilc.checks import in_working_precision
 from jilc.learners.alignment import state_size
 from jilc.learners.base import Learner
+from jilc.plants.base import errors_of_the_plant
 from jilc.simulation.disturbance import Realization, Uncertainty, is_random, realize
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
@@ -67,11 +68,15 @@ def realization_key(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
     return jax.random.fold_in(key, index)
 
 
-def choose_lanes(job: Job, trials: int, samples: int) -> int:
+def busy_devices(blocks: int) -> int:
+    """How many of this process's devices get work from so many blocks."""
+    return min(blocks, jax.local_device_count())
+
+
+def choose_lanes(job: Job, trials: int, samples: int, points: int = 1) -> int:
     """How many realizations a block holds. It refuses a job that is past the memory limit."""
     problem, learner, lanes = job.problem, job.learner, 1
     single = run_size(problem, learner, trials)
-    memory.require(single * jax.local_device_count(), f"{trials} trials of T = {problem.horizon} steps")
     if is_random(job.disturbance):
         each = state_size(learner, problem.horizon, (2,)) - state_size(learner, problem.horizon, (1,))
         signals = (trials + 1) * problem.horizon * 8
@@ -81,6 +86,8 @@ def choose_lanes(job: Job, trials: int, samples: int) -> int:
             room = min(4096, int(memory.limit() / 4 / jax.local_device_count()) // single)
         while 2 * lanes <= room and lanes < samples:
             lanes *= 2
+    busy = busy_devices(points * -(-samples // lanes) if is_random(job.disturbance) else points)
+    memory.require(single * busy, f"{trials} trials of T = {problem.horizon} steps")
     return lanes
 
 
@@ -111,7 +118,8 @@ def _calls(
         arguments = (job, points[rows], starts[rows], np.int32(used), np.asarray(jax.random.key_data(key)))
         if jax.process_count() > 1:
             arguments = jax.tree.map(lambda leaf: _replicated(leaf, mesh), arguments)
-        result = _run_blocks(*arguments, trials=trials, lanes=lanes, mesh=mesh)
+        with errors_of_the_plant():
+            result = jax.block_until_ready(_run_blocks(*arguments, trials=trials, lanes=lanes, mesh=mesh))
         yield jax.tree.map(lambda leaf, used=used: _in_order(leaf)[:used], result)
 
 

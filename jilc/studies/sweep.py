@@ -118,7 +118,7 @@ def sweep(
     settings = [job.at(point) for point in points]  # Concrete, so that every value is checked.
     widest = next((level for _, _, level in settings if is_random(level)), None)
     samples = 1 if widest is None else samples
-    lanes = choose_lanes(Job(problem, learner, widest), trials, samples)
+    lanes = choose_lanes(Job(problem, learner, widest), trials, samples, len(points))
 
     final, peaks = [], []
     step = jax.device_count() * max(1, 8 * lanes // samples)
