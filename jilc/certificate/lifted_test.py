@@ -1,69 +1,164 @@
 """The lifted convergence test, for fixed linear laws."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jilc import memory
-from jilc.certificate.result import Certificate
-from jilc.certificate.slopes import Slopes, drawn_plant, plant_uncertainty
+from jilc.certificate.assumptions import DRAWS, Gap, Loop, gaps, overridden, shared_gaps, unbounded
+from jilc.certificate.reach import Linearised, astronomical, swamped, working_eps
+from jilc.certificate.result import Certificate, verdict_on
+from jilc.certificate.slopes import varies_the_plant
+from jilc.certificate.trial_map import follow, rms, spectral_radius
 from jilc.checks import in_working_precision
 from jilc.learners.base import Learner
-from jilc.plants.delayed import Delayed
 from jilc.plants.lti import LTI
-from jilc.simulation.disturbance import Uncertainty, is_random
-from jilc.simulation.lifted import linearise
-from jilc.simulation.problem import Problem
-from jilc.simulation.survey import Survey
+from jilc.simulation.trials import LEARNED
 
-_DRAWS = 8
+_NEUTRAL = 1e-6
 
 
-def lifted_test(
-    problem: Problem, learner: Learner, disturbance: Uncertainty, surveyed: Survey, slopes: Slopes
-) -> Certificate:
-    """Test u_next = M·u + const, where M = Q·(I - L·G) is found by differentiating `update` itself."""
-    memory.require(100 * problem.horizon**2, f"The lifted test for T = {problem.horizon}")
-    varying = plant_uncertainty(disturbance)
-    keys = jax.random.split(jax.random.key(0), _DRAWS if is_random(varying) else 1)
-    plants = [drawn_plant(problem, varying, key) for key in keys]
-    radius = gain = 0.0
-    for plant in [problem.plant, *plants] if is_random(varying) else plants:
-        G = linearise(problem.replace(plant=plant, delay=problem.delay), surveyed.tracking_input)
-        M = np.asarray(_trial_map(learner, G))
-        finite, rounding = np.isfinite(M).all(), len(M) * float(np.finfo(M.dtype).eps)
-        radius = max(radius, float(np.abs(np.linalg.eigvals(M.astype(float))).max()) if finite else np.inf)
-        gain = max(gain, float(np.linalg.norm(M.astype(float), 2)) if finite else np.inf)
+class _Outcome(NamedTuple):
+    """The test on one plant."""
 
-    holds, applies = radius < 1 - rounding, problem.limits is None
-    linear = isinstance(problem.plant.plant if isinstance(problem.plant, Delayed) else problem.plant, LTI)
+    holds: bool
+    gaps: list[Gap]
+    spectral_radius: float | None
+    max_singular_value: float
+    limit_error: float | None = None
+    peak_growth: float | None = None
+
+
+def lifted_test(loop: Loop) -> Certificate:
+    """Test u_next = M·u + const, where M = Q·(I - L·G) is found from `update` itself."""
+    problem, learner, tracking = loop.problem, loop.learner, loop.surveyed.tracking_input
+    memory.require(150 * problem.horizon**2, f"The lifted test for T = {problem.horizon}")
+    outcomes = [_test(learner, Linearised.of(problem, plant, tracking)) for plant in loop.plants()]
+    holds, wild = all(outcome.holds for outcome in outcomes), unbounded(loop.disturbance)
+    columns = {name: [getattr(outcome, name) for outcome in outcomes] for name in _Outcome._fields[2:]}
+    worst = {name: None if None in column else max(column) for name, column in columns.items()}
+    found = shared_gaps(loop, "test") + gaps(
+        ("a linear update", _not_linear(loop), True),
+        (
+            "a linear plant",
+            type(problem.plant.core) is not LTI
+            and "The plant is linearised along the reference, so this is local evidence.",
+            False,
+        ),
+        (
+            "a known plant",
+            varies_the_plant(loop.disturbance)
+            and f"These are the worst of the nominal plant and {DRAWS} drawn ones.",
+            False,
+        ),
+        ("bounded disturbances", wild and f"No bound on the error is promised: {wild}.", False),
+    )
+    if holds:
+        found += {gap.name: gap for outcome in outcomes for gap in outcome.gaps}.values()
+    radius = worst["spectral_radius"]
     notes = {
-        str(slopes.breach): slopes.breach is not None,
-        "The radius is 1 to rounding: some input is neither learned nor amplified.": abs(radius - 1)
-        <= rounding,
-        "It concerns the limit only: the error can grow on the way.": holds and gain >= 1,
-        "The test does not apply: the input saturates at its limits.": not applies,
-        "The plant is linearised along the reference, so this is local evidence.": not linear,
-        f"These are the worst of the nominal plant and {_DRAWS} drawn ones.": is_random(varying),
+        str(loop.slopes.breach): loop.slopes.breach is not None,
+        "The radius is 1 to rounding: some of the error is never learned.": not holds
+        and radius is not None
+        and abs(radius - 1) <= _NEUTRAL,
         "The paper's theorem, with its condition (19), does not apply to this law.": True,
     }
-    return Certificate(
-        test="lifted",
-        holds=holds,
-        applies=applies,
-        guaranteed=holds and applies and linear and not is_random(varying),
-        notes=tuple(note for note, due in notes.items() if due),
-        spectral_radius=radius,
-        max_singular_value=gain,
+    return verdict_on(
+        "lifted", holds, found, loop, tuple(note for note, due in notes.items() if due), **worst
     )
 
 
+def _test(learner: Learner, plant: Linearised) -> _Outcome:
+    M, step = (np.asarray(part, float) for part in _trial_map(learner, plant.lifted, plant.u0, plant.first))
+    if not (np.isfinite(M).all() and np.isfinite(step).all()):
+        return _Outcome(False, [], np.inf, np.inf)
+    rounding, G, first = len(M) * working_eps(), plant.lifted[plant.delay :, : len(M)], rms(plant.error)
+    (radius, doubt), gain = spectral_radius(M, working_eps()), float(np.linalg.norm(M, 2))
+    known, neutral = doubt < 1e-3 * max(radius, 0.1), max(_NEUTRAL, rounding)
+    # Only the digits that rounding leaves alone.
+    shown = None if not known else round(radius, int(-np.log10(doubt))) if doubt > 1e-7 else radius
+    if known and radius > 1 + neutral + 10 * doubt:
+        return _Outcome(False, [], shown, gain)
+
+    def tracks(last: float) -> bool:
+        return last <= max(LEARNED * first, plant.tolerance)
+
+    verdict = _Outcome(False, [], shown, gain)
+    if not known or radius < 1 - rounding - 10 * doubt:
+        course = follow(M, step, G, plant.error)
+        if known or course.settled:
+            change = np.linalg.solve(np.eye(len(M)) - M, step)
+            huge, last = astronomical(plant, change), rms(plant.error - G @ change)
+            useless = f"The error at the limit, {last:.3g}, is not clearly below the first, {first:.3g}."
+            found = gaps(
+                ("a moderate input", huge, True),
+                ("a limit within reach", not huge and swamped(plant, M, course), True),
+                (
+                    "a limit that tracks",
+                    not huge and not tracks(last) and f"{useless} Check the learner's signs and model.",
+                    True,
+                ),
+            )
+            verdict = _Outcome(True, found, shown, gain, None if huge else last, course.peak / (first or 1))
+            if not found or radius < 1 - neutral:
+                return verdict
+    # A plant hardly responds to some inputs, such as that of an unstable zero. A norm-optimal law leaves
+    # those alone, so its radius is 1 although its error falls.
+    course = follow(M, step, G, plant.error, trials=0.1 / neutral)
+    falls = course.peak <= first + plant.tolerance and tracks(course.last)
+    if not (falls and course.at_rest and course.amplification < 10):
+        return verdict
+    stays = (
+        "Some inputs are neither learned nor amplified, as when the plant hardly responds to them. The error "
+        f"falls all the same: the figures are those of {0.1 / neutral:,.0f} trials."
+    )
+    return _Outcome(
+        True, [Gap("a radius below 1", stays, False)], shown, gain, course.last, course.peak / (first or 1)
+    )
+
+
+def _not_linear(loop: Loop) -> str | None:
+    """`linear = True` does not pass to a subclass with another update, and is checked at every scale."""
+    learner, law = loop.learner, loop.learner.law
+    vouching = next(
+        kind for kind in type(law).__mro__ if "linear" in vars(kind) or kind.__module__.startswith("jilc.")
+    )
+    if changed := ", ".join(overridden(law, vouching)):
+        return (
+            f"The test does not apply: {type(law).__name__} overrides {changed}, and is not declared linear."
+        )
+    rng, size = np.random.default_rng(0), loop.problem.horizon - (learner.delay or 0)
+    if not _is_one_linear_map(learner, rng.normal(size=(2, 2, size))):
+        return f"The test does not apply: the update of {type(learner).__name__} is not one fixed linear map."
+    return None
+
+
 @jax.jit
-def _trial_map(learner: Learner, G: Array) -> Array:
-    learner, delay = in_working_precision(learner), learner.delay or 0
+def _is_one_linear_map(learner: Learner, signals: Array) -> Array:
+    learner, ((u, e), (v, f)) = in_working_precision((learner, signals))
+    state = learner.init(u)
+
+    def moved(size: Array) -> Array:
+        """From the state after one update, so that a law with a memory fails too."""
+        later, one = learner.update(state, size * u, size * e)
+        other, rest = learner.update(later, size * v, size * f)[1], learner.update(state, 0 * u, 0 * e)[1]
+        both = learner.update(state, size * (u - 2 * v), size * (e - 2 * f))[1]
+        scale = jnp.max(jnp.abs(jnp.stack([one, other, rest])))
+        return jnp.max(jnp.abs(both - one + 2 * other - 2 * rest)) / scale
+
+    return jnp.all(jax.lax.map(moved, 10.0 ** jnp.arange(-9.0, 10.0, 3.0)) < working_eps() ** 0.5)
+
+
+@jax.jit
+def _trial_map(learner: Learner, G: Array, u0: Array, error: Array) -> tuple[Array, Array]:
+    """M, and the first change of the input."""
+    (learner, G, u0, error), delay = in_working_precision((learner, G, u0, error)), learner.delay or 0
     size = len(G) - delay
     # Each column is a trial of its own: a unit input, and the error that it makes.
     u, e = jnp.eye(size), -G[delay:, :size]
     state = learner.init(u)
-    return learner.update(state, u, e)[1] - learner.update(state, 0 * u, 0 * e)[1]
+    M = learner.update(state, u, e)[1] - learner.update(state, 0 * u, 0 * e)[1]
+    return M, learner.update(learner.init(u0[:size]), u0[:size], error[delay:])[1] - u0[:size]

@@ -1,8 +1,15 @@
 """What `certify` returns, and how it reads."""
 
 import dataclasses
+import sys
 from dataclasses import dataclass
 from typing import Any
+
+from jilc.certificate.assumptions import Gap, Loop, lasting
+from jilc.certificate.slopes import Region
+from jilc.symbols import legible
+
+_OF_NO_USE = {"a moderate input", "a limit within reach", "a limit that tracks"}
 
 _SOURCES = {
     "declared": "declared, and not refuted by sampling",
@@ -13,16 +20,17 @@ _SOURCES = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Certificate:
     """The verdict on a learner. `print` it for the reasons. Fields of another test are None.
 
     Attributes:
         test: "condition 19" for Algorithm 1, "lifted" for a fixed linear law, or "none".
         holds: whether the test is passed, with the bounds that were used.
-        applies: whether the theory covers this loop. A filter or saturation, for one, ends that.
-        guaranteed: whether it holds, applies, and rests only on declared and enforced bounds.
-            If it holds without this, it is evidence.
+        applies: whether the theory covers this loop. A filter or a jump in the plant ends that, and so
+            does a limit that floating point cannot reach.
+        guaranteed: whether it holds, and every assumption is established. If it holds and applies
+            without this, it is evidence.
         notes: what limits the verdict.
         gamma_margin: γ₁ + γ₂ - Σᵢ₌₃ γᵢ, at the step where it is least. It must be positive.
         lam_margin: λ - (γ₁² + γ₁γ₂)·β_f·β_θ̂, at the step where it is least. It must be positive.
@@ -30,7 +38,12 @@ class Certificate:
         beta_f_source: "declared" or "sampled".
         beta_theta_source: "enforced", "observed" or "formula".
         spectral_radius: of the map from one trial's input to the next. Below 1, learning converges.
+            It is None if rounding leaves it open.
         max_singular_value: of that map. Below 1, the input converges monotonically.
+        limit_error: the RMS error at the map's fixed point, with no disturbance.
+        peak_growth: the largest RMS error on the way there, as a multiple of the first.
+        region: where the plant's slopes were measured.
+        unmet: the names of the assumptions that are not established. `notes` explains each.
     """
 
     test: str
@@ -47,6 +60,10 @@ class Certificate:
     beta_theta_source: str | None = None
     spectral_radius: float | None = None
     max_singular_value: float | None = None
+    limit_error: float | None = None
+    peak_growth: float | None = None
+    region: Region | None = None
+    unmet: tuple[str, ...] = ()
 
     @property
     def verdict(self) -> str:
@@ -54,13 +71,19 @@ class Certificate:
             return "no test applies"
         if not self.holds:
             return "not met"
+        if _OF_NO_USE.intersection(self.unmet):
+            return "met, but it never tracks"
         if not self.applies:
             return "met, but the theory does not apply"
         return "met, and guaranteed" if self.guaranteed else "met, as evidence only"
 
     def summary(self) -> dict[str, Any]:
         fields = {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
-        return {"verdict": self.verdict} | fields
+        return {"verdict": self.verdict} | fields | ({"region": self.region._asdict()} if self.region else {})
+
+    def __repr__(self) -> str:
+        fields = (f"{field.name}={getattr(self, field.name)!r}" for field in dataclasses.fields(self))
+        return legible(f"Certificate({', '.join(fields)})", sys.stdout)
 
     def __str__(self) -> str:
         lines = [f"Certificate: {self.verdict}."]
@@ -73,10 +96,36 @@ class Certificate:
                 f"  β_f = {self.beta_f:.4g}: {_SOURCES[str(self.beta_f_source)]}",
                 f"  β_θ̂ = {self.beta_theta:.4g}: {_SOURCES[str(self.beta_theta_source)]}",
             ]
-        if self.spectral_radius is not None:
+        if self.region is not None:
+            lines.append(f"  Slopes were measured along the trials and near them: {self.region}.")
+        if self.max_singular_value is not None:
+            radius = (
+                "left open by rounding" if self.spectral_radius is None else _near_one(self.spectral_radius)
+            )
             lines = [
                 f"Lifted convergence test: {self.verdict}.",
-                f"  spectral radius {self.spectral_radius:.6g} (converges below 1)",
-                f"  largest singular value {self.max_singular_value:.6g} (monotone below 1)",
+                f"  spectral radius {radius} (converges below 1)",
+                f"  largest singular value {_near_one(self.max_singular_value)} (monotone below 1)",
             ]
-        return "\n".join(lines + [f"  {note}" for note in self.notes])
+        if self.limit_error is not None:
+            lines.append(f"  RMS error at the limit {self.limit_error:.3g}")
+        if self.peak_growth is not None:
+            lines.append(f"  peak error on the way {self.peak_growth:.3g} times the first")
+        return legible("\n".join(lines + [f"  {note}" for note in self.notes]), sys.stdout)
+
+
+def _near_one(value: float) -> str:
+    if 1e-12 < abs(value - 1) < 1e-4:
+        return f"1 {'+' if value > 1 else '-'} {abs(value - 1):.2g}"
+    return f"{value:.6g}"
+
+
+def verdict_on(
+    test: str, holds: bool, gaps: list[Gap], loop: Loop, notes: tuple[str, ...], **figures: Any
+) -> Certificate:
+    """The one place that grants a guarantee: the test is passed, and no assumption is left open."""
+    applies = not any(gap.broken for gap in gaps)
+    bounded = lasting(loop.disturbance) if holds and applies else None
+    said = tuple(note for note in (*(gap.reason for gap in gaps), bounded, *notes) if note)
+    unmet = tuple(gap.name for gap in gaps)
+    return Certificate(test, holds, applies, holds and not gaps, said, unmet=unmet, **figures)

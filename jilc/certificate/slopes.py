@@ -1,33 +1,85 @@
-"""Sample the plant's partial derivatives by autodiff, and hold declared bounds against them."""
+"""Measure the plant's slopes where learning goes, and hold declared bounds against them.
 
-from typing import NamedTuple
+Far from its task, a simulated plant is often no longer the machine: an explicit step turns unstable, or a
+reactor runs away. Slopes from there may cost a guarantee, but they neither set λ nor refute a bound.
+"""
 
-import jax
-import jax.numpy as jnp
+from typing import NamedTuple, Self
+
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jilc.checks import in_working_precision
 from jilc.errors import InputError
-from jilc.plants.base import Plant
-from jilc.plants.delayed import Delayed
-from jilc.plants.narx import NARX
-from jilc.simulation.disturbance import Disturbance, Realization, Uncertainty
+from jilc.simulation.delay import negligible
+from jilc.simulation.disturbance import Disturbance, Uncertainty
+from jilc.simulation.lifted import respond
+from jilc.simulation.probing import Probe, model_count, probe, substeps_needed, unstable_integration
 from jilc.simulation.problem import Problem
 from jilc.simulation.survey import Survey
 
-_AMPLITUDES = (0.0, 0.1, 1.0, 3.0)
+MARGIN = 0.25
+"""How far the region reaches past the trials, as a share of the range that they cover."""
+
+_NEAR = (0.0, 0.01, 0.03, 0.1, MARGIN)
+_FAR = (1.0, 3.0)
 _POINTS = 40_000
+_KEPT = 40
 _VANISHING = 1e-6
 
 
+class Region(NamedTuple):
+    """The ranges of the plant's input and output in which its slopes were measured."""
+
+    u_min: float
+    u_max: float
+    y_min: float
+    y_max: float
+
+    def __str__(self) -> str:
+        return f"u from {self.u_min:.4g} to {self.u_max:.4g}, y from {self.y_min:.4g} to {self.y_max:.4g}"
+
+
 class Slopes(NamedTuple):
-    """The extremes that sampling found. `slope_max` covers every partial derivative of a NARX plant."""
+    """The extremes that sampling found in `region`.
+
+    Attributes:
+        slope_max: covers every partial derivative of a NARX plant.
+        early: the largest response before the delay, or zero if that is only rounding.
+        infinite: whether a slope was not finite.
+        integration: what to do about an ODE's integration, if it is unstable on the trials themselves.
+        inputs: some of the inputs that were run.
+    """
 
     gain_min: float
     gain_max: float
     slope_max: float
-    points: int
+    early: float
+    infinite: bool
+    region: Region
+    integration: str | None
+    inputs: np.ndarray
+
+    @classmethod
+    def of(cls, found: Probe, counted: np.ndarray, inputs: np.ndarray) -> Self:
+        """At least one of the `counted` gains must be finite."""
+        u, y, gain, early, slope, _ = (part[counted] for part in found)
+        finite = np.isfinite(gain) & np.isfinite(slope)
+        gain, early, slope = gain[finite], early[finite], slope[finite]
+        soonest = early.max() if early.max() > negligible(gain.dtype) * np.abs(gain).max() else 0.0
+        region = Region(*map(float, (u.min(), u.max(), y.min(), y.max())))
+        extremes = float(gain.min()), float(gain.max()), float(slope.max()), float(soonest)
+        return cls(*extremes, not finite.all(), region, None, inputs[:_KEPT].astype(gain.dtype))
+
+    def joined(self, other: Self) -> Self:
+        ends = zip((min, max, min, max), self.region, other.region, strict=True)
+        return self._replace(
+            gain_min=min(self.gain_min, other.gain_min),
+            gain_max=max(self.gain_max, other.gain_max),
+            slope_max=max(self.slope_max, other.slope_max),
+            early=max(self.early, other.early),
+            infinite=self.infinite or other.infinite,
+            region=Region(*(end(one, two) for end, one, two in ends)),
+            integration=self.integration or other.integration,
+        )
 
     @property
     def gain_size(self) -> float:
@@ -36,7 +88,7 @@ class Slopes(NamedTuple):
     @property
     def breach(self) -> str | None:
         """How the plant breaches (A1), if it does."""
-        if self.gain_min < 0 < self.gain_max:
+        if self.gain_min < -_VANISHING * self.gain_size and self.gain_max > _VANISHING * self.gain_size:
             fault = "changes sign"
         elif min(abs(self.gain_min), abs(self.gain_max)) <= _VANISHING * self.gain_size:
             fault = "vanishes"
@@ -47,23 +99,53 @@ class Slopes(NamedTuple):
 
 
 def sample_slopes(problem: Problem, surveyed: Survey, disturbance: Uncertainty = None) -> Slopes:
-    """Differentiate the plant along random inputs around u0 and around the tracking input."""
-    paths, rng = max(32, _POINTS // problem.horizon), np.random.default_rng(0)
-    centres = np.stack([problem.u0, surveyed.tracking_input])[np.arange(paths) % 2]
-    amplitude = np.array(_AMPLITUDES)[np.arange(paths) // 2 % len(_AMPLITUDES), None]
-    # White noise varies the input; a lasting offset moves the state of a slow plant.
-    wander = rng.uniform(-1, 1, centres.shape) + rng.uniform(-1, 1, (paths, 1))
-    inputs = centres + amplitude * surveyed.facts.input_scale * wander
-    if problem.limits is not None:
-        inputs = np.clip(inputs, problem.limits.u_min, problem.limits.u_max)
-    keys = jax.random.split(jax.random.key(0), paths)
-    gain, slope = map(np.asarray, _along(problem, plant_uncertainty(disturbance), inputs, keys))
-    gain, slope = gain[np.isfinite(gain)], slope[np.isfinite(slope)]
-    if not gain.size:
+    """The slopes along the survey's trials, and in a margin around them. They may refute a declared bound."""
+    inputs, amplitude = _around(problem, surveyed, disturbance, _NEAR, rough=False)
+    slopes = _sampled(problem, disturbance, surveyed.trials, inputs, amplitude == 0)
+    if slopes is None:
         raise InputError("The plant's input gain is nowhere finite. Check that the plant is differentiable.")
-    slopes = Slopes(float(gain.min()), float(gain.max()), float(slope.max(initial=0)), gain.size)
-    _check_declared(problem, slopes, tolerance=float(np.finfo(gain.dtype).eps) ** 0.5)
+    if refuted := refutation(problem, slopes):
+        remedy = slopes.breach or "Widen the bound, or leave the bounds out."
+        raise InputError(f"{refuted} That was on or near the trials, with {slopes.region}. {remedy}")
     return slopes
+
+
+def with_trials(slopes: Slopes, problem: Problem, disturbance: Uncertainty, trials: np.ndarray) -> Slopes:
+    """`slopes`, and those along the inputs that a learner really applies."""
+    inputs = np.resize(trials, (_path_count(problem, disturbance), problem.horizon))
+    found = _sampled(problem, disturbance, trials, inputs, np.full(len(inputs), slopes.integration is None))
+    return slopes if found is None else slopes.joined(found)
+
+
+def far_away(problem: Problem, surveyed: Survey, disturbance: Uncertainty) -> str | None:
+    """What speaks against the declared bounds outside the region. The theorem needs them everywhere."""
+    inputs, _ = _around(problem, surveyed, disturbance, _FAR, rough=True)
+    found = probe(problem, disturbance, inputs)
+    # An unstable plant leaves every scale behind, and its slopes then say more about rounding than about it.
+    counted = _within(found, *_envelope(problem, surveyed.trials, 10.0))
+    if (found.failed & _shifted(counted, True)).any():
+        return "the ODE's integration turns unstable, so the bounds cannot be checked there. Raise substeps."
+    if not np.isfinite(found.gain[counted]).any():
+        return None
+    slopes = Slopes.of(found, counted, inputs)
+    refuted = refutation(problem, slopes)
+    if refuted is None and slopes.early:
+        return "the plant responds before its delay."
+    return refuted and f"{refuted[0].lower()}{refuted[1:]}"
+
+
+def refutation(problem: Problem, slopes: Slopes) -> str | None:
+    """Which declared bound the slopes contradict."""
+    tolerance = float(np.finfo(slopes.inputs.dtype).eps) ** 0.5
+    for name, side, what in (
+        ("gain_min", -1, "an input gain"),
+        ("gain_max", 1, "an input gain"),
+        ("slope_max", 1, "a partial derivative"),
+    ):
+        declared, found = getattr(problem.bounds, name, None), getattr(slopes, name)
+        if declared is not None and side * (found - declared) > tolerance * abs(declared):
+            return f"The declared {name} = {declared:g} is refuted: sampling found {what} of {found:.6g}."
+    return None
 
 
 def beta_f_of(problem: Problem, slopes: Slopes) -> tuple[float, str]:
@@ -75,75 +157,68 @@ def beta_f_of(problem: Problem, slopes: Slopes) -> tuple[float, str]:
     return float(size if bounds.slope_max is None else bounds.slope_max), "declared"
 
 
-def plant_uncertainty(disturbance: Uncertainty) -> Uncertainty:
-    """`disturbance` if it changes the plant's parameters, and otherwise None."""
-    if isinstance(disturbance, Disturbance):
-        sources = (disturbance.params, disturbance.models, disturbance.sampler)
-        return disturbance if any(source is not None for source in sources) else None
-    return (
-        None if disturbance is None or disturbance.params is None else Realization(params=disturbance.params)
-    )
+def varies_the_plant(disturbance: Uncertainty) -> bool:
+    """Whether the plant's parameters can differ from one realization to the next."""
+    if not isinstance(disturbance, Disturbance):
+        return False
+    return disturbance.replace(w=0, delta=0, noise=None, repeating_w=None, repeating_delta=None).is_random
 
 
-def drawn_plant(problem: Problem, disturbance: Uncertainty, key: PRNGKeyArray) -> Plant:
-    drawn = disturbance.sample(problem, 0, key) if isinstance(disturbance, Disturbance) else disturbance
-    return problem.plant if drawn is None or drawn.params is None else problem.plant.with_params(drawn.params)
+def _sampled(
+    problem: Problem, disturbance: Uncertainty, trials: np.ndarray, inputs: np.ndarray, on_trials: np.ndarray
+) -> Slopes | None:
+    found = probe(problem, disturbance, inputs)
+    low, high = _envelope(problem, trials, MARGIN)
+    # A first trial is run whatever the plant and the upsets, however far they take it.
+    first = (inputs == problem.u0[None]).all(axis=1)[:, None] & np.isfinite(found.y)
+    inside = _within(found, low, high) | first
+    # Only a failure that begins inside the region is the region's.
+    began = found.failed & ~_shifted(found.failed, False) & _shifted(inside, True)
+    unstable, counted, advice = inputs[began.any(axis=1) & on_trials], inside & ~found.failed, None
+    if len(unstable):
+        again = np.resize(unstable, (16, problem.horizon))
+        advice = unstable_integration(problem, substeps_needed(problem, disturbance, again))
+    if not (np.isfinite(found.gain) & np.isfinite(found.slope))[counted].any():
+        if advice:
+            raise InputError(advice)
+        return None
+    return Slopes.of(found, counted, inputs)._replace(integration=advice)
 
 
-@jax.jit
-def _along(
-    problem: Problem, disturbance: Uncertainty, inputs: Array, keys: PRNGKeyArray
-) -> tuple[Array, Array]:
-    problem, disturbance, inputs = in_working_precision((problem, disturbance, inputs))
-    zero, steps = jnp.zeros(()), problem.horizon - problem.delay
-
-    def path(u: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
-        plant = in_working_precision(drawn_plant(problem, disturbance, key)).prepared()
-        rest, y0 = plant.start(zero)
-        region = 10 * jnp.maximum(jnp.max(jnp.abs(problem.reference)), jnp.abs(y0))
-
-        def step(x: PyTree, t: Array) -> tuple[PyTree, tuple[Array, Array]]:
-            window = jax.lax.dynamic_slice_in_dim(u, t, problem.delay + 1)
-            found = _input_gain(plant, t, x, window), _largest_partial(plant, t, x, window[0])
-            x, y = plant.step(t, x, window[0], zero)
-            # An unstable plant starts over, so that the samples stay where the task is.
-            inside = jnp.isfinite(y) & ((jnp.abs(y) <= region) | (region == 0))
-            return jax.tree.map(lambda new, old: jnp.where(inside, new, old), x, rest), found
-
-        return jax.lax.scan(step, rest, jnp.arange(steps))[1]
-
-    return jax.lax.map(lambda pair: path(*pair), (inputs, keys))
+def _shifted(flags: np.ndarray, first: bool) -> np.ndarray:
+    return np.pad(flags, [(0, 0), (1, 0)], constant_values=first)[:, :-1]
 
 
-def _input_gain(plant: Plant, t: Array, x: PyTree, window: Array) -> Array:
-    def last_output(window: Array) -> Array:
-        rows = (t + jnp.arange(len(window)), window)
-        return jax.lax.scan(lambda x, row: plant.step(row[0], x, row[1], jnp.zeros(())), x, rows)[1][-1]
-
-    return jax.jvp(last_output, (window,), (jnp.zeros_like(window).at[0].set(1),))[1]
+def _path_count(problem: Problem, disturbance: Uncertainty) -> int:
+    return max(_KEPT, _POINTS // problem.horizon, model_count(disturbance))
 
 
-def _largest_partial(plant: Plant, t: Array, x: PyTree, u: Array) -> Array:
-    inner = plant.plant if isinstance(plant, Delayed) else plant
-    if not isinstance(inner, NARX):
-        return jnp.zeros(())
-    partials = jax.grad(lambda x, u: plant.step(t, x, u, jnp.zeros(()))[1], (0, 1))(x, u)
-    return jnp.max(jnp.abs(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(partials)])))
+def _around(
+    problem: Problem, surveyed: Survey, disturbance: Uncertainty, amplitudes: tuple[float, ...], rough: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Inputs between successive trials, each moved at random by its amplitude, which is returned too."""
+    count, rng, trials = _path_count(problem, disturbance), np.random.default_rng(0), surveyed.trials
+    amplitude = np.resize(amplitudes, count)
+    # A fifth of them start from each end: the first trial, and tracking.
+    place = np.clip(rng.uniform(-1 / 3, 4 / 3, count), 0, 1) * (len(trials) - 1)
+    lower = np.minimum(place.astype(int), len(trials) - 2)
+    centres = trials[lower] + (place - lower)[:, None] * (trials[lower + 1] - trials[lower])
+    # A lasting offset moves the state of a slow plant. White noise is only as rough as the learned input,
+    # since an explicit step of a rate-dependent plant is stable up to some rate alone.
+    scale, change = surveyed.facts.input_scale, np.diff(trials[-1] - trials[0], prepend=0)
+    roughness = scale if rough or not change.any() else min(scale, float(np.sqrt(np.mean(change**2))))
+    wander = roughness * rng.uniform(-1, 1, centres.shape) + scale * rng.uniform(-1, 1, (count, 1))
+    return centres + amplitude[:, None] * wander, amplitude
 
 
-def _check_declared(problem: Problem, slopes: Slopes, tolerance: float) -> None:
-    bounds = problem.bounds
-    if bounds is None:
-        return
-    for name, found, side, what in (
-        ("gain_min", slopes.gain_min, -1, "an input gain"),
-        ("gain_max", slopes.gain_max, 1, "an input gain"),
-        ("slope_max", slopes.slope_max, 1, "a partial derivative"),
-    ):
-        declared = getattr(bounds, name)
-        if declared is not None and side * (found - declared) > tolerance * abs(declared):
-            remedy = slopes.breach or "Widen the bound, or leave the bounds out."
-            raise InputError(
-                f"The declared {name} = {declared:g} is refuted: sampling found {what} of {found:.6g}. "
-                + remedy
-            )
+def _envelope(problem: Problem, trials: np.ndarray, margin: float) -> tuple[float, float]:
+    """The range of the reference and of the trials' outputs, widened by a share of itself."""
+    outputs = np.concatenate([problem.reference, *(respond(problem, u) for u in trials)])
+    low, high = outputs[np.isfinite(outputs)].min(), outputs[np.isfinite(outputs)].max()
+    room = margin * ((high - low) or abs(high) or np.inf)
+    return low - room, high + room
+
+
+def _within(found: Probe, low: float, high: float) -> np.ndarray:
+    """Each run counts until it first leaves: its state is suspect from then on."""
+    return np.logical_and.accumulate((found.y >= low) & (found.y <= high) & np.isfinite(found.y), axis=1)

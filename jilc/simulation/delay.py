@@ -1,5 +1,7 @@
 """Find how many samples pass before an input shows in the output."""
 
+import functools
+import itertools
 from typing import Any
 
 import jax
@@ -9,31 +11,54 @@ from jaxtyping import Array, Float
 
 from jilc.checks import Value, in_working_precision, is_traced
 from jilc.errors import InputError
-from jilc.plants.base import Plant
+from jilc.plants.base import Plant, errors_of_the_plant
+from jilc.plants.both_modes import operations
 from jilc.simulation.rollout import Surroundings, roll_out
+
+# A gain may be zero over a whole range of inputs, as in a dead zone, and nothing tells the input's units.
+_SIZES = np.concatenate([[0.0], 10.0 ** np.arange(-15, 16)])
+
+
+def negligible(dtype: Any) -> float:
+    """A response is only rounding if it is at most this share of the sample that follows it.
+
+    A true first sample is 1/(2^r - 1) of the second, for a held plant of relative degree r.
+    """
+    return max(1e-6, 100 * float(np.finfo(dtype).eps))
 
 
 def detect_delay(plant: Plant, u0: Value) -> int:
     """The relative degree less one: u(t) first moves y(t + 1 + delay). Zero if it never does."""
-    closed = _traced_probe(plant, u0)
-    if is_traced(closed.consts):
+    # A plant that can raise errors of its own, as an adaptive solver does, is spared the huge inputs.
+    used = operations(_traced_probe(plant, u0, _SIZES, False).jaxpr)
+    ceilings = (1.0, 1e3, 1e6) if any("callback" in name for name in used) else (np.inf,)
+    # Slopes are exact. Only a plant that has none, such as a relay or a quantiser, needs differences.
+    for differences, ceiling in itertools.product((False, True), ceilings):
+        with errors_of_the_plant():
+            responses = _probed(plant, u0, np.minimum(_SIZES, ceiling), differences)
+        sizes = np.abs(np.nan_to_num(responses, nan=0, posinf=0, neginf=0)).max(axis=1)
+        before = np.pad(np.maximum.accumulate(sizes, axis=1), [(0, 0), (1, 0)])[:, :-1]
+        onsets = (sizes > 0) & (before <= negligible(responses.dtype) * sizes)
+        # Rounding may set in first, and then the response. More leaps than those two are an explosion.
+        leaps = [np.flatnonzero(row) for row in onsets if row.any()]
+        if leaps:
+            return min(int(found[-1] if len(found) <= 2 else found[0]) for found in leaps)
+    return 0
+
+
+def _probed(plant: Plant, u0: Value, sizes: np.ndarray, differences: bool) -> np.ndarray:
+    closed = _traced_probe(plant, u0, sizes, differences)
+    with jax.core.eval_context():
+        if not is_traced(closed.consts):
+            return np.asarray(_impulse_responses(plant, u0, sizes, differences))
         # Traced numbers are unknown here. With arbitrary ones in their place, the structure still shows.
         consts = [_arbitrary(const) if is_traced(const) else const for const in closed.consts]
-        with jax.core.eval_context():
-            responses = np.asarray(jax.core.eval_jaxpr(closed.jaxpr, consts)[0])
-    else:
-        with jax.core.eval_context():
-            responses = np.asarray(_impulse_responses(plant, u0))
-    size = np.abs(np.nan_to_num(responses, nan=0, posinf=0, neginf=0))
-    # Rounding can leave a trace where the response is zero. It is tiny beside the samples that follow.
-    ahead = np.lib.stride_tricks.sliding_window_view(np.pad(size, [(0, 0), (0, 4)]), 5, axis=1).max(axis=2)
-    moved = (size > 100 * np.finfo(responses.dtype).eps * ahead).any(axis=0)
-    return int(np.argmax(moved))
+        return np.asarray(jax.core.eval_jaxpr(closed.jaxpr, consts)[0])
 
 
-def _traced_probe(plant: Plant, u0: Value) -> Any:
+def _traced_probe(plant: Plant, u0: Value, sizes: np.ndarray, differences: bool) -> Any:
     try:
-        return jax.make_jaxpr(lambda: _impulse_responses(plant, u0))()
+        return jax.make_jaxpr(lambda: _impulse_responses(plant, u0, sizes, differences))()
     except InputError:
         raise
     except Exception as error:
@@ -44,20 +69,30 @@ def _traced_probe(plant: Plant, u0: Value) -> Any:
         ) from error
 
 
-@jax.jit
-def _impulse_responses(plant: Plant, u0: Array) -> Float[Array, "probes T"]:
-    """Responses to an impulse at a few times, along a few inputs: a gain may be zero at any one point."""
-    plant, u0 = in_working_precision((plant, u0))
+@functools.partial(jax.jit, static_argnames="differences")
+def _impulse_responses(
+    plant: Plant, u0: Array, sizes: Array, differences: bool
+) -> Float[Array, "sizes times T"]:
+    """Responses to an impulse at a few times, along inputs of every size."""
+    plant, u0, sizes = in_working_precision((plant, u0, sizes))
     plant, steps = plant.prepared(), jnp.arange(len(u0))
 
-    def response(time: Value, size: Value) -> Array:
+    def output(u: Array) -> Array:
+        return roll_out(plant, Surroundings(), u).y[1:]
+
+    def response(size: Value, time: Value) -> Array:
         u = u0 + size * jnp.cos(steps.astype(float) ** 2)
         impulse = (steps == time).astype(float)
-        _, moved = jax.jvp(lambda u: roll_out(plant, Surroundings(), u).y[1:], (u,), (impulse,))
+        if differences:
+            moved = jnp.diff(
+                jax.vmap(output)(jnp.stack([u - 2 * size * impulse, u + 2 * size * impulse])), axis=0
+            )[0]
+        else:
+            moved = jax.jvp(output, (u,), (impulse,))[1]
         return jnp.where(steps + time < len(u0), jnp.roll(moved, -time), 0)
 
-    times = np.tile([0, len(u0) // 5, len(u0) // 2], 4)
-    return jax.vmap(response)(times, np.repeat([0.0, 1e-3, 1.0, 1e3], 3))
+    times = np.array([0, len(u0) // 5, len(u0) // 2])
+    return jax.vmap(jax.vmap(response, (None, 0)), (0, None))(sizes, times)
 
 
 def _arbitrary(tracer: Any) -> np.ndarray:

@@ -11,12 +11,17 @@ from jilc import memory
 from jilc.checks import Value, count, in_working_precision, real
 from jilc.errors import InputError
 from jilc.simulation.problem import Problem, check_problem
-from jilc.simulation.rollout import roll_out
+from jilc.simulation.rollout import Trial, roll_out
 
 
 def respond(problem: Problem, u: Value | None = None) -> Float[Array, " T+1"]:
     """The output y(0..T) of one undisturbed trial under the input `u` (u0 by default)."""
-    return _respond(problem, _as_input(problem, "u", u))
+    return _respond(problem, _as_input(problem, "u", u)).y
+
+
+def plant_input(problem: Problem, u: Value) -> Float[Array, " T"]:
+    """What the plant gets in that trial: `u` with any feedback, within any limits."""
+    return _respond(problem, _as_input(problem, "u", u)).total_input
 
 
 def linearise(problem: Problem, u: Value | None = None) -> Float[Array, "T T"]:
@@ -54,9 +59,9 @@ def _as_input(problem: Problem, name: str, u: Value | None) -> Value:
 
 
 @jax.jit
-def _respond(problem: Problem, u: Array) -> Array:
+def _respond(problem: Problem, u: Array) -> Trial:
     problem, u = in_working_precision((problem, u))
-    return roll_out(problem.plant.prepared(), problem.surroundings(), u).y
+    return roll_out(problem.plant.prepared(), problem.surroundings(), u)
 
 
 @jax.jit

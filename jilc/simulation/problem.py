@@ -12,6 +12,7 @@ from jilc.plants.base import Plant
 from jilc.simulation.delay import detect_delay
 from jilc.simulation.feedback import Feedback
 from jilc.simulation.limits import Limits
+from jilc.simulation.operating_point import warn_of_a_jump
 from jilc.simulation.rollout import Surroundings
 
 
@@ -100,6 +101,8 @@ class Problem(eqx.Module):
         self.delay = detect_delay(plant, self.u0) if delay is None else count("delay", delay)
         if self.delay >= len(self.u0):
             raise InputError(f"A delay of {self.delay} leaves no sample to track. Lengthen the reference.")
+        if not is_traced(plant, self.reference, self.u0) and plant.origin is None:
+            warn_of_a_jump(plant, self.reference, self.u0, self.delay)
 
     @property
     def horizon(self) -> int:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jilc.plants.base import Plant
 from jilc.plants.linear_systems import Matrices
@@ -29,15 +29,25 @@ class Upsets(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The true output; the learned input as it was really applied; and the plant's whole input."""
+    """The true output; the learned input as it was really applied; and the plant's whole input.
+
+    Attributes:
+        states: the plant's state before each step, on request.
+    """
 
     y: Float[Array, "T+1 *batch"]
     u: Float[Array, "T *batch"]
     total_input: Float[Array, "T *batch"]
+    states: PyTree = None
 
 
 def roll_out(
-    plant: Plant, around: Surroundings, u: Array, upsets: Upsets | None = None, plant_varies: bool = False
+    plant: Plant,
+    around: Surroundings,
+    u: Array,
+    upsets: Upsets | None = None,
+    plant_varies: bool = False,
+    keep_states: bool = False,
 ) -> Trial:
     """Run a prepared plant. `u` may have one batch axis, last; with `plant_varies`, so has the plant."""
     reference, controller, limits = around
@@ -68,8 +78,11 @@ def roll_out(
     later = jax.vmap(step, (axis, None, -1, -1), -1) if u.ndim > 1 else step
     carry, y0 = first(plant, delta)
     clock = (jnp.arange(len(u)), None if reference is None else reference[:-1])
-    _, (y, applied, total) = jax.lax.scan(
-        lambda carry, row: later(plant, row[0], carry, row[1]), carry, (clock, (u, w, noise))
-    )
+
+    def row(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        following, outputs = later(plant, inputs[0], carry, inputs[1])
+        return following, (*outputs, carry[0] if keep_states else None)
+
+    _, (y, applied, total, states) = jax.lax.scan(row, carry, (clock, (u, w, noise)))
     applied = u if applied is None else applied
-    return Trial(jnp.concatenate([y0[None], y]), applied, applied if total is None else total)
+    return Trial(jnp.concatenate([y0[None], y]), applied, applied if total is None else total, states)

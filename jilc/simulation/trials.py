@@ -21,6 +21,9 @@ from jilc.simulation.rollout import Upsets, roll_out
 BLOWUP = 1e6
 """A run has diverged when its error passes this multiple of the reference or of the first error."""
 
+LEARNED = 0.8
+"""An error is clearly below the first when it is at most this share of it."""
+
 _CHECKPOINT_BYTES = 64 * 2**20
 
 

@@ -1,0 +1,114 @@
+"""What a guarantee needs besides its test. An assumption that is not established is a gap."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jilc.certificate.slopes import Slopes, varies_the_plant
+from jilc.learners.base import Learner
+from jilc.plants.base import Plant
+from jilc.simulation.disturbance import Disturbance, Uncertainty
+from jilc.simulation.probing import drawn
+from jilc.simulation.problem import Problem
+from jilc.simulation.survey import Survey
+
+DRAWS = 8
+
+_BESIDE_THE_UPDATE = {
+    *("starts", "tunable", "build", "with_room_for", "made_feasible", "cost", "not_free_by_default"),
+    *("check_horizon", "uses_model", "linear", "_abc_impl"),
+}
+
+
+class Gap(NamedTuple):
+    """An assumption that is not established. If it is `broken`, the theory does not apply at all."""
+
+    name: str
+    reason: str
+    broken: bool
+
+
+Finding = tuple[str, Any, bool]
+"""An assumption's name; the reason against it, or anything false if it holds; whether that breaks it."""
+
+
+def gaps(*findings: Finding) -> list[Gap]:
+    return [Gap(name, reason, broken) for name, reason, broken in findings if reason]
+
+
+class Loop(NamedTuple):
+    """What is to be certified, with what was measured of its plant."""
+
+    problem: Problem
+    learner: Learner
+    disturbance: Uncertainty
+    surveyed: Survey
+    slopes: Slopes
+
+    def plants(self) -> list[Plant]:
+        """The plant that is run or, if it is uncertain, the nominal one and some drawn ones."""
+        if varies_the_plant(self.disturbance):
+            some = (drawn(self.problem, self.disturbance, jnp.array(i))[0] for i in range(DRAWS))
+            return [self.problem.plant, *some]
+        given = None if isinstance(self.disturbance, Disturbance) else self.disturbance
+        return [drawn(self.problem, given, 0)[0]]
+
+
+def shared_gaps(loop: Loop, theory: str) -> list[Gap]:
+    """The assumptions that (19) and the lifted test have in common. `theory` names the one in use."""
+    problem, learner, slopes = loop.problem, loop.learner, loop.slopes
+    ends = f"The {theory} does not apply:"
+    return gaps(
+        ("no limits", problem.limits is not None and f"{ends} the input saturates at its limits.", True),
+        (
+            "the plant's delay",
+            learner.delay != problem.delay
+            and f"{ends} the learner's delay is {learner.delay} and the plant's {problem.delay}.",
+            True,
+        ),
+        (
+            "no earlier response",
+            slopes.early
+            and f"{ends} the plant, or one drawn from its uncertainty, responds before its delay of "
+            f"{problem.delay} samples, with a slope of {slopes.early:.3g}. Give Problem a smaller delay.",
+            True,
+        ),
+        ("a stable integration", slopes.integration, True),
+        (
+            "the true plant",
+            problem.plant.origin
+            and "The plant is a fit, which is only a model: the verdict is about it, not about the machine.",
+            False,
+        ),
+    )
+
+
+def unbounded(disturbance: Uncertainty) -> str | None:
+    """Why the disturbance may have no bound, which assumption (A2) asks for."""
+    if not (isinstance(disturbance, Disturbance) and disturbance.is_random):
+        return None
+    if disturbance.sampler is not None:
+        return "nothing shows that what the sampler draws is bounded"
+    drawn_levels = disturbance.replace(models=None).is_random
+    return "a Gaussian disturbance has no bound" if disturbance.kind == "gaussian" and drawn_levels else None
+
+
+def lasting(disturbance: Uncertainty) -> str | None:
+    """A note, if something differs from trial to trial for ever."""
+    signals = [getattr(disturbance, name, None) for name in ("noise", "w", "delta")]
+    if isinstance(disturbance, Disturbance):
+        fades = disturbance.fade is not None and disturbance.fade < 1
+        signals = [*signals[: 1 if fades else 3], disturbance.sampler is not None]
+    if any(np.any(signal) for signal in jax.tree.leaves(signals)):
+        return "Under a lasting disturbance only a bounded error is promised. A study measures its size."
+    return None
+
+
+def overridden(learner: Learner, original: type) -> list[str]:
+    """The methods of `original` that a subclass has replaced, other than those that no update calls."""
+    own = (kind for kind in type(learner).__mro__ if kind not in original.__mro__)
+    names = {name for kind in own for name in vars(kind) if not name.startswith("__")}
+    names -= _BESIDE_THE_UPDATE | set(learner.arguments()) | getattr(original, "__abstractmethods__", set())
+    return sorted(name for name in names if hasattr(original, name))

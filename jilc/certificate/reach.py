@@ -1,0 +1,144 @@
+"""Whether floating point can reach the limit that the theory promises."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from jilc.certificate.trial_map import Course, follow, rms
+from jilc.checks import Value
+from jilc.learners.adaptive import AdaptiveILC
+from jilc.learners.base import Learner, over_time
+from jilc.plants.base import Plant
+from jilc.simulation.disturbance import Realization
+from jilc.simulation.lifted import linearise, respond
+from jilc.simulation.problem import Problem
+from jilc.simulation.results import Run
+from jilc.simulation.single import simulate
+from jilc.simulation.trials import BLOWUP
+
+_TOO_SLOW = "Learning is so slow that its steps are lost in round-off. Raise its gain, or lower lam."
+
+
+def working_eps() -> float:
+    return float(jnp.finfo(float).eps)
+
+
+class Linearised(NamedTuple):
+    """A plant along the tracking input. The scored error is `error` - G·(u - u0), where u has `size` samples.
+
+    Attributes:
+        lifted: the whole Jacobian [T, T], and `first` the whole first error [T].
+        scale: the first RMS error or, if u0 already tracks, a small share of the reference.
+        tolerance: the RMS error that counts as zero.
+    """
+
+    lifted: np.ndarray
+    first: np.ndarray
+    delay: int
+    u0: np.ndarray
+    scale: float
+    tolerance: float
+
+    @classmethod
+    def of(cls, problem: Problem, plant: Plant, u: np.ndarray) -> Self:
+        problem = problem.replace(plant=plant, delay=problem.delay, limits=None)
+        lifted, reference = np.asarray(linearise(problem, u), float), rms(problem.reference)
+        with np.errstate(all="ignore"):
+            first = np.asarray(problem.reference - respond(problem, u), float)[1:] + lifted @ (u - problem.u0)
+        eps = working_eps()
+        scale = max(
+            rms(np.asarray(problem.reference - respond(problem))[1 + problem.delay :]), eps**0.5 * reference
+        )
+        return cls(
+            lifted, first, problem.delay, problem.u0, scale, eps ** (1 / 3) * scale + 100 * eps * reference
+        )
+
+    @property
+    def G(self) -> np.ndarray:
+        return self.lifted[self.delay :, : len(self.lifted) - self.delay]
+
+    @property
+    def error(self) -> np.ndarray:
+        return self.first[self.delay :]
+
+    @property
+    def gain(self) -> float:
+        """A bound on how far a change of the input moves any output."""
+        return float(np.abs(self.lifted).sum(axis=1).max())
+
+
+def astronomical(plant: Linearised, change: np.ndarray) -> str | None:
+    """Whether the limit needs a change of the input out of all proportion to the error that it removes."""
+    size = float(np.nan_to_num(np.abs(change).max(), nan=np.inf, posinf=np.inf))
+    if plant.gain * size <= BLOWUP * max(np.abs(plant.error).max(), plant.scale):
+        return None
+    return (
+        f"The input at the limit is astronomically large ({size:.2g}), as when "
+        "the plant has an unstable zero, so floating point cannot reach it. A Q filter, or NormOptimalILC "
+        "with rho, keeps the input small."
+    )
+
+
+def exact_change(plant: Linearised) -> np.ndarray:
+    """The change of the input that removes the whole error."""
+    if not (np.isfinite(plant.G).all() and np.isfinite(plant.error).all() and np.diagonal(plant.G).all()):
+        return np.array([np.inf])
+    return scipy.linalg.solve_triangular(plant.G, plant.error, lower=True)
+
+
+def swamped(plant: Linearised, M: np.ndarray, course: Course) -> str | None:
+    """Whether the growth on the way, or the round-off that it amplifies, keeps the error from its limit."""
+    rounding = working_eps() * max(np.abs(plant.u0).max(), np.abs(course.change).max())
+    if course.peak > BLOWUP * max(plant.scale, rms(plant.error)) or not (
+        rounding * plant.gain * course.amplification <= plant.tolerance
+    ):
+        growth = max(course.amplification, course.peak / (plant.scale or 1))
+        return (
+            f"Transient growth amplifies errors and round-off {growth:.2g}-fold on the way, so floating "
+            "point never reaches the limit. Tune the learner, add a Q filter, or try NormOptimalILC."
+        )
+    # A step that is smaller than the input's rounding is lost, and with it the error that it would remove.
+    lost = np.random.default_rng(0).normal(size=len(M)) * rounding
+    if (
+        course.settled
+        and rms(plant.lifted[:, : len(M)] @ np.linalg.solve(np.eye(len(M)) - M, lost)) <= plant.tolerance
+    ):
+        return None
+    return _TOO_SLOW
+
+
+def rehearse(problem: Problem, learner: Learner, plant: Plant) -> Run:
+    """An undisturbed run, as long as is cheap."""
+    trials = int(np.clip(1e9 / (learner.cost(problem.horizon) + 500 * problem.horizon), 200, 4000))
+    return simulate(problem, learner, trials, Realization(params=plant.params), history=True)
+
+
+def never_tracks(plant: Linearised, law: AdaptiveILC, run: Run) -> str | None:
+    """Algorithm 1 is not linear, so the rehearsal decides. If that is too short, its slow limit does."""
+    errors = np.asarray(run.rms_error, float)
+    late = errors[-len(errors) // 4 :].max()
+    if late <= plant.tolerance:
+        return None
+    if run.status.diverged or late > errors[0] * (1 + 1e-6):
+        outcome = (
+            str(run.status) if run.status.diverged else f"had {late / errors[0]:.3g} times its first error"
+        )
+        return (
+            f"An undisturbed run of {len(errors) - 1} trials {outcome}: transient growth amplifies errors "
+            "and round-off, so floating point never reaches the limit. Tune the learner, or try "
+            "NormOptimalILC."
+        )
+
+    # With μ₂ > 0 the estimate forgets all but its diagonal as learning ends, which leaves a P law.
+    def per_step(value: Value) -> np.ndarray:
+        return np.asarray(over_time(value, jnp.asarray(plant.error)), float)
+
+    initial = per_step(law.theta0.diagonal() if law.theta0.ndim == 2 else law.theta0.flat[0])
+    theta = per_step(law.gamma[0]) * np.clip(initial, -per_step(law.theta_max), per_step(law.theta_max))
+    gain = per_step(law.gamma.sum(0)) * theta / (per_step(law.lam) + theta**2)
+    if np.min(gain * np.diagonal(plant.G)) < working_eps() ** (2 / 3):
+        return _TOO_SLOW
+    M = np.eye(len(gain)) - gain[:, None] * plant.G
+    return swamped(plant, M, follow(M, gain * plant.error, plant.G, plant.error))

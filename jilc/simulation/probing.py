@@ -1,0 +1,140 @@
+"""Run the plant along given inputs, and measure it at every step: its slopes, and its integration."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jilc.checks import Value, in_working_precision
+from jilc.plants.base import Plant, errors_of_the_plant
+from jilc.plants.narx import NARX
+from jilc.simulation.disturbance import Disturbance, Realization, Uncertainty
+from jilc.simulation.problem import Problem
+from jilc.simulation.rollout import Trial, Upsets, roll_out
+
+_FINER = 4
+_REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
+
+
+class Probe(NamedTuple):
+    """What was measured, [inputs, T - delay]. Entry t belongs to u(t), and to the first output that it moves.
+
+    Attributes:
+        u, y: the plant's whole input, and that output.
+        gain: ∂y(t+1+delay)/∂u(t).
+        early: the largest slope of an output before that one.
+        slope: the largest partial derivative of a NARX plant's f, and zero for other plants.
+        failed: whether the integration was unstable, at this step or an earlier one.
+    """
+
+    u: Any
+    y: Any
+    gain: Any
+    early: Any
+    slope: Any
+    failed: Any
+
+
+def probe(problem: Problem, disturbance: Uncertainty, inputs: np.ndarray) -> Probe:
+    """Each input meets the plant and the upsets that `drawn` gives for its index."""
+    with errors_of_the_plant():
+        return Probe(*map(np.asarray, _probe(problem, disturbance, inputs)))
+
+
+def drawn(problem: Problem, disturbance: Uncertainty, index: Value) -> tuple[Plant, Upsets]:
+    """A plant, and the upsets of one trial. Successive indices go through every one of the `models`."""
+    if isinstance(disturbance, Disturbance):
+        if count := model_count(disturbance):
+            one = jax.tree.map(lambda x: jnp.take(x, index % count, axis=0)[None], disturbance.models)
+            disturbance = disturbance.replace(models=one)
+        disturbance = disturbance.sample(problem, 0, jax.random.fold_in(jax.random.key(0), index))
+    given = disturbance or Realization()
+    w, delta = (
+        jnp.zeros(shape) if rows is None else jnp.take(rows, index % len(rows), axis=0)
+        for rows, shape in ((given.w, (problem.horizon,)), (given.delta, ()))
+    )
+    return problem.plant if given.params is None else problem.plant.with_params(given.params), Upsets(
+        w, delta
+    )
+
+
+def model_count(disturbance: Uncertainty) -> int:
+    models = jax.tree.leaves(getattr(disturbance, "models", None))
+    return len(models[0]) if models and np.ndim(models[0]) else 0
+
+
+def run_with_states(problem: Problem, plant: Plant, u: Array, upsets: Upsets) -> Trial:
+    return roll_out(plant.prepared(), problem.surroundings(), u, upsets, keep_states=True)
+
+
+def substeps_needed(problem: Problem, disturbance: Uncertainty, inputs: np.ndarray) -> int | None:
+    """A number of substeps with which the integration is stable along `inputs`, if one is found."""
+    for factor in _REFINEMENTS:
+        finer: Any = problem.plant.refined(factor)
+        if not probe(eqx.tree_at(lambda p: p.plant, problem, finer), disturbance, inputs).failed.any():
+            return finer.core.substeps
+    return None
+
+
+def unstable_integration(problem: Problem, needed: int | None) -> str:
+    remedy = (
+        "Raise substeps, or check the equations" if needed is None else f"It is stable with substeps={needed}"
+    )
+    substeps = getattr(problem.plant.core, "substeps", None)
+    return f"The ODE's integration is unstable on this task with substeps={substeps}. {remedy}."
+
+
+@jax.jit
+def _probe(problem: Problem, disturbance: Uncertainty, inputs: Array) -> Probe:
+    problem, disturbance, inputs = in_working_precision((problem, disturbance, inputs))
+    steps, delay = jnp.arange(problem.horizon - problem.delay), problem.delay
+
+    def along(u: Array, index: Array) -> Probe:
+        plant, upsets = in_working_precision(drawn(problem, disturbance, index))
+        trial = run_with_states(problem, plant, u, upsets)
+        prepared, finer = plant.prepared(), plant.refined(_FINER)
+        span = jnp.ptp(jnp.append(problem.reference, trial.y[0]))
+
+        def at(t: Array) -> tuple[Array, ...]:
+            x = jax.tree.map(lambda leaf: leaf[t], trial.states)
+            window = jax.lax.dynamic_slice_in_dim(trial.total_input, t, delay + 1)
+            y, slopes = _response(prepared, t, x, window)
+            failed = jnp.array(False)
+            if finer is not None:
+                # An unstable step is not merely inaccurate: its gain or its output is off by a multiple.
+                true_y, true_slopes = _response(finer.prepared(), t, x, window)
+                gain, true_gain = slopes[-1], true_slopes[-1]
+                close = jnp.abs(gain - true_gain) <= 0.5 * jnp.maximum(jnp.abs(gain), jnp.abs(true_gain))
+                close |= ~jnp.isfinite(gain) & ~jnp.isfinite(true_gain)
+                room = 0.1 * jnp.where(span > 0, span, jnp.inf) + 0.1 * jnp.abs(true_y - trial.y[0])
+                failed = ~(close & (jnp.abs(y - true_y) <= room))
+            early = jnp.max(jnp.abs(slopes[:-1]), initial=0)
+            return slopes[-1], early, _largest_partial(prepared, t, x, window[0]), failed
+
+        gain, early, slope, failed = jax.lax.map(at, steps)
+        return Probe(
+            trial.total_input[steps], trial.y[1 + delay :], gain, early, slope, jnp.cumsum(failed) > 0
+        )
+
+    return jax.lax.map(lambda pair: along(*pair), (inputs, jnp.arange(len(inputs))))
+
+
+def _response(plant: Plant, t: Array, x: PyTree, window: Array) -> tuple[Array, Array]:
+    """The last output under the inputs `window`, and the slope of each output in the first of them."""
+
+    def outputs(window: Array) -> Array:
+        rows = (t + jnp.arange(len(window)), window)
+        return jax.lax.scan(lambda x, row: plant.step(row[0], x, row[1], jnp.zeros(())), x, rows)[1]
+
+    y, slopes = jax.jvp(outputs, (window,), (jnp.zeros_like(window).at[0].set(1),))
+    return y[-1], slopes
+
+
+def _largest_partial(plant: Plant, t: Array, x: PyTree, u: Array) -> Array:
+    if not isinstance(plant.core, NARX):
+        return jnp.zeros(())
+    partials = jax.grad(lambda x, u: plant.step(t, x, u, jnp.zeros(()))[1], (0, 1))(x, u)
+    return jnp.max(jnp.abs(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(partials)])))

@@ -1,0 +1,295 @@
+"""Each assumption has a case that only it stands in the way of, so none can be dropped unnoticed."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jilc
+from jilc.plants.base import Origin
+from tests import cases
+
+LAG = jilc.from_lti(([1.0], [1, -0.5], 1.0))
+ONE = jilc.Bounds(1, 1)
+PLAIN = jilc.Problem(LAG, cases.REFERENCE, bounds=ONE)
+LAW, P = jilc.AdaptiveILC(theta0=np.eye(1, cases.T)[0], theta_max=1.0), jilc.PILC(0.5)
+CHAIN = {"A": np.array([[0.5, 1.0], [0, 0]]), "B": np.array([0, 1.0]), "C": np.array([1.0, 0])}
+LATE = jilc.Problem(jilc.from_lti((*CHAIN.values(), 0, 1.0)), cases.REFERENCE, bounds=jilc.Bounds(1, 3))
+GAUSSIAN = jilc.Disturbance(w=0.01, kind="gaussian")
+
+
+def narx(f, bounds=ONE, **options):
+    return jilc.Problem(jilc.NARX(f, 0, 0), cases.REFERENCE, bounds=bounds, **options)
+
+
+def linear(num, den, **options):
+    return jilc.Problem(jilc.from_lti((num, den, 1.0)), cases.REFERENCE, **{"bounds": ONE} | options)
+
+
+def drift(key, trials, horizon):
+    return jilc.Realization(
+        w=jnp.arange(trials + 1.0)[:, None] * jax.random.normal(key, (trials + 1, horizon))
+    )
+
+
+def one_model_responds_sooner():
+    models = {name: np.repeat(value[None], 5000, axis=0) for name, value in CHAIN.items()}
+    models["B"][4321] = [3.0, 1.0]
+    return jilc.Disturbance(models=models)
+
+
+class Backwards(jilc.AdaptiveILC):
+    def update(self, state, u, e):
+        return state, u - e
+
+
+class Unguarded(jilc.AdaptiveILC):
+    def _guarded(self, diagonal):
+        return diagonal
+
+
+class Renamed(jilc.PILC):
+    def update(self, state, u, e):
+        return state, u + self.kp * e
+
+
+class Clipped(Renamed):
+    linear = True
+
+    def update(self, state, u, e):
+        return state, u + jnp.clip(self.kp * e, -1e3, 1e3)
+
+
+class Tiring(Renamed):
+    linear = True
+
+    def init(self, u0):
+        return jnp.ones(())
+
+    def update(self, state, u, e):
+        return state / 2, u + state * self.kp * e
+
+
+def stiff(t, x, u, p):
+    return u - x - 400 * jnp.maximum(x - p, 0)
+
+
+def hard_stop(at):
+    plant = jilc.ODE(stiff, lambda t, x, p: x[0], [0.0], 0.5, at, substeps=4)
+    return jilc.Problem(plant, cases.REFERENCE, bounds=jilc.Bounds(1e-3, 0.4))
+
+
+FITTED = PLAIN.replace(plant=LAG.with_origin(Origin((), (-9.0, 9.0))))
+LIMITED = PLAIN.replace(limits=jilc.Limits(-9, 9))
+SOONER = jilc.Realization(params=CHAIN | {"B": np.array([3.0, 1.0])})
+ZERO_AT_20 = linear([1, 20], [1, 0, 0])
+
+# The assumption, words of its reason, whether the theory still applies, and the loop.
+CASES = [
+    (
+        "a gain of one sign",
+        "changes sign",
+        False,
+        narx(lambda t, y, u, p: jnp.cos(t) * u[0], None),
+        LAW,
+        None,
+    ),
+    ("theta0's sign", "Negate", False, PLAIN, LAW.replace(theta0=-LAW.theta0), None),
+    ("no filter", "filter", False, PLAIN, jilc.QFilter(LAW, 0.5), None),
+    ("the paper's update", "overrides update", False, PLAIN, Backwards(**LAW.arguments()), None),
+    ("the paper's update", "overrides _guarded", False, PLAIN, Unguarded(**LAW.arguments()), None),
+    ("mu2 above zero", "μ₂ = 0", False, PLAIN, LAW.replace(mu2=0.0), None),
+    ("no limits", "saturates", False, LIMITED, LAW, None),
+    ("no limits", "saturates", False, LIMITED, P, None),
+    ("the plant's delay", "delay is 1", False, PLAIN, LAW.replace(delay=1), None),
+    (
+        "the plant's delay",
+        "delay is 1",
+        False,
+        linear([0.1, 1], [1, 0, 0], bounds=None),
+        P.replace(delay=1),
+        None,
+    ),
+    ("no earlier response", "before its delay", False, linear([1], [1, -1], delay=1), LAW, None),
+    ("no earlier response", "before its delay", False, LATE, LAW.replace(lam=2.4), SOONER),
+    ("no earlier response", "slope of 3", False, LATE, LAW.replace(lam=2.4), one_model_responds_sooner()),
+    ("a stable integration", "substeps=", False, hard_stop(0.9), LAW, None),
+    ("the true plant", "only a model", True, FITTED, LAW, None),
+    ("the true plant", "only a model", True, FITTED, P, None),
+    (
+        "a differentiable plant",
+        "sign",
+        False,
+        narx(lambda t, y, u, p: u[0] + 0.2 * jnp.sign(u[0])),
+        LAW,
+        None,
+    ),
+    (
+        "a differentiable plant",
+        "sign",
+        False,
+        narx(lambda t, y, u, p: u[0] - 0.2 * jnp.sign(y[0])),
+        LAW,
+        None,
+    ),
+    (
+        "a differentiable plant",
+        "jumps",
+        False,
+        narx(lambda t, y, u, p: u[0] + 0.1 * (y[0] - 0.4) / jnp.abs(y[0] - 0.4)),
+        LAW,
+        None,
+    ),
+    (
+        "a differentiable plant",
+        "infinite slope",
+        False,
+        narx(lambda t, y, u, p: u[0] + 0.1 * jnp.cbrt(y[0] - 0.4)),
+        LAW,
+        None,
+    ),
+    (
+        "a differentiable plant",
+        "a comparison",
+        True,
+        narx(lambda t, y, u, p: u[0] + jnp.where(y[0] > 1e3, 1.0, 0.0)),
+        LAW,
+        None,
+    ),
+    ("bounded disturbances", "sampler", False, PLAIN, LAW, jilc.Disturbance(sampler=drift)),
+    ("bounded disturbances", "Gaussian", False, PLAIN, LAW, GAUSSIAN),
+    ("bounded disturbances", "Gaussian", True, PLAIN, P, GAUSSIAN),
+    (
+        "the bounds on its trials",
+        "own trials",
+        False,
+        narx(lambda t, y, u, p: u[0] + 0.5 * jnp.maximum(u[0] - 1.6, 0)),
+        LAW.replace(gamma=(0.3, 2.0), lam=0.7, theta0=np.r_[1, -6, np.zeros(cases.T - 2)]),
+        None,
+    ),
+    ("declared bounds", "declare", True, PLAIN.replace(bounds=None), LAW, None),
+    (
+        "the bounds everywhere",
+        "Far from the trials",
+        True,
+        narx(lambda t, y, u, p: u[0] + jnp.maximum(u[0] - 3, 0)),
+        LAW,
+        None,
+    ),
+    ("the bounds everywhere", "substeps", True, hard_stop(2.5), LAW, None),
+    ("a cap", "theta_max", True, PLAIN, LAW.replace(lam=3.0, theta_max=np.inf), None),
+    ("a moderate input", "astronomically", False, ZERO_AT_20, LAW, None),
+    ("a moderate input", "astronomically", False, ZERO_AT_20, P, None),
+    ("a limit within reach", "diverged", False, linear([1], [1, -5]), LAW, None),
+    ("a limit within reach", "Transient growth", False, linear([1], [1, -5]), LAW.replace(lam=1e12), None),
+    ("a limit within reach", "so slow", False, PLAIN, LAW.replace(lam=1e20), None),
+    ("a limit within reach", "Transient growth", False, jilc.examples.servo(), jilc.PILC(10.0), None),
+    ("a limit within reach", "so slow", False, PLAIN, jilc.PILC(1e-13), None),
+    (
+        "a limit that tracks",
+        "not clearly below",
+        False,
+        PLAIN,
+        jilc.NormOptimalILC(-cases.RESPONSE, 1.0, 5.0),
+        None,
+    ),
+    ("a linear update", "overrides update", False, PLAIN, Renamed(0.5), None),
+    ("a linear update", "not one fixed linear map", False, PLAIN, Clipped(0.5), None),
+    ("a linear update", "not one fixed linear map", False, PLAIN, Tiring(0.5), None),
+    ("a linear plant", "local evidence", True, cases.problem(cases.bent), P, None),
+    ("a known plant", "drawn ones", True, PLAIN.replace(bounds=None), P, jilc.Disturbance(params=0.01)),
+    (
+        "a radius below 1",
+        "neither learned",
+        True,
+        ZERO_AT_20,
+        jilc.NormOptimalILC(jilc.linearise(ZERO_AT_20), 1.0),
+        None,
+    ),
+]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case[0]}: {case[1]}")
+def test_one_gap_withholds_the_guarantee(case):
+    name, words, applies, problem, learner, disturbance = case
+    found = jilc.certify(problem, learner, disturbance=disturbance)
+    assert found.unmet == (name,) and words in str(found)
+    assert not found.guaranteed and found.applies == applies
+    assert found.holds == ("sign" not in name)
+
+
+def test_every_assumption_has_its_case():
+    source = "".join(
+        path.read_text("utf-8") for path in (Path(jilc.__file__).parent / "certificate").glob("*.py")
+    )
+    named = re.findall(
+        r'(?:Gap\(|^\s*\(|gaps\(\(|, \()\s*"([a-z][\w\' ]+)",(?!\s*(?:"\w+"|-?1))', source, re.MULTILINE
+    )
+    assert {name for name in named if " " in name} == {case[0] for case in CASES}
+
+
+class Started(jilc.AdaptiveILC):
+    @classmethod
+    def starts(cls, facts):
+        return [cls()]
+
+
+def timed(t, x, u, p):
+    return u - jnp.where(t < 3, 1.0, 2.0) * jnp.tanh(x)
+
+
+@pytest.mark.parametrize(
+    ("problem", "learner"),
+    [
+        (PLAIN, P),
+        (PLAIN, LAW),
+        (PLAIN, LAW.replace(lam=1e4)),
+        (PLAIN, Started(**LAW.arguments())),
+        (PLAIN, jilc.QFilter(P, 0.6)),
+        (PLAIN, jilc.NormOptimalILC(cases.RESPONSE, 0.5)),
+        (PLAIN, jilc.GradientILC(cases.RESPONSE, 0.2)),
+        (PLAIN.replace(reference=0 * cases.REFERENCE), LAW),
+        (PLAIN.replace(reference=0 * cases.REFERENCE), P),
+        (narx(lambda t, y, u, p: u[0] + 0.3 * jnp.abs(y[0]) + jax.nn.softplus(y[0]) / (2 + y[0] ** 2)), LAW),
+        (
+            jilc.Problem(
+                jilc.ODE(timed, lambda t, x, p: x[0], [0.0], 0.5), cases.REFERENCE, 0, jilc.Bounds(0.2, 0.5)
+            ),
+            LAW,
+        ),
+    ],
+)
+def test_what_is_sound_is_guaranteed(problem, learner):
+    found = jilc.certify(problem, learner)
+    assert found.guaranteed and not found.unmet and "lasting" not in str(found)
+
+
+def test_a_jump_is_followed_through_a_loop():
+    """The input reaches the sign only in the second pass."""
+
+    def f(t, y, u, p):
+        def twice(carry, _):
+            return (u[0], carry[1] + 1e-30 * jnp.sign(carry[0])), None
+
+        return u[0] + jax.lax.scan(twice, (0.0, 0.0), length=2)[0][1]
+
+    assert jilc.certify(narx(f), LAW).unmet == ("a differentiable plant",)
+
+
+@pytest.mark.parametrize("learner", [LAW, P])
+@pytest.mark.parametrize(
+    ("disturbance", "lasts"), [(cases.NOISE, True), (cases.NOISE.replace(fade=0.5), False)]
+)
+def test_a_lasting_disturbance_promises_only_a_bound(learner, disturbance, lasts):
+    found = jilc.certify(PLAIN, learner, disturbance=disturbance)
+    assert found.guaranteed and ("only a bounded error" in str(found)) == lasts
+
+
+def test_every_drawn_plant_must_be_within_reach():
+    models = {"num": np.ones((2, 1)), "den": np.array([[1, -0.5], [1, -5]])}
+    assert jilc.certify(PLAIN, LAW, disturbance=jilc.Disturbance(models=models)).unmet == (
+        "a limit within reach",
+    )
