@@ -36,7 +36,7 @@ from jilc.studies.study import study
 from jilc.studies.sweep import Sweep, sweep
 from jilc.studies.worst_case import WorstCase, worst_case
 from jilc.tuner.compare import Comparison, compare
-from jilc.tuner.result import Tuning
+from jilc.tuner.result import Advice, Tuning
 from jilc.tuner.tune import tune
 
 __all__ = [
@@ -46,6 +46,7 @@ __all__ = [
     "PILC",
     "AdaptiveILC",
     "AdaptiveNormOptimalILC",
+    "Advice",
     "Bounds",
     "Certificate",
     "Comparison",

@@ -35,11 +35,15 @@ def command(
 ) -> None:
     """Tune every law that applies and rank them, in comparison.json and comparison.png.
 
-    Each law that keeps the limits is written as LAW.json. If none does, it exits with 1.
+    Each law that learns within the limits is written as LAW.json. If none does, it exits with 1.
     """
     require_folder(out)
     chosen = [named_learner(name.strip()) for names in laws for name in names.split(",")] if laws else None
-    options = {key: value for key, value in spec.tuning.items() if key not in ("free", "schedule", "method")}
+    options = {
+        key: value
+        for key, value in spec.tuning.items()
+        if key not in ("free", "schedule", "method", "advise")
+    }
     options |= given(trials=trials, seed=seed, budget=budget, objective=objective, over=over)
     options |= given(constraint=constraint, look_ahead=look_ahead, growth_limit=growth_limit)
     options |= given(peak_input=peak_input)

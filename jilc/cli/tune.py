@@ -31,19 +31,24 @@ def command(
     peak_input: goal.PeakInput = None,
     look_ahead: goal.LookAhead = None,
     budget: goal.Budget = None,
+    advise: Annotated[
+        bool | None,
+        Option(help="If the result falls short, try other laws and options briefly. Default: yes."),
+    ] = None,
     seed: Seed = None,
     out: Out = DEFAULT_OUT,
     as_json: Json = False,
 ) -> None:
     """Tune a learner, and write learner.json, summary.json and tuning.png.
 
-    Ctrl-C keeps the best so far. If nothing keeps the limits, it writes no learner and exits with 1.
+    Ctrl-C keeps the best so far. If nothing learns within the limits, it writes no learner, says why,
+    and exits with 1.
     """
     require_folder(out)
     names = [name.strip() for names in free for name in names.split(",")] if free else None
     options = given(trials=trials, free=names, method=method, schedule=schedule, seed=seed, budget=budget)
     options |= given(objective=objective, over=over, constraint=constraint, look_ahead=look_ahead)
-    options |= given(growth_limit=growth_limit, peak_input=peak_input)
+    options |= given(growth_limit=growth_limit, peak_input=peak_input, advise=advise)
     with progress_bar() as progress:
         result = spec.tune(progress=progress, **options)
     writers = {"learner.json": lambda path: save_learner(path, result.learner)} if result.feasible else {}
@@ -73,7 +78,7 @@ def _show(result: Tuning) -> None:
         *[("95% interval", lambda o: f"{number(o.score.low)} to {number(o.score.high)}")] * random,
         (f"error growth to trial {found.tuned.bands.shape[1] - 1}", lambda o: number(o.growth)),
         ("peak input", lambda o: number(o.peak_input)),
-        ("within the limits", lambda o: "no" if o.faults else "yes"),
+        ("within the limits", lambda o: "yes" if o.within_limits else "no"),
     ]
     before, blank = parameters(result.start), [""] * (len(columns) - 2)
     body = [(name, *map(cell, columns.values())) for name, cell in rows]
@@ -86,5 +91,6 @@ def _show(result: Tuning) -> None:
         say("The learner carries a model of the plant's response.")
     if not result.feasible:
         say(f"Nothing feasible was found: the nearest {' and '.join(found.tuned.faults)}.")
-        say("Relax the limits, or try `jilc compare`. A plant that can be unstable needs feedback first.")
+    for sentence in result.explanation:
+        say(f"  {sentence}")
     say(f"\n{result.certificate}")

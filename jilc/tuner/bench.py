@@ -17,7 +17,7 @@ from jilc import memory
 from jilc.checks import Value, in_working_precision
 from jilc.learners.alignment import state_size
 from jilc.learners.base import Learner
-from jilc.simulation.batch import Job, choose_lanes, evaluate
+from jilc.simulation.batch import Job, busy_devices, choose_lanes, evaluate
 from jilc.simulation.disturbance import Uncertainty, is_random
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
@@ -25,6 +25,8 @@ from jilc.tuner.goal import Goal, Marks
 from jilc.tuner.space import Space
 
 _DECODED_AT_ONCE = 16
+_AT_ONCE = 64
+"""The most candidates that are run in one call."""
 
 
 class _Marking(Job):
@@ -67,12 +69,12 @@ class Bench:
         self.lanes(trials)
 
     def lanes(self, trials: int) -> int:
-        return choose_lanes(Job(self.problem, self._start, self.disturbance), trials, self._samples)
+        return choose_lanes(Job(self.problem, self._start, self.disturbance), trials, self._samples, _AT_ONCE)
 
     def gradient_size(self) -> float:
-        """The bytes that reverse mode needs, on all devices together."""
+        """The bytes that reverse mode needs, on all busy devices together."""
         kept = self.trials + 8 if self.trials < 400 else 4 * self.trials**0.5
-        return state_size(self._start, self.problem.horizon) * kept * jax.local_device_count()
+        return state_size(self._start, self.problem.horizon) * kept * busy_devices(self._samples)
 
     def at(self, space: Space, points: np.ndarray, key: PRNGKeyArray, samples: int, trials: int) -> Marks:
         return self._run(space.start, self._vectors(space, points), key, samples, trials)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jilc.checks import in_working_precision
 from jilc.learners.base import Learner
+from jilc.plants.both_modes import inner_programs
 from jilc.simulation.problem import Problem
 
 _WORK = 2.4e10
@@ -57,8 +58,7 @@ def _step_cost(problem: Problem) -> float:
 def _operations(jaxpr: Any) -> float:
     total = 0.0
     for step in jaxpr.eqns:
-        inner = [getattr(part, "jaxpr", part) for part in step.params.values()]
-        inner = [part for part in inner if hasattr(part, "eqns")]
+        inner = inner_programs(step)
         size = max((np.prod(getattr(v.aval, "shape", ())) for v in (*step.invars, *step.outvars)), default=1)
         if inner:
             total += step.params.get("length", 1) * sum(map(_operations, inner))

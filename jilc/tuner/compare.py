@@ -1,18 +1,20 @@
 """`compare`: tune several laws on the same realizations and budget, and rank them."""
 
-import warnings
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from jilc.certificate.certify import fit_doubts, with_doubts
 from jilc.checks import choice
-from jilc.errors import InputError
+from jilc.errors import InputError, warn
 from jilc.learners.base import Learner
 from jilc.learners.estimator import EstimatingLearner
 from jilc.learners.registry import name_of
 from jilc.simulation.batch import Progress
 from jilc.simulation.disturbance import Uncertainty
 from jilc.simulation.problem import Problem
+from jilc.tuner.diagnosis import causes
 from jilc.tuner.goal import Objective
 from jilc.tuner.procedure import tune_law
 from jilc.tuner.result import Tuning
@@ -37,7 +39,7 @@ class Comparison:
     """Tuned laws, side by side.
 
     Attributes:
-        ranking: each law's `Tuning`, by name. Those within the limits come first, and then the lower score.
+        ranking: each law's `Tuning`, by name. The feasible ones come first, and then the lower score.
         skipped: why each of the other laws was left out.
         runs: how many runs each law's search was given. A repair, which seeks the limits, comes on top.
     """
@@ -70,7 +72,7 @@ class Comparison:
         return "\n".join(
             f"{name}: {tuning.validation.tuned.score}"
             + (", with a model" if tuning.learner.uses_model else "")
-            + ("" if tuning.feasible else ", outside the limits")
+            + ("" if tuning.feasible else ", not feasible")
             for name, tuning in self.ranking.items()
         )
 
@@ -134,10 +136,12 @@ def compare(
     if not tunings or allowed is None:
         raise InputError("No law could be tuned. " + " ".join(f"{k}: {v}" for k, v in skipped.items()))
     ranking = dict(sorted(tunings.items(), key=lambda item: item[1].validation.tuned.rank))
-    result = Comparison(ranking, skipped, allowed.runs)
-    if not result.best.feasible:
-        warnings.warn("No law keeps the limits. Do not run any of them.", stacklevel=2)
-    return result
+    name, best = next(iter(ranking.items()))
+    certificate = with_doubts(best.certificate, fit_doubts(problem, best.learner, task.trials))
+    ranking[name] = dataclasses.replace(best, certificate=certificate)
+    if not best.feasible:
+        warn(" ".join(["No law keeps the limits and learns. Do not run any of them.", *causes(task, False)]))
+    return Comparison(ranking, skipped, allowed.runs)
 
 
 def _entrants(task: Task, laws: Sequence[Starts] | Mapping[str, Starts]) -> dict[str, list[Learner]]:

@@ -45,6 +45,7 @@ class Marks(NamedTuple):
     peak_input: Any
     max_estimate: Any
     y: Any
+    u: Any
 
 
 class Goal(eqx.Module):
@@ -60,7 +61,7 @@ class Goal(eqx.Module):
     def mark(self, learner: Learner, run: Run) -> Marks:
         first = run.rms_error[0]
         floor = jnp.finfo(first.dtype).eps ** 0.75 * jnp.maximum(self.scale, first) + 1e-30
-        value = self._value(run)
+        value = self.value(run)
         cost = value
         if isinstance(self.objective, str):
             # Errors near round-off are noise. Among runs that get there, the quickest is the best.
@@ -75,9 +76,9 @@ class Goal(eqx.Module):
         strain = jnp.where(run.status.ok, jnp.log(used + 1e-30), jnp.inf)
         value, cost = (jnp.where(run.status.ok & ~jnp.isnan(x), x, jnp.inf) for x in (value, cost))
         estimate = None if self.beta_f is None else run.max_estimate
-        return Marks(value, cost, strain, run.rms_error, peak_input, estimate, run.y)
+        return Marks(value, cost, strain, run.rms_error, peak_input, estimate, run.y, run.u)
 
-    def _value(self, run: Run) -> Array:
+    def value(self, run: Run) -> Array:
         if isinstance(self.objective, str):
             return OBJECTIVES[self.objective](run)
         value = jnp.asarray(self.objective(run), float)

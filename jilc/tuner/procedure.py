@@ -1,20 +1,21 @@
 """Tune one law on a task: search, judge, validate and certify."""
 
+import dataclasses
 from collections.abc import Collection
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jilc.certificate.certify import certificate_for, certify
-from jilc.certificate.result import Certificate
-from jilc.learners.adaptive import AdaptiveILC
+from jilc.certificate.assumptions import Loop
+from jilc.certificate.certify import certificate_for, measured
 from jilc.learners.base import Learner
 from jilc.simulation.batch import Progress
 from jilc.simulation.disturbance import as_key
 from jilc.tuner.bench import Bench
 from jilc.tuner.budget import Budget
-from jilc.tuner.ledger import Ledger
+from jilc.tuner.floor import began_at_the_floor, has_learned
+from jilc.tuner.ledger import Ledger, Step
 from jilc.tuner.result import Outcome, Tuning, Validation
 from jilc.tuner.search import Search
 from jilc.tuner.selection import Jury
@@ -24,6 +25,8 @@ from jilc.tuner.task import Task
 
 # A study folds in indices from zero, so with these the tuner never meets a study's realizations.
 _SEARCH, _JURY = 2**32 - 1, 2**32 - 2
+_SEARCHES = 3
+_HEADROOM = 1.05
 
 
 class _Entry(NamedTuple):
@@ -32,6 +35,20 @@ class _Entry(NamedTuple):
     learner: Learner
     stage: str
     outcome: Outcome
+    estimates: np.ndarray | None
+
+
+class Found(NamedTuple):
+    """A `Tuning` before it is certified. `estimates` are as in `_Entry`."""
+
+    learner: Learner
+    start: Learner
+    validation: Validation
+    method: str
+    reason: str
+    found_by: str
+    history: tuple[Step, ...]
+    interrupted: bool
     estimates: np.ndarray | None
 
 
@@ -44,6 +61,30 @@ def tune_law(
     budget: Budget,
     progress: Progress | None,
 ) -> Tuning:
+    """Search and certify. If the winner's own trials meet a higher gain than was sampled, search again."""
+    keeping = task
+    for _ in range(_SEARCHES):
+        found = search_law(keeping, starts, free, method, schedule, budget, progress)
+        loop = measured(Loop(task.problem, found.learner, task.disturbance, task.surveyed, task.slopes))
+        runs = (task.look_ahead * task.trials, budget.checks, task.seed)
+        certificate = certificate_for(loop, "auto", *runs, found.estimates)
+        outrun = (certificate.lam_margin or 0) < 0 and (certificate.beta_f or 0) > keeping.beta_f
+        if not outrun or task.constraint == "none" or found.interrupted or found.validation.tuned.faults:
+            break
+        keeping = dataclasses.replace(task, beta_f=_HEADROOM * loop.slopes.gain_size)
+    fields = {name: value for name, value in found._asdict().items() if name != "estimates"}
+    return Tuning(problem=task.problem, trials=task.trials, certificate=certificate, **fields)
+
+
+def search_law(
+    task: Task,
+    starts: list[Learner],
+    free: Collection[str] | None,
+    method: str,
+    schedule: bool,
+    budget: Budget,
+    progress: Progress | None,
+) -> Found:
     """`starts` are checked, and all of one law."""
     facts, key = task.surveyed.facts, as_key(task.seed)
     fields = free_fields(free, starts[0], facts, task.constraint)
@@ -56,23 +97,21 @@ def tune_law(
     ledger.planned *= 2 if schedule else 1
     search, jury = Search(ledger, method), Jury(ledger, jax.random.fold_in(key, _JURY), task.look_ahead)
 
-    def conclude(interrupted: bool) -> Tuning:
+    def conclude(interrupted: bool) -> Found:
         start = _best_start(jury, spaces)
         tuned, given = _best_validated(jury, start), starts[0].with_room_for(fields, facts.horizon)
         changed = len(starts) == 1 and not _same(given, start.learner)
         as_given = jury.validate(given)[0] if changed else None
-        return Tuning(
-            problem=task.problem,
-            trials=task.trials,
+        return Found(
             learner=tuned.learner,
             start=start.learner,
-            certificate=_certificate(task, tuned, budget),
-            validation=Validation(budget.validations, tuned.outcome, start.outcome, as_given),
+            validation=Validation(budget.validations, _judged(task, tuned.outcome), start.outcome, as_given),
             method="evolution" if search.method == "auto" else search.method,
             reason=search.reason,
             found_by=tuned.stage,
             history=tuple(ledger.history),
             interrupted=interrupted,
+            estimates=tuned.estimates,
         )
 
     try:
@@ -90,12 +129,14 @@ def tune_law(
         return conclude(interrupted=True)
 
 
-def _certificate(task: Task, tuned: _Entry, budget: Budget) -> Certificate:
-    problem, learner, law = task.problem, tuned.learner, tuned.learner.law
-    if isinstance(law, AdaptiveILC) and tuned.estimates is None and not np.isfinite(law.theta_max).all():
-        trials = task.look_ahead * task.trials
-        return certify(problem, learner, trials, task.disturbance, budget.checks, task.seed)
-    return certificate_for(problem, learner, task.disturbance, task.surveyed, task.slopes, tuned.estimates)
+def _judged(task: Task, outcome: Outcome) -> Outcome:
+    """Not learning is a fault too. A learner that does nothing keeps every limit."""
+    if outcome.final_rms == np.inf or has_learned(task, outcome) or began_at_the_floor(task, outcome):
+        return outcome
+    errors = f"{outcome.first_rms:.3g} to {outcome.final_rms:.3g} in {task.trials} trials"
+    return dataclasses.replace(
+        outcome, faults=(*outcome.faults, f"does not learn (its RMS error goes from {errors})")
+    )
 
 
 def _best_start(jury: Jury, spaces: list[Space]) -> _Entry:

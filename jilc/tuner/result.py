@@ -1,7 +1,8 @@
 """What `tune` returns."""
 
+import sys
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from jilc.certificate.result import Certificate
 from jilc.learners.base import Learner
 from jilc.simulation.problem import Problem
 from jilc.studies.statistics import Estimate
+from jilc.symbols import legible
 from jilc.tuner.ledger import Step
 
 
@@ -21,9 +23,9 @@ class Outcome:
         first_rms, final_rms: the geometric mean of the RMS error in the first and last tuned trial.
         growth: the largest RMS error as a multiple of the first. Like the next three, it covers every
             realization and the look-ahead.
-        faults: the limits that it breaks, in words.
+        faults: why it is not feasible, in words: the limits that it breaks, or that it does not learn.
         bands: the 5%, 50% and 95% quantiles of the RMS error in each trial, look-ahead included.
-        y: the last tuned trial's output, in the median realization.
+        y, u: the last tuned trial's output and learned input, in the median realization.
     """
 
     score: Estimate
@@ -35,10 +37,12 @@ class Outcome:
     faults: tuple[str, ...]
     bands: np.ndarray
     y: np.ndarray
+    u: np.ndarray
+    within_limits: bool
 
     @property
     def rank(self) -> tuple[bool, float]:
-        """Outcomes sort by this: those within the limits first, and then the lower score."""
+        """Outcomes sort by this: the feasible ones first, and then the lower score."""
         return bool(self.faults), self.score.value
 
     def summary(self) -> dict[str, Any]:
@@ -66,6 +70,32 @@ class Validation:
         return {"samples": self.samples} | {k: v.summary() for k, v in outcomes.items() if v is not None}
 
 
+class Advice(NamedTuple):
+    """A change that did better in a short run.
+
+    Attributes:
+        changes: the arguments of `tune` to change.
+        final_rms: the RMS error that the short run reached, within the limits.
+    """
+
+    changes: dict[str, Any]
+    final_rms: float
+
+    @staticmethod
+    def words(changes: dict[str, Any]) -> str:
+        """The changes as Python takes them, and as the command does."""
+        flags = (
+            f"without --{name.replace('_', '-')}" if value is None else f"--{name.replace('_', '-')} {value}"
+            for name, value in changes.items()
+        )
+        return f"{', '.join(f'{name}={value!r}' for name, value in changes.items())} ({' '.join(flags)})"
+
+    def __str__(self) -> str:
+        price = " It gives up the certificate." if self.changes.get("constraint") == "none" else ""
+        reached = f"a short run reached an RMS error of {self.final_rms:.3g}"
+        return f"Try {self.words(self.changes)}: {reached}.{price}"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Tuning:
     """The tuned learner, and the evidence for it.
@@ -76,6 +106,8 @@ class Tuning:
         found_by: the stage of the search that gave the learner, or "start".
         history: the steps of the search.
         interrupted: whether Ctrl-C ended the search early.
+        causes: why the tuning failed or fell short, in the plant's terms. Empty if it did neither.
+        advice: what did better in a short run, best first.
     """
 
     problem: Problem
@@ -89,16 +121,28 @@ class Tuning:
     found_by: str
     history: tuple[Step, ...]
     interrupted: bool
+    causes: tuple[str, ...] = ()
+    advice: tuple[Advice, ...] = ()
 
     @property
     def feasible(self) -> bool:
-        """Whether the learner kept every limit in the validation. If not, nothing that did was found."""
+        """Whether the learner learned, and kept every limit, in the validation."""
         return not self.validation.tuned.faults
 
+    @property
+    def explanation(self) -> list[str]:
+        """The causes and the advice, as sentences."""
+        in_vain = bool(self.causes) and not (self.advice or self.feasible)
+        nothing = [
+            "No other law or option that was tried did better. Change the task, the limits or the plant."
+        ]
+        return [*self.causes, *map(str, self.advice), *nothing * in_vain]
+
     def summary(self) -> dict[str, Any]:
-        plain = ("feasible", "trials", "method", "reason", "found_by", "interrupted")
+        plain = ("feasible", "trials", "method", "reason", "found_by", "interrupted", "causes")
         return {name: getattr(self, name) for name in plain} | {
             "runs": self.history[-1].runs if self.history else 0,
+            "advice": [each._asdict() for each in self.advice],
             "validation": self.validation.summary(),
             "certificate": self.certificate.summary(),
         }
@@ -111,8 +155,9 @@ class Tuning:
 
     def __repr__(self) -> str:
         found, faults = self.validation, "; ".join(self.validation.tuned.faults)
-        return (
+        headline = (
             f"Tuned {type(self.learner).__name__}: score {found.tuned.score}, from {found.start.score}, by "
             f"{self.method}. "
             + (f"Not feasible: it {faults}." if faults else f"Certificate: {self.certificate.verdict}.")
         )
+        return legible("\n".join([headline, *self.explanation]), sys.stdout)

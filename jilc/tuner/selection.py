@@ -114,6 +114,7 @@ class Jury:
             faults.append(f"lets the error rise more than {RELAPSE:g}-fold after trial {bench.trials}")
         with np.errstate(all="ignore"):
             growth = np.fmax.reduce(ahead.rms_error.max(axis=1) / ahead.rms_error[:, 0], initial=1)
+        median = np.argsort(marks.value)[samples // 2]
         outcome = Outcome(
             score=estimate(marks.value, bench.goal.over, random=bench.random),
             first_rms=estimate(marks.rms_error[:, 0]).value,
@@ -123,7 +124,9 @@ class Jury:
             diverged_share=share(diverged, random=bench.random),
             faults=tuple(faults),
             bands=quantiles(ahead.rms_error, (0.05, 0.5, 0.95)),
-            y=marks.y[np.argsort(marks.value)[samples // 2]],
+            y=marks.y[median],
+            u=marks.u[median],
+            within_limits=not faults,
         )
         return outcome, None if ahead.max_estimate is None else ahead.max_estimate.max(axis=0)
 

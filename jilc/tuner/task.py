@@ -1,14 +1,13 @@
 """A checked request to tune: everything that does not depend on the law."""
 
 import dataclasses
-import warnings
 from typing import Self
 
 import numpy as np
 
 from jilc.certificate.slopes import Slopes, beta_f_of, sample_slopes
 from jilc.checks import choice, count, is_traced, real
-from jilc.errors import InputError
+from jilc.errors import InputError, warn
 from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.base import Learner
 from jilc.simulation.disturbance import Uncertainty, as_key, check_uncertainty, is_random
@@ -31,6 +30,7 @@ class Task:
     multiple: float
     surveyed: Survey
     slopes: Slopes
+    beta_f: float
 
     @classmethod
     def of(
@@ -59,14 +59,11 @@ class Task:
         surveyed = survey(problem)
         slopes = sample_slopes(problem, surveyed, disturbance)
         if slopes.breach:
-            warnings.warn(f"{slopes.breach} Condition (19) cannot hold.", stacklevel=3)
-        return cls(
-            problem, disturbance, trials, look_ahead, seed, goal, constraint, multiple, surveyed, slopes
-        )
-
-    @property
-    def beta_f(self) -> float:
-        return beta_f_of(self.problem, self.slopes)[0]
+            warn(f"{slopes.breach} Condition (19) cannot hold.")
+        if slopes.integration:
+            warn(slopes.integration)
+        measures = (surveyed, slopes, beta_f_of(problem, slopes)[0])
+        return cls(problem, disturbance, trials, look_ahead, seed, goal, constraint, multiple, *measures)
 
     def budget_for(self, learner: Learner) -> Budget:
         return plan(self.problem, learner, self.trials, is_random(self.disturbance), self.multiple)

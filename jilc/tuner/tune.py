@@ -1,12 +1,16 @@
 """`tune`: from a problem to a validated, certified learner."""
 
-import warnings
+import contextlib
+import dataclasses
 from collections.abc import Collection
 
+from jilc.certificate.certify import fit_doubts, with_doubts
 from jilc.checks import choice
+from jilc.errors import warn
 from jilc.simulation.batch import Progress
 from jilc.simulation.disturbance import Uncertainty
 from jilc.simulation.problem import Problem
+from jilc.tuner.advice import explained
 from jilc.tuner.goal import Objective
 from jilc.tuner.procedure import tune_law
 from jilc.tuner.result import Tuning
@@ -32,12 +36,14 @@ def tune(
     peak_input: float | None = None,
     look_ahead: int = 4,
     budget: float = 1.0,
+    advise: bool = True,
     progress: Progress | None = None,
 ) -> Tuning:
     """Find the parameters that track best after `trials` trials, within the limits.
 
     The same seed gives the same result. Ctrl-C ends the search, and the best so far is validated.
-    If nothing keeps the limits, it warns, and the result's `feasible` is False.
+    If nothing both learns and keeps the limits, it warns, and the result's `feasible` is False. Then, and
+    when (19) costs more than a factor of two, the result has `causes` and `advice`.
 
     Args:
         learner: the start, or a list of starts. For a class, or a name such as "PDILC+Q", they are
@@ -55,6 +61,7 @@ def tune(
         peak_input: a limit on the size of the plant's input.
         look_ahead: the limits hold for this many times `trials`.
         budget: how much to simulate, as a multiple of the default.
+        advise: look for `advice`, by short tunings of other laws and options. False saves that time.
         progress: a function (fraction, text).
 
     Example:
@@ -67,7 +74,16 @@ def tune(
     task = Task.of(problem, trials, disturbance, seed, objective, over, *limits)
     starts = given_starts(learner, problem, task.surveyed.facts)
     result = tune_law(task, starts, free, method, bool(schedule), task.budget_for(starts[0]), progress)
+    doubts = fit_doubts(problem, result.learner, task.trials)
+    result = dataclasses.replace(result, certificate=with_doubts(result.certificate, doubts))
+    if advise and not result.interrupted:
+        with contextlib.suppress(KeyboardInterrupt):
+            result = explained(result, task, learner, free, method, progress)
     if not result.feasible:
         faults = " and ".join(result.validation.tuned.faults)
-        warnings.warn(f"No feasible learner was found: the nearest {faults}. Do not run it.", stacklevel=2)
+        warn(
+            " ".join(
+                [f"No feasible learner was found: the nearest {faults}. Do not run it.", *result.explanation]
+            )
+        )
     return result

@@ -1,0 +1,120 @@
+"""When a tuning fails or falls short: say why, and find by short runs what would do better."""
+
+import dataclasses
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+
+from jilc.errors import InputError
+from jilc.learners.adaptive import AdaptiveILC
+from jilc.learners.registry import name_of
+from jilc.simulation.batch import Progress
+from jilc.tuner.diagnosis import causes
+from jilc.tuner.floor import NEAR_THE_FLOOR, has_learned, noise_floor, round_off
+from jilc.tuner.procedure import search_law
+from jilc.tuner.result import Advice, Outcome, Tuning
+from jilc.tuner.starts import Starts, given_starts
+from jilc.tuner.task import Task
+
+_SHORT = 0.25
+_WORTHWHILE = 2.0
+_WEAK = 0.25
+_WITHOUT_19 = {"constraint": "none"}
+
+
+def explained(
+    tuning: Tuning,
+    task: Task,
+    learner: Starts,
+    free: Collection[str] | None,
+    method: str,
+    progress: Progress | None,
+) -> Tuning:
+    """`tuning` with its `causes` and `advice`. The other arguments are what the user asked for."""
+    tuned = tuning.validation.tuned
+    uses_19 = isinstance(tuning.learner.law, AdaptiveILC) and task.constraint != "none"
+    if tuning.feasible:
+        if not has_learned(task, tuned):
+            return dataclasses.replace(tuning, causes=("The first error is at the noise floor already.",))
+        weak = tuned.final_rms > _WEAK * tuned.first_rms
+        if not (uses_19 or weak) or _at_the_floor(task, tuned):
+            return tuning
+    asked: dict[str, Any] = {"learner": learner, "free": free, "method": method}
+
+    def attempt(changes: dict[str, Any]) -> Advice | None:
+        if progress is not None:
+            progress(0.97, f"trying {Advice.words(changes)}")
+        outcome = _short_run(task, **asked | changes)
+        if outcome is None or outcome.faults:
+            return None
+        gain = _error(task, tuned) / _error(task, outcome)
+        return Advice(changes, outcome.final_rms) if gain > _WORTHWHILE or not tuning.feasible else None
+
+    relaxed = attempt(_WITHOUT_19) if uses_19 else None
+    if tuning.feasible and not (relaxed or weak):
+        return tuning
+    laws, last_resorts = _alternatives(tuning, task, learner, free)
+    advice = [found for found in (relaxed, *map(attempt, laws)) if found]
+    if not advice and not tuning.feasible:
+        advice = [found for found in [next(filter(None, map(attempt, last_resorts)), None)] if found]
+    if not advice and tuning.feasible:
+        return tuning
+    reasons = causes(task, uses_19)
+    if relaxed:
+        factor = tuned.final_rms / max(relaxed.final_rms, round_off(task, tuned.first_rms))
+        cost = f"costs a factor of {factor:.3g}" if tuning.feasible and factor > 1 else "is in the way"
+        reasons.insert(0, f"Condition (19) {cost} here: it keeps every step short of the plant's inverse.")
+    reasons = reasons or [
+        f"The plant shows no fault, but this law is too slow on it for {task.trials} trials."
+    ]
+    advice.sort(key=lambda each: each.final_rms)
+    return dataclasses.replace(tuning, causes=tuple(reasons), advice=tuple(advice))
+
+
+def _at_the_floor(task: Task, tuned: Outcome) -> bool:
+    """If so, nothing can do twice as well, and no run is needed to show it."""
+    if tuned.final_rms <= round_off(task, tuned.first_rms):
+        return True
+    return tuned.final_rms <= NEAR_THE_FLOOR * noise_floor(task, tuned.u).last
+
+
+def _error(task: Task, outcome: Outcome) -> float:
+    """What is compared. A user's own objective has no natural zero, so the RMS error stands in for it."""
+    error = outcome.final_rms if callable(task.goal.objective) else outcome.score.value
+    return error + round_off(task, outcome.first_rms)
+
+
+def _alternatives(
+    tuning: Tuning, task: Task, learner: Starts, free: Collection[str] | None
+) -> tuple[list[dict[str, Any]], Iterator[dict[str, Any]]]:
+    """Laws that are always tried, one with a model and one without; and what is tried if all else fails."""
+    own, derived = name_of(tuning.learner), learner is None or isinstance(learner, str | type)
+
+    def laws(*names: str) -> list[dict[str, Any]]:
+        others = (name for name in names if name != own or not derived or free is not None)
+        return [{"learner": name} | ({} if free is None else {"free": None}) for name in others]
+
+    def last_resorts() -> Iterator[dict[str, Any]]:
+        yield from [{"peak_input": None}] if task.goal.peak_input < np.inf else []
+        yield from laws("PDILC+Q", "AdaptiveNormOptimalILC")
+        yield {"trials": 4 * task.trials}
+
+    return laws("NormOptimalILC", "PDILC"), last_resorts()
+
+
+def _short_run(
+    task: Task, learner: Starts, free: Collection[str] | None, method: str, **changes: Any
+) -> Outcome | None:
+    """How a tuning with these changes ends, on a share of the budget. None if it cannot be run."""
+    if "peak_input" in changes:
+        changes = {"goal": dataclasses.replace(task.goal, peak_input=np.float64(np.inf))}
+    task = dataclasses.replace(task, multiple=_SHORT * task.multiple, **changes)
+    try:
+        starts = given_starts(learner, task.problem, task.surveyed.facts)
+        found = search_law(task, starts, free, method, False, task.budget_for(starts[0]), None)
+    except InputError:
+        return None
+    if found.interrupted:
+        raise KeyboardInterrupt
+    return found.validation.tuned
