@@ -4,7 +4,7 @@ import numpy as np
 
 from jilc.certificate.assumptions import Gap, Loop, gaps, overridden, shared_gaps, unbounded
 from jilc.certificate.continuity import continuity
-from jilc.certificate.reach import Linearised, astronomical, exact_change, never_tracks, rehearse
+from jilc.certificate.reach import Linearised, astronomical, exact_change, never_tracks, rehearse, tracks_late
 from jilc.certificate.result import Certificate, verdict_on
 from jilc.certificate.slopes import Slopes, beta_f_of, far_away, refutation
 from jilc.checks import Value
@@ -111,8 +111,11 @@ def _of_floating_point(loop: Loop, law: AdaptiveILC) -> list[Gap]:
         linear = Linearised.of(loop.problem, plant, loop.surveyed.tracking_input)
         if huge := astronomical(linear, exact_change(linear)):
             return [Gap("a moderate input", huge, True)]
-        if lost := never_tracks(linear, law, rehearse(loop.problem, law, plant)):
+        run = rehearse(loop.problem, law, plant)
+        if lost := never_tracks(linear, law, run):
             return [Gap("a limit within reach", lost, True)]
+        if late := tracks_late(linear, law, run):
+            return [Gap("a limit in good time", late, False)]
     return []
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jilc import memory
 from jilc.certificate.assumptions import DRAWS, Gap, Loop, gaps, overridden, shared_gaps, unbounded
-from jilc.certificate.reach import Linearised, astronomical, swamped, working_eps
+from jilc.certificate.reach import Linearised, astronomical, lingers, swamped, working_eps
 from jilc.certificate.result import Certificate, verdict_on
 from jilc.certificate.slopes import varies_the_plant
 from jilc.certificate.trial_map import follow, rms, spectral_radius
@@ -102,8 +102,9 @@ def _test(learner: Learner, plant: Linearised) -> _Outcome:
                     True,
                 ),
             )
+            found = found or gaps(("a limit in good time", lingers(plant, M, step, last), False))
             verdict = _Outcome(True, found, shown, gain, None if huge else last, course.peak / (first or 1))
-            if not found or radius < 1 - neutral:
+            if not any(gap.broken for gap in found) or radius < 1 - neutral:
                 return verdict
     # A plant hardly responds to some inputs, such as that of an unstable zero. A norm-optimal law leaves
     # those alone, so its radius is 1 although its error falls.

@@ -18,6 +18,10 @@ from jilc.simulation.results import Run
 from jilc.simulation.single import simulate
 from jilc.simulation.trials import BLOWUP
 
+PATIENCE = 10_000
+"""The trials within which the error must come within a thousandth of its limit, as a share of the first."""
+
+_NEAR = 1e-3
 _TOO_SLOW = "Learning is so slow that its steps are lost in round-off. Raise its gain, or lower lam."
 
 
@@ -72,7 +76,9 @@ class Linearised(NamedTuple):
 def astronomical(plant: Linearised, change: np.ndarray) -> str | None:
     """Whether the limit needs a change of the input out of all proportion to the error that it removes."""
     size = float(np.nan_to_num(np.abs(change).max(), nan=np.inf, posinf=np.inf))
-    if plant.gain * size <= BLOWUP * max(np.abs(plant.error).max(), plant.scale):
+    # An unstable plant's gain is astronomical itself, which is another fault.
+    gain = min(plant.gain, BLOWUP**0.5 * float(np.abs(np.diagonal(plant.G)).max()))
+    if gain * size <= BLOWUP * max(np.abs(plant.error).max(), plant.scale):
         return None
     return (
         f"The input at the limit is astronomically large ({size:.2g}), as when "
@@ -109,6 +115,17 @@ def swamped(plant: Linearised, M: np.ndarray, course: Course) -> str | None:
     return _TOO_SLOW
 
 
+def lingers(plant: Linearised, M: np.ndarray, step: np.ndarray, limit: float) -> str | None:
+    """Whether the RMS error comes to its `limit` too late for any machine."""
+    last = follow(M, step, plant.G, plant.error, PATIENCE).last
+    if abs(last - limit) <= max(_NEAR * plant.scale, plant.tolerance):
+        return None
+    return (
+        f"It converges in theory, but too slowly for a machine: after {PATIENCE:,} trials the RMS error is "
+        f"still about {last:.3g}. Raise the learner's gain, or lower lam."
+    )
+
+
 def rehearse(problem: Problem, learner: Learner, plant: Plant) -> Run:
     """An undisturbed run, as long as is cheap."""
     trials = int(np.clip(1e9 / (learner.cost(problem.horizon) + 500 * problem.horizon), 200, 4000))
@@ -117,8 +134,7 @@ def rehearse(problem: Problem, learner: Learner, plant: Plant) -> Run:
 
 def never_tracks(plant: Linearised, law: AdaptiveILC, run: Run) -> str | None:
     """Algorithm 1 is not linear, so the rehearsal decides. If that is too short, its slow limit does."""
-    errors = np.asarray(run.rms_error, float)
-    late = errors[-len(errors) // 4 :].max()
+    errors, late = np.asarray(run.rms_error, float), _late_error(run)
     if late <= plant.tolerance:
         return None
     if run.status.diverged or late > errors[0] * (1 + 1e-6):
@@ -130,15 +146,27 @@ def never_tracks(plant: Linearised, law: AdaptiveILC, run: Run) -> str | None:
             "and round-off, so floating point never reaches the limit. Tune the learner, or try "
             "NormOptimalILC."
         )
+    M, step = _slow_limit(plant, law)
+    if np.min(1 - np.diagonal(M)) < working_eps() ** (2 / 3):
+        return _TOO_SLOW
+    return swamped(plant, M, follow(M, step, plant.G, plant.error))
 
-    # With μ₂ > 0 the estimate forgets all but its diagonal as learning ends, which leaves a P law.
+
+def tracks_late(plant: Linearised, law: AdaptiveILC, run: Run) -> str | None:
+    return None if _late_error(run) <= _NEAR * plant.scale else lingers(plant, *_slow_limit(plant, law), 0.0)
+
+
+def _late_error(run: Run) -> float:
+    return float(np.max(run.rms_error[-len(run.rms_error) // 4 :]))
+
+
+def _slow_limit(plant: Linearised, law: AdaptiveILC) -> tuple[np.ndarray, np.ndarray]:
+    """With μ₂ > 0 the estimate forgets all but its diagonal as learning ends. That leaves this P law's map."""
+
     def per_step(value: Value) -> np.ndarray:
         return np.asarray(over_time(value, jnp.asarray(plant.error)), float)
 
     initial = per_step(law.theta0.diagonal() if law.theta0.ndim == 2 else law.theta0.flat[0])
     theta = per_step(law.gamma[0]) * np.clip(initial, -per_step(law.theta_max), per_step(law.theta_max))
     gain = per_step(law.gamma.sum(0)) * theta / (per_step(law.lam) + theta**2)
-    if np.min(gain * np.diagonal(plant.G)) < working_eps() ** (2 / 3):
-        return _TOO_SLOW
-    M = np.eye(len(gain)) - gain[:, None] * plant.G
-    return swamped(plant, M, follow(M, gain * plant.error, plant.G, plant.error))
+    return np.eye(len(gain)) - gain[:, None] * plant.G, gain * plant.error

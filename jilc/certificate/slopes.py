@@ -61,7 +61,7 @@ class Slopes(NamedTuple):
     @classmethod
     def of(cls, found: Probe, counted: np.ndarray, inputs: np.ndarray) -> Self:
         """At least one of the `counted` gains must be finite."""
-        u, y, gain, early, slope, _ = (part[counted] for part in found)
+        u, y, gain, early, slope, *_ = (part[counted] for part in found)
         finite = np.isfinite(gain) & np.isfinite(slope)
         gain, early, slope = gain[finite], early[finite], slope[finite]
         soonest = early.max() if early.max() > negligible(gain.dtype) * np.abs(gain).max() else 0.0
@@ -174,7 +174,7 @@ def _sampled(
     inside = _within(found, low, high) | first
     # Only a failure that begins inside the region is the region's.
     began = found.failed & ~_shifted(found.failed, False) & _shifted(inside, True)
-    unstable, counted, advice = inputs[began.any(axis=1) & on_trials], inside & ~found.failed, None
+    unstable, counted, advice = inputs[began.any(axis=1) & on_trials], inside & found.trusted, None
     if len(unstable):
         again = np.resize(unstable, (16, problem.horizon))
         advice = unstable_integration(problem, substeps_needed(problem, disturbance, again))

@@ -16,6 +16,7 @@ from jilc.simulation.problem import Problem
 from jilc.simulation.rollout import Trial, Upsets, roll_out
 
 _FINER = 4
+_CLOSE, _APART = 1e-3, 0.5
 _REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
 
 
@@ -28,6 +29,7 @@ class Probe(NamedTuple):
         early: the largest slope of an output before that one.
         slope: the largest partial derivative of a NARX plant's f, and zero for other plants.
         failed: whether the integration was unstable, at this step or an earlier one.
+        mismatch: by what share the gain differs from that of a finer integration.
     """
 
     u: Any
@@ -36,6 +38,15 @@ class Probe(NamedTuple):
     early: Any
     slope: Any
     failed: Any
+    mismatch: Any
+
+    @property
+    def trusted(self) -> np.ndarray:
+        """Where some steps fail, one that agrees only roughly with a finer integration may do so by chance."""
+        if self.failed.all() or not self.failed.any():
+            return ~self.failed
+        usual = np.median(self.mismatch[~self.failed])
+        return ~self.failed & (self.mismatch <= max(_CLOSE, 10 * usual))
 
 
 def probe(problem: Problem, disturbance: Uncertainty, inputs: np.ndarray) -> Probe:
@@ -102,22 +113,21 @@ def _probe(problem: Problem, disturbance: Uncertainty, inputs: Array) -> Probe:
             x = jax.tree.map(lambda leaf: leaf[t], trial.states)
             window = jax.lax.dynamic_slice_in_dim(trial.total_input, t, delay + 1)
             y, slopes = _response(prepared, t, x, window)
-            failed = jnp.array(False)
+            failed, mismatch = jnp.array(False), jnp.zeros(())
             if finer is not None:
                 # An unstable step is not merely inaccurate: its gain or its output is off by a multiple.
                 true_y, true_slopes = _response(finer.prepared(), t, x, window)
                 gain, true_gain = slopes[-1], true_slopes[-1]
-                close = jnp.abs(gain - true_gain) <= 0.5 * jnp.maximum(jnp.abs(gain), jnp.abs(true_gain))
-                close |= ~jnp.isfinite(gain) & ~jnp.isfinite(true_gain)
+                same = (gain == true_gain) | (~jnp.isfinite(gain) & ~jnp.isfinite(true_gain))
+                size = jnp.maximum(jnp.abs(gain), jnp.abs(true_gain))
+                mismatch = jnp.where(same, 0, jnp.abs(gain - true_gain) / size)
                 room = 0.1 * jnp.where(span > 0, span, jnp.inf) + 0.1 * jnp.abs(true_y - trial.y[0])
-                failed = ~(close & (jnp.abs(y - true_y) <= room))
+                failed = ~((mismatch <= _APART) & (jnp.abs(y - true_y) <= room))
             early = jnp.max(jnp.abs(slopes[:-1]), initial=0)
-            return slopes[-1], early, _largest_partial(prepared, t, x, window[0]), failed
+            return slopes[-1], early, _largest_partial(prepared, t, x, window[0]), failed, mismatch
 
-        gain, early, slope, failed = jax.lax.map(at, steps)
-        return Probe(
-            trial.total_input[steps], trial.y[1 + delay :], gain, early, slope, jnp.cumsum(failed) > 0
-        )
+        found = Probe(trial.total_input[steps], trial.y[1 + delay :], *jax.lax.map(at, steps))
+        return found._replace(failed=jnp.cumsum(found.failed) > 0)
 
     return jax.lax.map(lambda pair: along(*pair), (inputs, jnp.arange(len(inputs))))
 

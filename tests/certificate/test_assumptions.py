@@ -188,6 +188,8 @@ CASES = [
     ("a limit within reach", "so slow", False, PLAIN, LAW.replace(lam=1e20), None),
     ("a limit within reach", "Transient growth", False, jilc.examples.servo(), jilc.PILC(10.0), None),
     ("a limit within reach", "so slow", False, PLAIN, jilc.PILC(1e-13), None),
+    ("a limit in good time", "too slowly", True, PLAIN, LAW.replace(lam=1e5), None),
+    ("a limit in good time", "too slowly", True, PLAIN, jilc.PILC(1e-5), None),
     (
         "a limit that tracks",
         "not clearly below",
@@ -246,7 +248,7 @@ def timed(t, x, u, p):
     [
         (PLAIN, P),
         (PLAIN, LAW),
-        (PLAIN, LAW.replace(lam=1e4)),
+        (PLAIN, LAW.replace(lam=300.0)),
         (PLAIN, Started(**LAW.arguments())),
         (PLAIN, jilc.QFilter(P, 0.6)),
         (PLAIN, jilc.NormOptimalILC(cases.RESPONSE, 0.5)),

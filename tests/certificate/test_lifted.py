@@ -14,7 +14,7 @@ def test_the_error_at_the_limit_has_its_closed_form():
     assert found.guaranteed and found.limit_error == pytest.approx(np.sqrt(np.mean(left**2)))
 
 
-@pytest.mark.parametrize("kp", [1.7, 1.9])
+@pytest.mark.parametrize("kp", [1.8, 1.9])
 def test_the_peak_growth_is_that_of_a_run(kp):
     problem = LAG.replace(plant=jilc.from_lti(([1.0], [1, -0.2], 1.0)), reference=cases.REFERENCE + 1)
     errors = jilc.simulate(problem, jilc.PILC(kp), 1000, blowup=np.inf).rms_error
