@@ -161,7 +161,7 @@ def _late_error(run: Run) -> float:
 
 
 def _slow_limit(plant: Linearised, law: AdaptiveILC) -> tuple[np.ndarray, np.ndarray]:
-    """With μ₂ > 0 the estimate forgets all but its diagonal as learning ends. That leaves this P law's map."""
+    """With μ₂ > 0 the estimate forgets all but its diagonal as learning ends, which leaves a P law."""
 
     def per_step(value: Value) -> np.ndarray:
         return np.asarray(over_time(value, jnp.asarray(plant.error)), float)

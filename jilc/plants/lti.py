@@ -27,7 +27,8 @@ def from_lti(system: Any, dt: float | None = None, *, delay: int = 0, x0: Any = 
 
     Args:
         system: from python-control or scipy.signal, or a tuple `(num, den)` or `(A, B, C, D)`.
-            A tuple with the sampling time as a further entry is discrete.
+            A tuple with the sampling time as a further entry is discrete. Pass zeros and poles as
+            `scipy.signal.ZerosPolesGain(z, p, k)`: a bare `(z, p, k)` has the shape of `(num, den, dt)`.
         dt: the sampling time in seconds, for a continuous system.
         delay: a dead time, in samples.
         x0: the initial state of a state-space system. By default the plant starts at rest.

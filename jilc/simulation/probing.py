@@ -42,7 +42,7 @@ class Probe(NamedTuple):
 
     @property
     def trusted(self) -> np.ndarray:
-        """Where some steps fail, one that agrees only roughly with a finer integration may do so by chance."""
+        """Where some steps fail, a rough agreement with a finer integration may be chance."""
         if self.failed.all() or not self.failed.any():
             return ~self.failed
         usual = np.median(self.mismatch[~self.failed])

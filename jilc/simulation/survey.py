@@ -60,7 +60,7 @@ def _responsive_input(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     raise InputError(
         _unstable_integration(problem)
         or f"The input gain ∂y(t+{1 + problem.delay})/∂u(t) vanishes, or is not finite, at every input "
-        "tried. That breaches assumption (A1). Check that the plant uses u, and that any given delay is right."
+        "tried. That breaches assumption (A1). Check that the plant uses u, and any delay that you gave."
     )
 
 

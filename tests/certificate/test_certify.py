@@ -55,7 +55,9 @@ def test_uncertain_params_can_refute_a_bound():
 def test_the_examples_declare_true_bounds(name):
     problem = jilc.examples.BY_NAME[name]()
     learner = jilc.AdaptiveILC(lam=2.0, theta_max=1.0)
-    assert jilc.certify(problem, learner, disturbance=jilc.examples.disturbance(name)).guaranteed
+    found = jilc.certify(problem, learner, disturbance=jilc.examples.disturbance(name))
+    assert found.holds and found.beta_f_source == "declared"
+    assert not [name for name in found.unmet if "bounds" in name]
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def test_certify_answers_with_its_exit_code(cli):
 
 
 def test_tune_writes_a_learner_that_the_other_commands_take(cli, small):
-    tuned = cli("tune", small, *QUICK, "--method", "evolution", "--out", "here", "--json")
+    tuned = cli("tune", small, *QUICK, "--method", "evolution", "--no-advise", "--out", "here", "--json")
     assert tuned.code == 0 and "compiling" in tuned.err
     assert sorted(path.name for path in Path("here").iterdir()) == [
         "learner.json",
@@ -49,7 +49,7 @@ def test_tune_writes_a_learner_that_the_other_commands_take(cli, small):
 
 def test_an_infeasible_tuning_writes_no_learner(cli, small):
     limits = ("--u0", 1, "--peak-input", 0.5)
-    outcome = cli("tune", small, *QUICK, "--learner", "PILC", "--method", "evolution", *limits)
+    outcome = cli("tune", small, *QUICK, "--learner", "PILC", "--method", "evolution", "--no-advise", *limits)
     assert outcome.code == 1 and "Nothing feasible" in outcome.out
     assert not Path("jilc-out/learner.json").exists()
 

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import jax
@@ -119,3 +120,19 @@ def test_a_poor_fit_is_called_poor(cli):
 def test_bad_records_are_named(records, cause):
     with pytest.raises(jilc.InputError, match=cause):
         jilc.fit(records)
+
+
+def test_tune_and_certify_repeat_a_fits_doubts(linear, tmp_path):
+    jilc.save(tmp_path / "plant.json", dataclasses.replace(linear, warnings=("The gain is unsure.",)))
+    with pytest.warns(UserWarning, match="reference"):
+        problem = jilc.load(tmp_path / "plant.json").problem(np.linspace(500, 5000, 13))
+    learner = jilc.NormOptimalILC(jilc.linearise(problem), lam=1.0)
+    for call in (
+        lambda: jilc.certify(problem, learner),
+        lambda: jilc.tune(problem, learner, 6, method="evolution", look_ahead=1, budget=0.03).certificate,
+    ):
+        with pytest.warns(UserWarning) as warned:
+            certificate = call()
+        said = " ".join(str(warning.message) for warning in warned)
+        assert "The gain is unsure." in said and "outside the range of the data" in said
+        assert "the true plant" in certificate.unmet and not certificate.guaranteed

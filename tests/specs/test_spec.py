@@ -36,6 +36,13 @@ def test_a_discrete_plant(load, encoding):
     np.testing.assert_allclose(problem.reference, np.interp(range(13), [0, 4, 12], [0, 1, -1]), atol=1e-14)
 
 
+def test_a_controller_is_sampled_by_its_method(load):
+    """Tustin's method puts 2/dt for s in the feedthrough."""
+    text = '[feedback]\nnum = [1, 1]\nden = [1, 30]\nmethod = "tustin"\n[tuning]\nadvise = false'
+    spec = load(PLANT + REFERENCE + text)
+    assert pytest.approx(21 / 50) == spec.problem.feedback.matrices().D and spec.tuning == {"advise": False}
+
+
 def test_steps_are_held(load):
     reference = load(PLANT + REFERENCE + 'between = "hold"').problem.reference
     assert reference.tolist() == [0] * 4 + [1] * 8 + [-1]

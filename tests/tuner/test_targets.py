@@ -35,7 +35,7 @@ def test_a_schedule_on_smooth_follows_gradients(table_1, seed):
 def test_the_servo_is_tuned_safe():
     problem = jilc.examples.servo()
     naive = jilc.AdaptiveILC(lam=0.039**2, epsilon=4e-4, theta0=0.039, theta_max=0.039)
-    assert jilc.certify(problem, naive).guaranteed and jilc.simulate(problem, naive, 200).status.diverged
+    assert jilc.certify(problem, naive).holds and jilc.simulate(problem, naive, 200).status.diverged
     result = jilc.tune(problem, budget=0.1, method="evolution")
     errors = jilc.simulate(problem, result.learner, 200).rms_error
     assert result.certificate.guaranteed and errors[50] < 0.01 * errors[0]

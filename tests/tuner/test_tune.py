@@ -8,7 +8,7 @@ from jilc.simulation.survey import survey
 from jilc.tuner.starts import free_fields, space_around
 from tests import cases
 
-QUICK = {"method": "evolution", "look_ahead": 1, "budget": 0.03}
+QUICK = {"advise": False, "method": "evolution", "look_ahead": 1, "budget": 0.03}
 
 
 def tune(problem=None, learner=None, disturbance=None, **options):
