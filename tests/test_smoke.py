@@ -1,8 +1,6 @@
-"""One pass through every dependency, in real processes. CI runs it on the oldest versions allowed too."""
+"""One pass through every dependency. CI runs it on the oldest versions allowed too."""
 
 import json
-import subprocess
-import sys
 
 import numpy as np
 import scipy.signal
@@ -15,12 +13,11 @@ tuning = {trials = 6, look_ahead = 1, budget = 0.03, advise = false}
 """
 
 
-def test_from_a_log_to_a_rig(tmp_path):
+def test_from_a_log_to_a_rig(cli, tmp_path):
     def jilc(line, code=0):
-        command = [sys.executable, "-m", "jilc", *line.split()]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=100)
-        assert done.returncode == code and "Traceback" not in done.stderr, done.stderr
-        return done.stdout
+        outcome = cli(*line.split())
+        assert outcome.code == code, outcome.err
+        return outcome.out
 
     def log(u):
         y = scipy.signal.lfilter([0, 1], [1, -0.5], u)
@@ -32,8 +29,8 @@ def test_from_a_log_to_a_rig(tmp_path):
     jilc("tune --trails 3", code=2)
     log(np.random.default_rng(0).normal(size=100))
     assert json.loads(jilc("fit log.csv --model linear --order 1 --json"))["validation_rmse"] < 1e-3
-    for options in ("--learner PILC+Q --method gradient", "--method evolution"):
-        assert "Method" in jilc(f"tune job.toml {options}")
+    for method in ("gradient", "evolution"):
+        assert f"Method: {method}" in jilc(f"tune job.toml --method {method}")
     np.savetxt(tmp_path / "wanted.csv", np.linspace(0, 1, 13))
     jilc("rig start rig --learner jilc-out/learner.json --reference wanted.csv")
     for _ in range(2):

@@ -117,7 +117,7 @@ def swamped(plant: Linearised, M: np.ndarray, course: Course) -> str | None:
 
 def lingers(plant: Linearised, M: np.ndarray, step: np.ndarray, limit: float) -> str | None:
     """Whether the RMS error comes to its `limit` too late for any machine."""
-    last = follow(M, step, plant.G, plant.error, PATIENCE).last
+    last = follow(M, step, plant.lifted[plant.delay :, : len(M)], plant.error, PATIENCE).last
     if abs(last - limit) <= max(_NEAR * plant.scale, plant.tolerance):
         return None
     return (
@@ -138,9 +138,7 @@ def never_tracks(plant: Linearised, law: AdaptiveILC, run: Run) -> str | None:
     if late <= plant.tolerance:
         return None
     if run.status.diverged or late > errors[0] * (1 + 1e-6):
-        outcome = (
-            str(run.status) if run.status.diverged else f"had {late / errors[0]:.3g} times its first error"
-        )
+        outcome = str(run.status) if run.status.diverged else "ended above its first error"
         return (
             f"An undisturbed run of {len(errors) - 1} trials {outcome}: transient growth amplifies errors "
             "and round-off, so floating point never reaches the limit. Tune the learner, or try "

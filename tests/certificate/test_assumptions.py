@@ -85,6 +85,7 @@ def hard_stop(at):
 FITTED = PLAIN.replace(plant=LAG.with_origin(Origin((), (-9.0, 9.0))))
 LIMITED = PLAIN.replace(limits=jilc.Limits(-9, 9))
 SOONER = jilc.Realization(params=CHAIN | {"B": np.array([3.0, 1.0])})
+SHORT_SERVO = jilc.examples.servo().replace(reference=np.sin(np.linspace(0, 3, 101)), u0=0)
 ZERO_AT_20 = linear([1, 20], [1, 0, 0])
 
 # The assumption, words of its reason, whether the theory still applies, and the loop.
@@ -184,9 +185,16 @@ CASES = [
     ("a moderate input", "astronomically", False, ZERO_AT_20, LAW, None),
     ("a moderate input", "astronomically", False, ZERO_AT_20, P, None),
     ("a limit within reach", "diverged", False, linear([1], [1, -5]), LAW, None),
-    ("a limit within reach", "Transient growth", False, linear([1], [1, -5]), LAW.replace(lam=1e12), None),
+    (
+        "a limit within reach",
+        "Transient growth",
+        False,
+        SHORT_SERVO,
+        jilc.AdaptiveILC(2e3, theta_max=1.0),
+        None,
+    ),
     ("a limit within reach", "so slow", False, PLAIN, LAW.replace(lam=1e20), None),
-    ("a limit within reach", "Transient growth", False, jilc.examples.servo(), jilc.PILC(10.0), None),
+    ("a limit within reach", "Transient growth", False, SHORT_SERVO, jilc.PILC(10.0), None),
     ("a limit within reach", "so slow", False, PLAIN, jilc.PILC(1e-13), None),
     ("a limit in good time", "too slowly", True, PLAIN, LAW.replace(lam=1e5), None),
     ("a limit in good time", "too slowly", True, PLAIN, jilc.PILC(1e-5), None),
