@@ -11,7 +11,7 @@ from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.registry import name_of
 from jilc.simulation.batch import Progress
 from jilc.tuner.diagnosis import causes
-from jilc.tuner.floor import NEAR_THE_FLOOR, has_learned, noise_floor, round_off
+from jilc.tuner.floor import NEAR_THE_FLOOR, began_at_the_floor, has_learned, noise_floor, round_off
 from jilc.tuner.procedure import search_law
 from jilc.tuner.result import Advice, Outcome, Tuning
 from jilc.tuner.starts import Starts, given_starts
@@ -21,6 +21,7 @@ _SHORT = 0.25
 _WORTHWHILE = 2.0
 _WEAK = 0.25
 _WITHOUT_19 = {"constraint": "none"}
+_NOTHING_TO_LEARN = "The first error is at the noise floor already."
 
 
 def explained(
@@ -36,7 +37,7 @@ def explained(
     uses_19 = isinstance(tuning.learner.law, AdaptiveILC) and task.constraint != "none"
     if tuning.feasible:
         if not has_learned(task, tuned):
-            return dataclasses.replace(tuning, causes=("The first error is at the noise floor already.",))
+            return dataclasses.replace(tuning, causes=(_NOTHING_TO_LEARN,))
         weak = tuned.final_rms > _WEAK * tuned.first_rms
         if not (uses_19 or weak) or _at_the_floor(task, tuned):
             return tuning
@@ -51,6 +52,14 @@ def explained(
         gain = _error(task, tuned) / _error(task, outcome)
         return Advice(changes, outcome.final_rms) if gain > _WORTHWHILE or not tuning.feasible else None
 
+    if (
+        np.isfinite(tuned.growth)
+        and tuned.growth > task.goal.growth_limit
+        and began_at_the_floor(task, tuned)
+    ):
+        wider = attempt({"growth_limit": int(np.ceil(2 * tuned.growth))})
+        by_chance = f"{_NOTHING_TO_LEARN} Chance alone can then take a trial past the limit on growth."
+        return dataclasses.replace(tuning, causes=(by_chance,), advice=(wider,) if wider else ())
     relaxed = attempt(_WITHOUT_19) if uses_19 else None
     if tuning.feasible and not (relaxed or weak):
         return tuning
@@ -63,7 +72,7 @@ def explained(
     reasons = causes(task, uses_19)
     if relaxed:
         factor = tuned.final_rms / max(relaxed.final_rms, round_off(task, tuned.first_rms))
-        cost = f"costs a factor of {factor:.3g}" if tuning.feasible and factor > 1 else "is in the way"
+        cost = f"costs a factor of {factor:.3g}" if tuning.feasible and factor > 1 else "stands in the way"
         reasons.insert(0, f"Condition (19) {cost} here: it keeps every step short of the plant's inverse.")
     reasons = reasons or [
         f"The plant shows no fault, but this law is too slow on it for {task.trials} trials."
@@ -107,8 +116,9 @@ def _short_run(
     task: Task, learner: Starts, free: Collection[str] | None, method: str, **changes: Any
 ) -> Outcome | None:
     """How a tuning with these changes ends, on a share of the budget. None if it cannot be run."""
-    if "peak_input" in changes:
-        changes = {"goal": dataclasses.replace(task.goal, peak_input=np.float64(np.inf))}
+    if changes.keys() & {"peak_input", "growth_limit"}:
+        limits: dict[str, Any] = {name: np.float64(limit or np.inf) for name, limit in changes.items()}
+        changes = {"goal": dataclasses.replace(task.goal, **limits)}
     task = dataclasses.replace(task, multiple=_SHORT * task.multiple, **changes)
     try:
         starts = given_starts(learner, task.problem, task.surveyed.facts)

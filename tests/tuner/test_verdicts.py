@@ -79,7 +79,11 @@ def test_the_command_exits_with_1_if_nothing_is_learned(cli, tmp_path):
 
 def test_a_start_at_the_noise_floor_is_no_failure():
     exact = np.linalg.solve(cases.lifted(), cases.REFERENCE[1:])
-    result = jilc.tune(cases.problem(u0=exact), disturbance=cases.NOISE, **QUICK)
+    asked = QUICK | {"problem": cases.problem(u0=exact), "disturbance": cases.NOISE}
+    # In twelve samples of pure noise, one trial's error is often twice another's.
+    with pytest.warns(UserWarning, match="noise floor already. Chance alone"):
+        wider = jilc.tune(**asked).advice[0].changes
+    result = jilc.tune(**asked | wider)
     assert result.feasible and "noise floor" in result.causes[0]
 
 
