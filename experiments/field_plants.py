@@ -12,7 +12,7 @@ from plant_collection import PLANTS
 import jilc
 
 TRIALS = 20
-ROUND_OFF = 1e-11
+ROUND_OFF = 2e-12
 
 
 def error(result: jilc.Tuning) -> float:

@@ -12,7 +12,7 @@ from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.base import Learner, over_time
 from jilc.plants.base import Plant
 from jilc.simulation.disturbance import Realization
-from jilc.simulation.lifted import linearise, respond
+from jilc.simulation.lifted import respond, slopes_along
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
 from jilc.simulation.single import simulate
@@ -48,7 +48,7 @@ class Linearised(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, plant: Plant, u: np.ndarray) -> Self:
         problem = problem.replace(plant=plant, delay=problem.delay, limits=None)
-        lifted, reference = np.asarray(linearise(problem, u), float), rms(problem.reference)
+        lifted, reference = slopes_along(problem, u), rms(problem.reference)
         with np.errstate(all="ignore"):
             first = np.asarray(problem.reference - respond(problem, u), float)[1:] + lifted @ (u - problem.u0)
         eps = working_eps()

@@ -38,6 +38,17 @@ def linearise(problem: Problem, u: Value | None = None) -> Float[Array, "T T"]:
     return _jacobian(problem, u)
 
 
+def slopes_along(problem: Problem, u: np.ndarray) -> np.ndarray:
+    """`linearise`, or secants where that fails: one infinite slope, as of an empty tank, spoils it all."""
+    jacobian, step = (
+        np.asarray(linearise(problem, u), float),
+        jnp.finfo(float).eps ** (1 / 3) * np.abs(u).max(),
+    )
+    if np.isfinite(jacobian).all() or not step:
+        return jacobian
+    return np.asarray(_secants(problem, u, step), float)
+
+
 def secant_matrix(problem: Problem, u_i: Value, u_j: Value, *, nodes: int = 64) -> Float[Array, "T T"]:
     """The matrix Θ of Lemma 1, with y_i - y_j = Θ·(u_i - u_j): what the estimator aims at.
 
@@ -69,6 +80,14 @@ def _jacobian(problem: Problem, u: Array) -> Array:
     problem, u = in_working_precision((problem, u))
     plant, around = problem.plant.prepared(), problem.surroundings()._replace(limits=None)
     return jax.jacfwd(lambda u: roll_out(plant, around, u).y[1:])(u)
+
+
+@jax.jit
+def _secants(problem: Problem, u: Array, step: Array) -> Array:
+    problem, u, step = in_working_precision((problem, u, step))
+    plant, around = problem.plant.prepared(), problem.surroundings()._replace(limits=None)
+    y = jax.vmap(lambda change: roll_out(plant, around, u + change).y[1:])(step * jnp.eye(len(u) + 1, len(u)))
+    return jnp.tril((y[:-1] - y[-1:]).T / step)
 
 
 @functools.partial(jax.jit, static_argnames="nodes")

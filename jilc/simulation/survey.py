@@ -7,7 +7,7 @@ import scipy.linalg
 
 from jilc.errors import InputError
 from jilc.learners.tunable import PlantFacts
-from jilc.simulation.lifted import linearise, respond
+from jilc.simulation.lifted import respond, slopes_along
 from jilc.simulation.probing import probe, substeps_needed, unstable_integration
 from jilc.simulation.problem import Problem
 
@@ -29,7 +29,7 @@ def survey(problem: Problem) -> Survey:
     u, first = _responsive_input(problem)
     trials = _towards_tracking(problem, u, first)
     u = trials[-1]
-    last = _jacobian(problem, u)
+    last = slopes_along(problem, u)
     differs = np.isfinite(last).all() and np.abs(last - first).max() > 1e-5 * np.abs(first).max()
     models = (first, last) if differs and last.any() else (first,)
     gains = np.concatenate([np.diagonal(model, -delay) for model in models])
@@ -54,7 +54,7 @@ def _responsive_input(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         *(sign * 10.0**power for power in (*range(-2, 16), *range(-3, -16, -1)) for sign in (1, -1)),
     ):
         u = np.asarray(problem.u0) + offset
-        jacobian = _jacobian(problem, u)
+        jacobian = slopes_along(problem, u)
         if np.isfinite(jacobian).all() and np.diagonal(jacobian, -problem.delay).any():
             return u, jacobian
     raise InputError(
@@ -97,14 +97,10 @@ def _towards_tracking(problem: Problem, u: np.ndarray, jacobian: np.ndarray) -> 
             break
         u, e, damping = tried, error(tried), max(damping / 10, 1e-8)
         trials.append(u)
-        jacobian = _jacobian(problem, u)
+        jacobian = slopes_along(problem, u)
         if _rms(e) <= enough or not np.isfinite(jacobian).all() or not jacobian.any():
             break
     return trials
-
-
-def _jacobian(problem: Problem, u: np.ndarray) -> np.ndarray:
-    return np.asarray(linearise(problem, u), float)
 
 
 def _largest_singular_value(matrix: np.ndarray) -> float:

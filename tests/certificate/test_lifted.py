@@ -49,3 +49,21 @@ def test_a_norm_optimal_law_passes_on_an_unstable_zero(rough):
 def test_a_radius_of_1_that_learns_nothing_or_never_rests_fails(kp):
     found = jilc.certify(LAG.replace(plant=jilc.from_lti(([1.0], [1, 0], 1.0))), jilc.PILC(kp))
     assert found.spectral_radius == 1 and not found.holds
+
+
+@pytest.mark.parametrize(
+    ("pole", "reference", "kp", "last"),
+    [
+        pytest.param(0.0, cases.REFERENCE, 1.0, -2e-6, id="a radius just above 1"),
+        pytest.param(2.0, np.r_[np.zeros(cases.T - 1), 1, 2], 1.0, 0.0, id="amplified round-off"),
+        pytest.param(0.2, np.r_[0, np.ones(cases.T)], 1.7, 0.0, id="an error that rises first"),
+    ],
+)
+def test_a_falling_error_does_not_excuse_every_radius_near_1(pole, reference, kp, last):
+    problem = jilc.Problem(jilc.from_lti(([1.0], [1, -pole], 1.0)), reference)
+    assert not jilc.certify(problem, jilc.PILC(np.r_[np.full(cases.T - 1, kp), last])).holds
+
+
+def test_every_drawn_plant_must_pass():
+    found = jilc.certify(cases.problem(), jilc.PILC(1.95), disturbance=jilc.Disturbance(params={"b": 0.2}))
+    assert not found.holds and 1 < found.spectral_radius <= 1.95 * 1.2 - 1

@@ -49,6 +49,15 @@ def test_hysteresis_that_is_stepped_explicitly_is_tuned():
     assert result.validation.tuned.final_rms < 1.5 * jilc.simulate(problem, jilc.PILC(1.0), 10).rms_error[-1]
 
 
+def test_a_tank_that_starts_empty_is_tuned():
+    """Its outflow has an infinite slope there, which makes every derivative after it NaN."""
+    plant = jilc.ODE(lambda t, x, u, p: u - 0.5 * jnp.sqrt(jnp.maximum(x, 0)), first, [0.0], dt=0.2)
+    problem = jilc.Problem(plant, np.linspace(0, 1, cases.T + 1) ** 2)
+    result = jilc.tune(problem, advise=False, **QUICK | {"method": "auto"})
+    found = result.validation.tuned
+    assert found.final_rms < 0.05 * found.first_rms and "a differentiable plant" in result.certificate.unmet
+
+
 def test_an_unstable_integration_is_not_taken_for_the_plant():
     """A Runge-Kutta step is stable up to 2.79 time constants, and this sample holds ten."""
 
