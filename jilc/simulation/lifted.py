@@ -39,14 +39,14 @@ def linearise(problem: Problem, u: Value | None = None) -> Float[Array, "T T"]:
 
 
 def slopes_along(problem: Problem, u: np.ndarray) -> np.ndarray:
-    """`linearise`, or secants where that fails: one infinite slope, as of an empty tank, spoils it all."""
-    jacobian, step = (
-        np.asarray(linearise(problem, u), float),
-        jnp.finfo(float).eps ** (1 / 3) * np.abs(u).max(),
-    )
-    if np.isfinite(jacobian).all() or not step:
-        return jacobian
-    return np.asarray(_secants(problem, u, step), float)
+    """`linearise`, or secants where that shows nothing.
+
+    One infinite slope, as of an empty tank, makes every later one NaN. A quantiser has no slope at all.
+    """
+    jacobian, size = np.asarray(linearise(problem, u), float), np.abs(u).max()
+    if size and not np.isfinite(jacobian).all():
+        return np.asarray(_secants(problem, u, jnp.finfo(float).eps ** (1 / 3) * size), float)
+    return jacobian if jacobian.any() or not size else np.asarray(_secants(problem, u, size / 2), float)
 
 
 def secant_matrix(problem: Problem, u_i: Value, u_j: Value, *, nodes: int = 64) -> Float[Array, "T T"]:

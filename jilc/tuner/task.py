@@ -62,7 +62,7 @@ class Task:
             warn(f"{slopes.breach} Condition (19) cannot hold.")
         if slopes.integration:
             warn(slopes.integration)
-        measures = (surveyed, slopes, beta_f_of(problem, slopes)[0])
+        measures = (surveyed, slopes, beta_f_of(problem, slopes)[0] or abs(surveyed.facts.gain))
         return cls(problem, disturbance, trials, look_ahead, seed, goal, constraint, multiple, *measures)
 
     def budget_for(self, learner: Learner) -> Budget:

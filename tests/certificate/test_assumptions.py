@@ -213,7 +213,14 @@ CASES = [
     ("a limit within reach", "Transient growth", False, SHORT_SERVO, jilc.PILC(10.0), None),
     ("a limit within reach", "so slow", False, PLAIN, jilc.PILC(1e-13), None),
     # The error alone grows too much in the first, and round-off alone in the second.
-    ("a limit within reach", "Transient growth", False, linear([1], [1, -4]), jilc.PILC(1.0), None),
+    (
+        "a limit within reach",
+        "Transient growth",
+        False,
+        SHORT_SERVO.replace(reference=np.ones(37), u0=0),
+        jilc.PILC(10.0),
+        None,
+    ),
     (
         "a limit within reach",
         "round-off",

@@ -58,6 +58,13 @@ def test_a_tank_that_starts_empty_is_tuned():
     assert found.final_rms < 0.05 * found.first_rms and "a differentiable plant" in result.certificate.unmet
 
 
+def test_a_quantised_input_is_tuned_to_its_resolution():
+    problem = cases.problem(lambda t, y, u, p: 0.5 * y[0] + jnp.round(200 * u[0]) / 200)
+    with pytest.warns(UserWarning, match="gain vanishes"):
+        result = jilc.tune(problem, advise=False, **QUICK)
+    assert result.validation.tuned.final_rms < 1 / 200 and not result.certificate.holds
+
+
 def test_an_unstable_integration_is_not_taken_for_the_plant():
     """A Runge-Kutta step is stable up to 2.79 time constants, and this sample holds ten."""
 
