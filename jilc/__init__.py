@@ -1,6 +1,6 @@
 """A differentiable simulator and automatic tuner for iterative learning control."""
 
-from jilc import examples
+from jilc import examples, laws  # noqa: F401  (Importing `laws` registers them.)
 from jilc.certificate.certify import certify
 from jilc.certificate.result import Certificate
 from jilc.errors import InputError

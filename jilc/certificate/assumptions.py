@@ -8,6 +8,7 @@ import numpy as np
 
 from jilc.certificate.slopes import Slopes, varies_the_plant
 from jilc.learners.base import Learner
+from jilc.learners.hooks import TuningHooks
 from jilc.plants.base import Plant
 from jilc.simulation.disturbance import Disturbance, Uncertainty
 from jilc.simulation.probing import drawn
@@ -16,10 +17,7 @@ from jilc.simulation.survey import Survey
 
 DRAWS = 8
 
-_BESIDE_THE_UPDATE = {
-    *("starts", "tunable", "build", "with_room_for", "made_feasible", "cost", "not_free_by_default"),
-    *("check_horizon", "uses_model", "linear", "_abc_impl"),
-}
+_BESIDE_THE_UPDATE = {*vars(TuningHooks), "cost", "check_horizon", "uses_model", "linear"}
 
 
 class Gap(NamedTuple):

@@ -1,17 +1,24 @@
-"""Condition (19) of the paper, for Algorithm 1."""
+"""The convergence test of Algorithm 1: condition (19), and the assumptions of the paper's theorem."""
 
+import dataclasses
+
+import jax.numpy as jnp
 import numpy as np
 
 from jilc.certificate.assumptions import Gap, Loop, gaps, overridden, shared_gaps, unbounded
 from jilc.certificate.continuity import continuity
-from jilc.certificate.reach import Linearised, astronomical, exact_change, never_tracks, rehearse, tracks_late
+from jilc.certificate.convergence import Condition, Observation
+from jilc.certificate.rehearsal import floating_point_gaps, with_own_trials
 from jilc.certificate.result import Certificate, verdict_on
 from jilc.certificate.slopes import Slopes, beta_f_of, far_away, refutation
 from jilc.checks import Value
 from jilc.errors import InputError
 from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.base import lifted
+from jilc.learners.condition_19 import weight_sides
 from jilc.plants.narx import NARX
+from jilc.simulation.batch import Job, choose_lanes, evaluate
+from jilc.simulation.disturbance import as_key, is_random
 from jilc.simulation.problem import Problem
 
 LIMIT_ONLY = (
@@ -20,15 +27,53 @@ LIMIT_ONLY = (
 _ENDS = "The theorem does not apply:"
 
 
-def condition_19(loop: Loop, beta_theta: Value, source: str) -> Certificate:
-    """The verdict, given a bound on the diagonal estimate: one number, or one for each step."""
-    problem, law, slopes = loop.problem, loop.learner.law, loop.slopes
-    assert isinstance(law, AdaptiveILC)
+class Condition19Test(Condition):
+    def certify(self, loop: Loop, observation: Observation) -> Certificate:
+        law, asked = loop.learner.law, observation.estimate_bound
+        assert isinstance(law, AdaptiveILC)
+        loop, capped = with_own_trials(loop), np.isfinite(law.theta_max).all()
+        if asked == "cap" and not capped:
+            raise InputError("The learner has no cap. Set theta_max, or choose another estimate_bound.")
+        if asked == "formula":
+            return _verdict(loop, law, _formula_bound(loop.problem, law, loop.slopes), "formula")
+        if observation.seen is not None:
+            return _verdict(loop, law, observation.seen, "observed")
+        if capped and asked != "observed":
+            return _verdict(loop, law, law.theta_max, "enforced")
+        seen, note = _observe(loop, observation)
+        found = _verdict(loop, law, seen, "observed")
+        return dataclasses.replace(found, notes=(note, *found.notes))
+
+    def headroom(self, law: AdaptiveILC, beta_f: Value, max_estimate: Value) -> Value:
+        return jnp.min(law.lam_ratio(beta_f, max_estimate))
+
+    def margin(self, law: AdaptiveILC, beta_f: float, max_estimate: np.ndarray) -> float:
+        bound = law.theta_max if np.isfinite(law.theta_max).all() else max_estimate
+        with np.errstate(divide="ignore"):
+            weights = np.min(np.divide(*weight_sides(law.gamma)))
+        return np.log(min(weights, np.min(law.lam_ratio(beta_f, bound))))
+
+
+def _observe(loop: Loop, observation: Observation) -> tuple[np.ndarray, str]:
+    """The largest estimate at each step, and a note on the runs that showed it."""
+    job, trials = Job(loop.problem, loop.learner, loop.disturbance), observation.trials
+    samples = observation.samples if is_random(loop.disturbance) else 1
+    lanes = choose_lanes(job, trials, samples)
+    runs = evaluate(job, np.zeros((1, 0)), as_key(observation.seed), samples, trials=trials, lanes=lanes)
+    note = f"The estimate was observed over {trials} trials of {samples} realization(s)."
+    if runs.status.diverged.any():
+        note += f" {runs.status.diverged.sum()} diverged, and were observed until then."
+    return runs.max_estimate[0].max(axis=0), note
+
+
+def _verdict(loop: Loop, law: AdaptiveILC, beta_theta: Value, source: str) -> Certificate:
+    """`beta_theta` bounds the diagonal estimate: it is one number, or one for each step."""
+    problem, slopes = loop.problem, loop.slopes
     beta_f, beta_f_source = beta_f_of(problem, slopes)
     steps = problem.horizon - (law.delay or 0)
     lam, beta_theta = _per_step(law.lam, steps), _per_step(beta_theta, steps)
     lam_margins = lam - _per_step(law.lam_bound(beta_f, beta_theta), steps)
-    gamma_margin = float(np.min(_per_step(law.gamma[:2].sum(0) - law.gamma[2:].sum(0), steps)))
+    gamma_margin = float(np.min(_per_step(np.subtract(*weight_sides(law.gamma)), steps)))
     tightest = int(np.argmin(lam_margins))
 
     found = gaps(
@@ -42,7 +87,7 @@ def condition_19(loop: Loop, beta_theta: Value, source: str) -> Certificate:
     )
     found += _of_the_learner(loop, law) + shared_gaps(loop, "theorem") + _of_the_plant(loop)
     if holds and not any(gap.broken for gap in found):
-        found += _of_the_bounds(loop, source) + _of_floating_point(loop, law)
+        found += _of_the_bounds(loop, source) + floating_point_gaps(loop, law)
     return verdict_on(
         "condition 19",
         holds,
@@ -106,20 +151,7 @@ def _of_the_bounds(loop: Loop, source: str) -> list[Gap]:
     )
 
 
-def _of_floating_point(loop: Loop, law: AdaptiveILC) -> list[Gap]:
-    for plant in loop.plants():
-        linear = Linearised.of(loop.problem, plant, loop.surveyed.tracking_input)
-        if huge := astronomical(linear, exact_change(linear)):
-            return [Gap("a moderate input", huge, True)]
-        run = rehearse(loop.problem, law, plant)
-        if lost := never_tracks(linear, law, run):
-            return [Gap("a limit within reach", lost, True)]
-        if late := tracks_late(linear, law, run):
-            return [Gap("a limit in good time", late, False)]
-    return []
-
-
-def formula_bound(problem: Problem, law: AdaptiveILC, slopes: Slopes) -> float:
+def _formula_bound(problem: Problem, law: AdaptiveILC, slopes: Slopes) -> float:
     """β_θ̂ as the proofs of Lemma 1 and Theorem 1 construct it. It grows exponentially with T."""
     if not isinstance(problem.plant, NARX) or problem.feedback is not None:
         raise InputError("The paper's formula needs a NARX plant without feedback. Use the cap or a run.")

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jilc import memory
 from jilc.certificate.assumptions import DRAWS, Gap, Loop, gaps, overridden, shared_gaps, unbounded
+from jilc.certificate.convergence import ConvergenceTest, Observation
 from jilc.certificate.reach import Linearised, astronomical, lingers, swamped, working_eps
 from jilc.certificate.result import Certificate, verdict_on
 from jilc.certificate.slopes import varies_the_plant
@@ -32,7 +33,21 @@ class _Outcome(NamedTuple):
     peak_growth: float | None = None
 
 
-def lifted_test(loop: Loop) -> Certificate:
+class LiftedTest(ConvergenceTest):
+    """The test of a law that has none of its own. It needs the law to be declared `linear`."""
+
+    def certify(self, loop: Loop, observation: Observation) -> Certificate:
+        if loop.learner.law.linear:
+            return _verdict(loop)
+        note = (
+            f"The paper's theorem does not apply: {type(loop.learner.law).__name__} is another law. It is "
+            "not a fixed linear one either, so only a study can speak for it."
+        )
+        notes = tuple(text for text in (loop.slopes.breach, loop.slopes.integration, note) if text)
+        return Certificate("none", False, False, False, notes)
+
+
+def _verdict(loop: Loop) -> Certificate:
     """Test u_next = M·u + const, where M = Q·(I - L·G) is found from `update` itself."""
     problem, learner, tracking = loop.problem, loop.learner, loop.surveyed.tracking_input
     memory.require(150 * problem.horizon**2, f"The lifted test for T = {problem.horizon}")

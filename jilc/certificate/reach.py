@@ -7,22 +7,16 @@ import numpy as np
 import scipy.linalg
 
 from jilc.certificate.trial_map import Course, follow, rms
-from jilc.checks import Value
-from jilc.learners.adaptive import AdaptiveILC
-from jilc.learners.base import Learner, over_time
 from jilc.plants.base import Plant
-from jilc.simulation.disturbance import Realization
 from jilc.simulation.lifted import respond, slopes_along
 from jilc.simulation.problem import Problem
-from jilc.simulation.results import Run
-from jilc.simulation.single import simulate
 from jilc.simulation.trials import BLOWUP
 
 PATIENCE = 10_000
 """The trials within which the error must come within a thousandth of its limit, as a share of the first."""
 
-_NEAR = 1e-3
-_TOO_SLOW = "Learning is so slow that its steps are lost in round-off. Raise its gain, or lower lam."
+NEAR = 1e-3
+TOO_SLOW = "Learning is so slow that its steps are lost in round-off. Raise its gain, or lower lam."
 
 
 def working_eps() -> float:
@@ -72,6 +66,13 @@ class Linearised(NamedTuple):
         """A bound on how far a change of the input moves any output."""
         return float(np.abs(self.lifted).sum(axis=1).max())
 
+    @property
+    def exact_change(self) -> np.ndarray:
+        """The change of the input that removes the whole error."""
+        if not (np.isfinite(self.G).all() and np.isfinite(self.error).all() and np.diagonal(self.G).all()):
+            return np.array([np.inf])
+        return scipy.linalg.solve_triangular(self.G, self.error, lower=True)
+
 
 def astronomical(plant: Linearised, change: np.ndarray) -> str | None:
     """Whether the limit needs a change of the input out of all proportion to the error that it removes."""
@@ -85,13 +86,6 @@ def astronomical(plant: Linearised, change: np.ndarray) -> str | None:
         "the plant has an unstable zero, so floating point cannot reach it. A Q filter, or NormOptimalILC "
         "with rho, keeps the input small."
     )
-
-
-def exact_change(plant: Linearised) -> np.ndarray:
-    """The change of the input that removes the whole error."""
-    if not (np.isfinite(plant.G).all() and np.isfinite(plant.error).all() and np.diagonal(plant.G).all()):
-        return np.array([np.inf])
-    return scipy.linalg.solve_triangular(plant.G, plant.error, lower=True)
 
 
 def swamped(plant: Linearised, M: np.ndarray, course: Course) -> str | None:
@@ -112,59 +106,15 @@ def swamped(plant: Linearised, M: np.ndarray, course: Course) -> str | None:
         and rms(plant.lifted[:, : len(M)] @ np.linalg.solve(np.eye(len(M)) - M, lost)) <= plant.tolerance
     ):
         return None
-    return _TOO_SLOW
+    return TOO_SLOW
 
 
 def lingers(plant: Linearised, M: np.ndarray, step: np.ndarray, limit: float) -> str | None:
     """Whether the RMS error comes to its `limit` too late for any machine."""
     last = follow(M, step, plant.lifted[plant.delay :, : len(M)], plant.error, PATIENCE).last
-    if abs(last - limit) <= max(_NEAR * plant.scale, plant.tolerance):
+    if abs(last - limit) <= max(NEAR * plant.scale, plant.tolerance):
         return None
     return (
         f"It converges in theory, but too slowly for a machine: after {PATIENCE:,} trials the RMS error is "
         f"still about {last:.3g}. Raise the learner's gain, or lower lam."
     )
-
-
-def rehearse(problem: Problem, learner: Learner, plant: Plant) -> Run:
-    """An undisturbed run, as long as is cheap."""
-    trials = int(np.clip(1e9 / (learner.cost(problem.horizon) + 500 * problem.horizon), 200, 4000))
-    return simulate(problem, learner, trials, Realization(params=plant.params), history=True)
-
-
-def never_tracks(plant: Linearised, law: AdaptiveILC, run: Run) -> str | None:
-    """Algorithm 1 is not linear, so the rehearsal decides. If that is too short, its slow limit does."""
-    errors, late = np.asarray(run.rms_error, float), _late_error(run)
-    if late <= plant.tolerance:
-        return None
-    if run.status.diverged or late > errors[0] * (1 + 1e-6):
-        outcome = str(run.status) if run.status.diverged else "ended above its first error"
-        return (
-            f"An undisturbed run of {len(errors) - 1} trials {outcome}: transient growth amplifies errors "
-            "and round-off, so floating point never reaches the limit. Tune the learner, or try "
-            "NormOptimalILC."
-        )
-    M, step = _slow_limit(plant, law)
-    if np.min(1 - np.diagonal(M)) < working_eps() ** (2 / 3):
-        return _TOO_SLOW
-    return swamped(plant, M, follow(M, step, plant.G, plant.error))
-
-
-def tracks_late(plant: Linearised, law: AdaptiveILC, run: Run) -> str | None:
-    return None if _late_error(run) <= _NEAR * plant.scale else lingers(plant, *_slow_limit(plant, law), 0.0)
-
-
-def _late_error(run: Run) -> float:
-    return float(np.max(run.rms_error[-len(run.rms_error) // 4 :]))
-
-
-def _slow_limit(plant: Linearised, law: AdaptiveILC) -> tuple[np.ndarray, np.ndarray]:
-    """With μ₂ > 0 the estimate forgets all but its diagonal as learning ends, which leaves a P law."""
-
-    def per_step(value: Value) -> np.ndarray:
-        return np.asarray(over_time(value, jnp.asarray(plant.error)), float)
-
-    initial = per_step(law.theta0.diagonal() if law.theta0.ndim == 2 else law.theta0.flat[0])
-    theta = per_step(law.gamma[0]) * np.clip(initial, -per_step(law.theta_max), per_step(law.theta_max))
-    gain = per_step(law.gamma.sum(0)) * theta / (per_step(law.lam) + theta**2)
-    return np.eye(len(gain)) - gain[:, None] * plant.G, gain * plant.error

@@ -3,33 +3,38 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 from jilc.certificate.certify import certify
-from jilc.cli.options import Json, Seed, require_folder
+from jilc.cli.options import Json, Seed, output, require_folder, run
 from jilc.cli.report import say_files, say_learner, write_files
 from jilc.cli.setting import concrete_learner, with_setting
 from jilc.cli.terminal import finish, say
 from jilc.specs.spec import Spec
 
+_BOUND = (
+    "Where (19) gets its bound on the learner's estimate of the gain: cap (theta_max), observed (in runs), "
+    "formula (the paper's), or auto (the cap if there is one, or else observed)."
+)
+
 
 @with_setting(examples_disturbed=False)
 def command(
     spec: Spec,
-    estimate_bound: Annotated[
-        str, Option(help="The source of the estimate's bound: auto, cap, observed or formula.")
-    ] = "auto",
-    trials: Annotated[int, Option(help="The trials over which the estimate is observed.")] = 100,
-    samples: Annotated[int, Option(help="The realizations in which it is observed.")] = 256,
-    seed: Seed = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Write certificate.json there.")] = None,
+    estimate_bound: Annotated[str, run(help=_BOUND)] = "auto",
+    trials: Annotated[int, run(help="For an observed bound: how many trials each run has.")] = 100,
+    samples: Annotated[int, run(help="For an observed bound: how many random runs to make.")] = 256,
+    seed: Seed = 0,
+    out: Annotated[Path | None, output(metavar="DIR", help="Write certificate.json in this folder.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Check condition (19), or the lifted test of a linear law. Exits with 1 unless it holds and applies."""
+    """Check whether theory says that a learner converges on a plant.
+
+    It checks condition (19) for Algorithm 1, and the lifted test for a fixed linear law. It exits with 1
+    unless the test is passed and its theory applies.
+    """
     if out is not None:
         require_folder(out)
     learner = concrete_learner(spec)
-    runs = (trials, spec.disturbance, samples, seed or 0)
+    runs = (trials, spec.disturbance, samples, seed)
     certificate = certify(spec.problem, learner, *runs, estimate_bound=estimate_bound)
     summary = certificate.summary()
     if out is not None:

@@ -3,50 +3,37 @@
 import functools
 from typing import Annotated, Any
 
-from typer import Option
-
-from jilc.cli import goal_options as goal
-from jilc.cli.options import DEFAULT_OUT, Json, Out, Seed, given, require_folder
+from jilc.cli.groups import under
+from jilc.cli.options import DEFAULT_OUT, Json, Out, listed, require_folder, tuning_options
 from jilc.cli.report import figure, say_files, write_files
 from jilc.cli.setting import named_learner, with_setting
 from jilc.cli.terminal import finish, number, progress_bar, say, table
 from jilc.files.learner_file import save_learner
 from jilc.specs.spec import Spec
 from jilc.tuner.compare import Comparison, compare
+from jilc.tuner.options import OF_ONE_LAW
+
+_OPTIONS = tuning_options(*OF_ONE_LAW, "method")
+_LAWS = "The laws or learner files to compare, with commas. Default: every built-in law."
 
 
 @with_setting(examples_disturbed=True, learner=False)
 def command(
     spec: Spec,
-    laws: Annotated[
-        list[str] | None, Option(metavar="NAMES", help="Laws or learner files, with commas. Default: all.")
-    ] = None,
-    trials: goal.Trials = None,
-    objective: goal.Objective = None,
-    over: goal.Over = None,
-    constraint: goal.Constraint = None,
-    growth_limit: goal.GrowthLimit = None,
-    peak_input: goal.PeakInput = None,
-    look_ahead: goal.LookAhead = None,
-    budget: goal.Budget = None,
-    seed: Seed = None,
+    *,
+    laws: Annotated[list[str] | None, under("The laws")(metavar="NAMES", help=_LAWS)] = None,
+    options: Annotated[dict[str, Any], _OPTIONS],
     out: Out = DEFAULT_OUT,
     as_json: Json = False,
 ) -> None:
-    """Tune every law that applies and rank them, in comparison.json and comparison.png.
+    """Tune several laws, and rank them, to see which suits the plant.
 
-    Each law that learns within the limits is written as LAW.json. If none does, it exits with 1.
+    It writes comparison.json, comparison.png, and LAW.json for each law that learns within the limits.
+    If none does, it exits with 1.
     """
     require_folder(out)
-    chosen = [named_learner(name.strip()) for names in laws for name in names.split(",")] if laws else None
-    options = {
-        key: value
-        for key, value in spec.tuning.items()
-        if key not in ("free", "schedule", "method", "advise")
-    }
-    options |= given(trials=trials, seed=seed, budget=budget, objective=objective, over=over)
-    options |= given(constraint=constraint, look_ahead=look_ahead, growth_limit=growth_limit)
-    options |= given(peak_input=peak_input)
+    chosen = [named_learner(name) for name in listed(laws) or ()] or None
+    options = {name: value for name, value in spec.tuning.items() if name in _OPTIONS} | options
     with progress_bar() as progress:
         result = compare(spec.problem, chosen, disturbance=spec.disturbance, progress=progress, **options)
     writers: dict[str, Any] = {
@@ -56,15 +43,10 @@ def command(
     }
     writers["comparison.png"] = figure(result.plot)
     summary = write_files(out, writers, "comparison.json", result.summary())
-
-    def show() -> None:
-        _show(result)
-        say_files(summary)
-
-    finish(as_json, summary, show, ok=result.best.feasible)
+    finish(as_json, summary, lambda: _show(result, summary), ok=result.best.feasible)
 
 
-def _show(result: Comparison) -> None:
+def _show(result: Comparison, summary: dict[str, Any]) -> None:
     best, rows, notes = result.best.validation, [], []
     where = f"{best.samples:,} fresh realizations" if best.samples > 1 else "one run, since nothing is random"
     say(f"Trial {result.best.trials}, from an RMS error of {number(best.tuned.first_rms)}, on {where}.")
@@ -79,3 +61,4 @@ def _show(result: Comparison) -> None:
     notes += [f"{name} was left out. {reason}" for name, reason in result.skipped.items()]
     if notes:
         say("\n" + "\n".join(notes))
+    say_files(summary)

@@ -1,14 +1,14 @@
 """`jilc fit`."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from typer import Argument, Option
+from typer import Argument
 
 from jilc.atomic import write_atomically
-from jilc.cli.options import DEFAULT_OUT, Decimal, Encoding, Json, Out, Seed, Time, require_folder
+from jilc.cli.groups import under
+from jilc.cli.options import DEFAULT_OUT, Json, Out, Reading, Seed, given, require_folder
 from jilc.cli.terminal import finish, number, progress_bar, say, table, warn
 from jilc.errors import InputError
 from jilc.files.documents import to_json
@@ -19,45 +19,46 @@ from jilc.fitting.log_files import LogReader
 from jilc.plants.base import Plant
 from jilc.simulation.problem import Problem
 
+_logs, _model, _check = under("The logs"), under("The model"), under("Checking the model")
+
 
 def command(
-    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Signal files, each with one record.")],
-    u: Annotated[str | None, Option("--input", "-u", help="The input's column. Default: u or input.")] = None,
-    y: Annotated[
-        str | None, Option("--output", "-y", help="The output's column. Default: y or output.")
-    ] = None,
-    model: Annotated[str | None, Option(help="auto, linear or nonlinear. Default: auto.")] = None,
-    plant: Annotated[
-        str | None, Option(metavar="FILE.py:NAME", help="Fit the params of your own plant.")
-    ] = None,
-    free: Annotated[str | None, Option(help="Its params to fit, with commas. Default: all.")] = None,
-    order: Annotated[int | None, Option(help="The number of states. Default: found.")] = None,
-    delay: Annotated[int | None, Option(help="The dead time, in samples. Default: found.")] = None,
-    dt: Annotated[float | None, Option(help="The sampling time in seconds. Default: the files'.")] = None,
-    hold_out: Annotated[
-        float | None, Option(help="The share of the data for the check. Default: 0.25.")
-    ] = None,
-    validation: Annotated[
-        list[Path] | None, Option(metavar="LOG", help="Check on this file instead.")
-    ] = None,
-    validation_input: Annotated[str | None, Option(help="The input's column for the check.")] = None,
-    validation_output: Annotated[str | None, Option(help="The output's column for the check.")] = None,
-    time: Time = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    seed: Seed = None,
+    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Signal files, each the log of one run.")],
+    *,
+    u: Annotated[str | None, _logs("--input", "-u", help="The input's column. Default: u or input.")] = None,
+    y: Annotated[str | None, _logs("--output", "-y", help="The output's. Default: y or output.")] = None,
+    dt: Annotated[float | None, _logs(help="The sampling time in seconds. Default: from the files.")] = None,
+    model: Annotated[str | None, _model(help="Its kind: linear, nonlinear or auto (the default).")] = None,
+    order: Annotated[int | None, _model(help="How many states it has. Default: found from the data.")] = None,
+    delay: Annotated[int | None, _model(help="Its dead time in samples. Default: found too.")] = None,
+    plant: Annotated[str | None, _model(metavar="FILE.py:NAME", help="Fit your own plant instead.")] = None,
+    free: Annotated[str | None, _model(help="Which of its params to fit, with commas. Default: all.")] = None,
+    hold_out: Annotated[float | None, _check(help="The share of data held back. Default: 0.25.")] = None,
+    validation: Annotated[list[Path] | None, _check(metavar="LOG", help="Check on this log instead.")] = None,
+    validation_input: Annotated[str | None, _check(help="The column of the input to check on.")] = None,
+    validation_output: Annotated[str | None, _check(help="The column of the output to check on.")] = None,
+    reading: Reading,
+    seed: Seed = 0,
     out: Out = DEFAULT_OUT,
     as_json: Json = False,
 ) -> None:
-    """Fit a plant to logged data, and write plant.json, fit.json and fit.png. Exits with 1 if it is poor."""
+    """Fit a model of the plant to logged data, so that a learner can be tuned on it.
+
+    It writes plant.json, fit.json and fit.png, and exits with 1 if the fit is poor.
+    """
     from jilc.plots.canvas import save_figure
     from jilc.plots.fit import fit_figure
 
     separate = bool(validation or validation_input or validation_output)
-    _require_sense(model, plant, separate, hold_out, validation, (validation_input, validation_output))
+    if model is not None and plant is not None:
+        raise InputError("--model chooses a general model and --plant your own. Give one of them.")
+    if separate and hold_out is not None:
+        raise InputError("--hold-out and the --validation options both choose what to check on. Give one.")
+    if not validation and bool(validation_input) != bool(validation_output):
+        raise InputError("Give both --validation-input and --validation-output, or a file with --validation.")
     own = None if plant is None else load_object(plant, (Plant, Problem))
     own = own.plant if isinstance(own, Problem) else own
-    reader = LogReader(own.dt if own and dt is None else dt, time, decimal, encoding)
+    reader = LogReader(own.dt if own and dt is None else dt, **reading)
     records = reader.records(logs, u, y)
     name = reader.output_name
     check: Any = 0.25 if hold_out is None else hold_out
@@ -68,13 +69,7 @@ def command(
     require_folder(out)
     names = None if free is None else [part.strip() for part in free.split(",")]
     with progress_bar() as progress:
-        options: dict[str, Any] = {
-            "order": order,
-            "delay": delay,
-            "dt": reader.dt,
-            "free": names,
-            "seed": seed or 0,
-        }
+        options = given(order=order, delay=delay, dt=reader.dt, free=names, seed=seed)
         result = fit(records, own or model or "auto", validation=check, progress=progress, **options)
     files = {"plant": out / "plant.json", "summary": out / "fit.json", "figure": out / "fit.png"}
     summary = result.summary() | {"files": {key: str(path) for key, path in files.items()}}
@@ -84,24 +79,6 @@ def command(
     for message in result.warnings:
         warn(f"warning: {message}")
     finish(as_json, summary, lambda: _show(summary), ok=not result.poor)
-
-
-def _require_sense(
-    model: str | None,
-    plant: str | None,
-    separate: bool,
-    share: float | None,
-    files: Any,
-    columns: Sequence[Any],
-) -> None:
-    if model is not None and plant is not None:
-        raise InputError("--model chooses a general model and --plant your own. Give one of them.")
-    if separate and share is not None:
-        raise InputError(
-            "--hold-out and the --validation options each choose the data for the check. Give one."
-        )
-    if not files and any(columns) and not all(columns):
-        raise InputError("Give both --validation-input and --validation-output, or a file with --validation.")
 
 
 def _show(summary: dict[str, Any]) -> None:

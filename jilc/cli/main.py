@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from jilc.cli import certify, compare, fit, rig, simulate, study, tune
+from jilc.cli.groups import add_command
 from jilc.cli.terminal import say, warn
 from jilc.errors import InputError
 from jilc.runtime import configure
@@ -19,7 +20,7 @@ app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 for module in (simulate, certify, tune, study, compare, fit):
-    app.command(module.__name__.rpartition(".")[2])(module.command)
+    add_command(app, module.command, module.__name__.rpartition(".")[2])
 app.add_typer(rig.app, name="rig")
 
 
@@ -37,7 +38,9 @@ def _root(
 ) -> None:
     """Simulate, certify and tune iterative learning control, and run it on a machine.
 
-    Exit codes: 0 success, 1 the job ran and the answer is no, 2 bad input.
+    To begin, run `jilc tune`, which tunes the paper's example. `jilc COMMAND --help` explains a command.
+
+    The exit code is 0 on success, 1 if the job ran and the answer is no, and 2 for bad input.
     """
 
 

@@ -5,26 +5,52 @@ import os
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
-
 from jilc.checks import Value
+from jilc.cli.groups import Group, under
 from jilc.errors import InputError
 from jilc.signals import as_input, read_signal
 from jilc.simulation.limits import Limits
+from jilc.tuner.options import FIELDS
 
 DEFAULT_OUT = Path("jilc-out")
 
-Out = Annotated[Path, Option(metavar="DIR", help="The folder for the files.")]
-Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
-Seed = Annotated[int | None, Option(help="The seed of every random draw. Default: 0.")]
+task, run, output = under("The task"), under("The runs"), under("Output")
+_limit, _reading = under("The actuator's limits"), under("Reading signal files")
 
-Time = Annotated[str | None, Option(help="The signal file's time column, or 'none'. Default: detected.")]
-Decimal = Annotated[str | None, Option(help="The signal file's decimal mark. Default: detected.")]
-Encoding = Annotated[str | None, Option(help="The signal file's text encoding. Default: detected.")]
+Out = Annotated[Path, output(metavar="DIR", help="The folder to write the files in.")]
+Json = Annotated[bool, output("--json", help="Print the result as one JSON document, and nothing else.")]
+Seed = Annotated[int, run(help="The seed of every random draw. The same seed gives the same result.")]
+Column = Annotated[str | None, task(help="Which column of the file is the reference, if it has several.")]
+FirstInput = Annotated[str | None, task(help="The input of the first trial: a number, or a signal file.")]
 
-UMin = Annotated[float | None, Option(help="The least input.")]
-UMax = Annotated[float | None, Option(help="The greatest input.")]
-Rate = Annotated[float | None, Option(help="The largest change of the input from one sample to the next.")]
+_READING = Group(
+    time=Annotated[str | None, _reading(help="The column that holds the time, or none. Default: detected.")],
+    decimal=Annotated[str | None, _reading(help="The decimal mark, a point or a comma. Default: detected.")],
+    encoding=Annotated[str | None, _reading(help="The text encoding, such as cp1252. Default: detected.")],
+)
+_LIMITS = Group(
+    u_min=Annotated[float | None, _limit(help="The lowest input that it can apply.")],
+    u_max=Annotated[float | None, _limit(help="The highest input that it can apply.")],
+    rate=Annotated[float | None, _limit(help="The largest change of the input from one sample to the next.")],
+)
+Reading = Annotated[dict[str, Any], _READING]
+InputLimits = Annotated[dict[str, Any], _LIMITS]
+Rest = Annotated[
+    float | None, _limit(help="The input before each trial, from which --rate counts. Default: 0.")
+]
+
+
+def tuning_options(*without: str) -> Group:
+    """The options of `jilc.tune`. They have no defaults here, so that one left out comes from the spec."""
+    group = Group()
+    for name, field in FIELDS.items():
+        default = {"None": "", "True": " Default: yes.", "False": " Default: no."}.get(str(field.default))
+        text = field.metadata["help"] + (f" Default: {field.default}." if default is None else default)
+        if name not in without:
+            group[name] = Annotated[
+                field.metadata["written"] | None, under(field.metadata["heading"])(help=text)
+            ]
+    return group
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -32,19 +58,23 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def limits_from(base: Limits | None, **options: float | None) -> Limits | None:
-    changes = given(**options)
+def listed(texts: list[str] | None) -> list[str] | None:
+    """The names in an option that takes commas, and may be repeated."""
+    return [name.strip() for text in texts for name in text.split(",")] if texts else None
+
+
+def limits_from(base: Limits | None, changes: dict[str, Any]) -> Limits | None:
     return dataclasses.replace(base or Limits(), **changes) if changes else base
 
 
-def first_input(u0: str | None, horizon: int, **reading: Any) -> Value | None:
+def first_input(u0: str | None, horizon: int, dt: float | None, reading: dict[str, Any]) -> Value | None:
     """What --u0 names: a number, or a signal file."""
     if u0 is None:
         return None
     try:
         return float(u0)
     except ValueError:
-        return as_input(read_signal(u0, **reading), horizon, u0)
+        return as_input(read_signal(u0, dt=dt, **reading | {"time": None}), horizon, u0)
 
 
 def require_folder(out: Path) -> None:

@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer import Argument, Option
+from typer import Argument
 
-from jilc.cli.options import Decimal, Encoding, Json, Rate, Time, UMax, UMin, first_input, limits_from
+from jilc.cli import options
+from jilc.cli.groups import add_command, under
+from jilc.cli.options import Column, FirstInput, InputLimits, Json, Reading, Rest, given, task
 from jilc.cli.terminal import finish, number, say, table, warn
 from jilc.errors import InputError
 from jilc.files.learner_file import load_learner
@@ -20,45 +22,43 @@ from jilc.signals import read_signals
 
 app = typer.Typer(
     no_args_is_help=True,
-    help="Run a learner on a machine, through files. Each command exits with 1 while the rig is stopped.",
+    help="Run a learner on a real machine, through files.\n\nCommands exit with 1 while the rig is stopped.",
 )
 
 Home = Annotated[Path, Argument(metavar="DIR", help="The rig's folder.")]
 
 _RISE = 10
 _ROWS = 12
+_GROWTH = "Stop when a trial's RMS error exceeds this multiple of the first trial's."
+_APPLIED = "The column of the input that was really applied, or none. Default: u, if there is one."
+_stop, _inputs, _log = under("Safety"), under("The input files"), under("The log")
 
 
-@app.command()
 def start(
     home: Home,
-    learner: Annotated[Path, Option(metavar="FILE", help="A learner.json, such as `jilc tune` writes.")],
-    reference: Annotated[Path, Option(metavar="FILE", help="The wanted output, y_d(0..T).")],
-    column: Annotated[str | None, Option(help="The reference's column, if there are several.")] = None,
-    u0: Annotated[str | None, Option(help="The first input: a number or a file. Default: 0.")] = None,
-    u_min: UMin = None,
-    u_max: UMax = None,
-    rate: Rate = None,
-    rest: Annotated[float | None, Option(help="The input before each trial, for --rate. Default: 0.")] = None,
-    growth_limit: Annotated[float, Option(help="Stop at this multiple of the first error.")] = GROWTH_LIMIT,
-    delay: Annotated[int | None, Option(help="The dead time in samples. Default: the learner's.")] = None,
-    dt: Annotated[float | None, Option(help="The sampling time in s. Default: the reference's.")] = None,
-    extension: Annotated[str, Option("--format", help=f"Of the inputs: {', '.join(EXTENSIONS)}.")] = "csv",
-    header: Annotated[bool, Option(help="Whether the input files have a header.")] = True,
-    time: Time = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    *,
+    learner: Annotated[Path, task(metavar="FILE", help="A learner.json, such as `jilc tune` writes.")],
+    reference: Annotated[Path, task(metavar="FILE", help="The output to follow, from t = 0.")],
+    column: Column = None,
+    u0: FirstInput = None,
+    delay: Annotated[int | None, task(help="The dead time in samples. Default: the learner's.")] = None,
+    dt: Annotated[float | None, task(help="The sampling time in seconds. Default: the reference's.")] = None,
+    clipping: InputLimits,
+    rest: Rest = None,
+    growth_limit: Annotated[float, _stop(help=_GROWTH)] = GROWTH_LIMIT,
+    extension: Annotated[str, _inputs("--format", help=f"Their format: {', '.join(EXTENSIONS)}.")] = "csv",
+    header: Annotated[bool, _inputs(help="Whether they begin with a row of column names.")] = True,
+    reading: Reading,
     as_json: Json = False,
 ) -> None:
-    """Make a rig in DIR, and write its first input there."""
-    law, reading = load_learner(learner), {"decimal": decimal, "encoding": encoding}
-    wanted = read_signals(reference, [column], time=time, dt=dt, decimal=decimal, encoding=encoding)
+    """Make a rig in DIR, and write the first trial's input there."""
+    law, wanted = load_learner(learner), read_signals(reference, [column], dt=dt, **reading)
     dt = dt or wanted.dt
     rig = Rig(
         law if delay is None else law.replace(delay=delay),
         wanted.values[0],
-        first_input(u0, len(wanted.values[0]) - 1, dt=dt, **reading),
-        limits=limits_from(None, u_min=u_min, u_max=u_max, rate=rate, rest=rest),
+        options.first_input(u0, len(wanted.values[0]) - 1, dt, reading),
+        limits=options.limits_from(None, clipping | given(rest=rest)),
         growth_limit=growth_limit,
         dt=dt,
     )
@@ -67,18 +67,14 @@ def start(
         _report(folder, as_json, lambda: say(f"Started. Each trial takes {steps} inputs, u(0..{steps - 1})."))
 
 
-@app.command()
 def tell(
     home: Home,
-    log: Annotated[Path, Argument(metavar="LOG", help="The trial's log: y(0..T) or y(1..T).")],
-    y: Annotated[str | None, Option("--output", "-y", help="Its output's column. Default: y.")] = None,
-    u: Annotated[
-        str | None, Option("--input", "-u", help="Its applied input's column, or 'none'. Default: u, if any.")
-    ] = None,
-    repeat: Annotated[bool, Option("--repeat", help="Accept a log that equals an earlier one.")] = False,
-    time: Time = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    log: Annotated[Path, Argument(metavar="LOG", help="A file with the measured output, from t = 0 or 1.")],
+    *,
+    y: Annotated[str | None, _log("--output", "-y", help="The column of the output. Default: y.")] = None,
+    u: Annotated[str | None, _log("--input", "-u", help=_APPLIED)] = None,
+    repeat: Annotated[bool, _log("--repeat", help="Accept a log that equals an earlier one.")] = False,
+    reading: Reading,
     as_json: Json = False,
 ) -> None:
     """Hand in a trial's log, and get the next input."""
@@ -87,7 +83,7 @@ def tell(
         if rig.stopped:
             warn(f"{log} was not taken in.")
             _report(folder, as_json)
-        output, applied = read_log(log, rig, y, u, time=time, decimal=decimal, encoding=encoding)
+        output, applied = read_log(log, rig, y, u, **reading)
         rig.tell(output, applied, repeat=repeat, note=log.name)
         folder.commit()
         errors = rig.rms_error
@@ -98,7 +94,6 @@ def tell(
         _report(folder, as_json, lambda: say(text + source))
 
 
-@app.command()
 def ask(home: Home, as_json: Json = False) -> None:
     """Write the next input again. It changes nothing else."""
     with Folder.opened(home) as folder:
@@ -106,7 +101,6 @@ def ask(home: Home, as_json: Json = False) -> None:
         _report(folder, as_json)
 
 
-@app.command()
 def status(home: Home, as_json: Json = False) -> None:
     """Show the trials, and draw status.png."""
     from jilc.plots.canvas import save_figure
@@ -121,7 +115,6 @@ def status(home: Home, as_json: Json = False) -> None:
         _report(folder, as_json, lambda: _show_trials(folder.rig, figure), figure=figure)
 
 
-@app.command()
 def undo(home: Home, as_json: Json = False) -> None:
     """Take back the last trial. It stays on file, and its input is the next one again."""
     with Folder.opened(home) as folder:
@@ -130,12 +123,7 @@ def undo(home: Home, as_json: Json = False) -> None:
         _report(folder, as_json, lambda: say(f"Trial {len(folder.rig.trials)} is undone."))
 
 
-@app.command()
-def resume(
-    home: Home,
-    growth_limit: Annotated[float, Option(help="The new limit, as a multiple of the first error.")],
-    as_json: Json = False,
-) -> None:
+def resume(home: Home, growth_limit: Annotated[float, _stop(help=_GROWTH)], as_json: Json = False) -> None:
     """Go on after a stop, under a higher growth limit."""
     with Folder.opened(home) as folder:
         folder.rig.resume(growth_limit)
@@ -183,3 +171,7 @@ def _show_trials(rig: Rig, figure: Path | None) -> None:
     say(f"{count} trial(s), and {summary['undone']} undone. {stop}")
     if figure is not None:
         say(f"Wrote {figure}")
+
+
+for _command in (start, tell, ask, status, undo, resume):
+    add_command(app, _command)

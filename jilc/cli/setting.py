@@ -7,10 +7,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 from jilc import examples
-from jilc.cli.options import Decimal, Encoding, Rate, Time, UMax, UMin, first_input, given, limits_from
+from jilc.cli.groups import Command, under, with_parameters
+from jilc.cli.options import Column, FirstInput, InputLimits, Reading, first_input, given, limits_from, task
 from jilc.errors import InputError, unknown
 from jilc.files.fit_file import load_fit
 from jilc.files.learner_file import load_learner
@@ -27,20 +28,23 @@ from jilc.specs.spec import Spec, load_spec
 from jilc.tuner.starts import derived_start
 
 _PROBLEM = (
-    f"An example ({', '.join(examples.BY_NAME)}), a TOML spec, file.py:name, or the plant.json of a fit."
+    f"The plant and its task: an example ({', '.join(examples.BY_NAME)}), a TOML spec, an object in a Python "
+    "file as file.py:name, or the plant.json that `jilc fit` wrote."
 )
+_LEARNER = "A learner.json, an object as file.py:name, or the name of a law, such as PDILC or PDILC+Q."
+_DISTURB = "Any other uncertainty, such as kind=gaussian, fade=0.9 or plant.mass=0.05. May be repeated."
+_SET = "Change one of its parameters, such as lam=2 or gamma=0.8,0.2. May be repeated."
 _START_TRIALS = 50
+_random, _law = under("Uncertainty"), under("The learner")
 
 
-def with_setting(
-    *, examples_disturbed: bool, learner: bool = True
-) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def with_setting(*, examples_disturbed: bool, learner: bool = True) -> Callable[[Command], Command]:
     """Give a command the shared options. Its first argument is the `Spec` that they describe.
 
     With `examples_disturbed`, an example comes with its usual uncertainty.
     """
 
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+    def decorate(command: Command) -> Command:
         readers: list[Callable[..., Spec]] = [_problem, _uncertainty, *[_learner] * learner]
         groups = [list(inspect.signature(each).parameters.values())[1:] for each in (*readers, command)]
 
@@ -51,10 +55,7 @@ def with_setting(
                 setting = step(setting, **{option.name: options[option.name] for option in group})
 
         # The command's own options come first in its help.
-        merged = [option for group in (groups[-1], *groups[:-1]) for option in group]
-        wrapped.__signature__ = inspect.Signature(merged)  # type: ignore[attr-defined]
-        wrapped.__annotations__ = {option.name: option.annotation for option in merged}
-        return wrapped
+        return with_parameters(wrapped, [option for group in (groups[-1], *groups[:-1]) for option in group])
 
     return decorate
 
@@ -67,17 +68,16 @@ def concrete_learner(spec: Spec) -> Learner:
 
 def _problem(
     examples_disturbed: bool,
+    *,
     problem: Annotated[str, Argument(metavar="[PROBLEM]", help=_PROBLEM)] = "paper",
-    reference: Annotated[Path | None, Option(metavar="FILE", help="The wanted output, y_d(0..T).")] = None,
-    column: Annotated[str | None, Option(help="The reference's column, if there are several.")] = None,
-    u0: Annotated[str | None, Option(help="The first input: a number or a file.")] = None,
-    u_min: UMin = None,
-    u_max: UMax = None,
-    rate: Rate = None,
-    plant: Annotated[str | None, Option(metavar="FILE.py:NAME", help="The code of a fitted plant.")] = None,
-    time: Time = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    reference: Annotated[Path | None, task(metavar="FILE", help="The output to follow, from t = 0.")] = None,
+    column: Column = None,
+    u0: FirstInput = None,
+    plant: Annotated[
+        str | None, task(metavar="FILE.py:NAME", help="For a plant.json from `jilc fit --plant`: that code.")
+    ] = None,
+    clipping: InputLimits,
+    reading: Reading,
 ) -> Spec:
     found = _named(problem, plant, examples_disturbed)
     if reference is None and (isinstance(found, Source) or column is not None):
@@ -85,15 +85,10 @@ def _problem(
             f"{problem if column is None else '--column'} needs a reference. Add --reference FILE."
         )
     old = found.problem
-    reading: dict[str, Any] = {"decimal": decimal, "encoding": encoding}
-    reading["dt"] = found.plant.dt if isinstance(found, Source) else found.problem.plant.dt
-    wanted = (
-        old.reference
-        if old and reference is None
-        else read_signal(str(reference), column, time=time, **reading)
-    )
-    first = first_input(u0, len(wanted) - 1, **reading)
-    limits = limits_from(None if old is None else old.limits, u_min=u_min, u_max=u_max, rate=rate)
+    dt = found.plant.dt if isinstance(found, Source) else found.problem.plant.dt
+    wanted = old.reference if old and not reference else read_signal(str(reference), column, dt=dt, **reading)
+    first = first_input(u0, len(wanted) - 1, dt, reading)
+    limits = limits_from(None if old is None else old.limits, clipping)
     if isinstance(found, Source):
         build = functools.partial(Problem, found.plant) if found.fit is None else found.fit.problem
         return Spec(build(wanted, first, limits=limits), found.disturbance)
@@ -119,13 +114,9 @@ def _named(name: str, code: str | None, examples_disturbed: bool) -> Spec | Sour
         return load_spec(name)
     if suffix == ".py" or ".py:" in name:
         found = load_object(name, (Problem, Spec, Plant))
-        return (
-            Spec(found)
-            if isinstance(found, Problem)
-            else Source(found)
-            if isinstance(found, Plant)
-            else found
-        )
+        if isinstance(found, Plant):
+            return Source(found)
+        return Spec(found) if isinstance(found, Problem) else found
     if name not in examples.BY_NAME:
         hint = "PROBLEM may also be a .toml spec, file.py:name, or the plant.json of a fit."
         raise InputError(f"{unknown('example', name, examples.BY_NAME)} {hint}")
@@ -135,14 +126,11 @@ def _named(name: str, code: str | None, examples_disturbed: bool) -> Spec | Sour
 
 def _uncertainty(
     spec: Spec,
-    w: Annotated[float | None, Option(help="The level of the disturbance.")] = None,
-    delta: Annotated[float | None, Option(help="The level of the initial shift.")] = None,
-    noise: Annotated[float | None, Option(help="The level of the measurement noise.")] = None,
-    disturb: Annotated[
-        list[str] | None,
-        Option(metavar="NAME=VALUE", help="Any other uncertainty: kind=gaussian, fade=0.9, plant.m=0.05."),
-    ] = None,
-    nominal: Annotated[bool, Option("--nominal", help="Drop the problem's own uncertainty.")] = False,
+    w: Annotated[float | None, _random(help="The size of a disturbance on the plant, at each step.")] = None,
+    delta: Annotated[float | None, _random(help="The size of a shift in each trial's first output.")] = None,
+    noise: Annotated[float | None, _random(help="The size of the noise on the measured output.")] = None,
+    disturb: Annotated[list[str] | None, _random(metavar="NAME=VALUE", help=_DISTURB)] = None,
+    nominal: Annotated[bool, _random("--nominal", help="Drop the uncertainty that PROBLEM brings.")] = False,
 ) -> Spec:
     disturbance = None if nominal else spec.disturbance
     levels = given(w=w, delta=delta, noise=noise) | _assignments("--disturb", disturb)
@@ -157,14 +145,8 @@ def _uncertainty(
 
 def _learner(
     spec: Spec,
-    learner: Annotated[
-        str | None,
-        Option(metavar="FILE|LAW", help="A learner.json, file.py:name, or a law such as PDILC or PDILC+Q."),
-    ] = None,
-    changes: Annotated[
-        list[str] | None,
-        Option("--set", metavar="NAME=VALUE", help="Change the learner: lam=2, gamma=0.8,0.2."),
-    ] = None,
+    learner: Annotated[str | None, _law(metavar="FILE|LAW", help=_LEARNER)] = None,
+    changes: Annotated[list[str] | None, _law("--set", metavar="NAME=VALUE", help=_SET)] = None,
 ) -> Spec:
     chosen = spec.learner if learner is None else named_learner(learner)
     spec = dataclasses.replace(spec, learner=chosen)

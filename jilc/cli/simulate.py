@@ -3,9 +3,9 @@
 from typing import Annotated, Any
 
 import numpy as np
-from typer import Option
 
 from jilc.checks import count
+from jilc.cli import options
 from jilc.cli.options import DEFAULT_OUT, Json, Out, Seed, require_folder
 from jilc.cli.report import figure, say_files, say_learner, write_files
 from jilc.cli.setting import concrete_learner, with_setting
@@ -22,16 +22,19 @@ _NOTABLE_GROWTH = 2
 @with_setting(examples_disturbed=False)
 def command(
     spec: Spec,
-    trials: Annotated[int, Option(help="The last trial, K.")] = 100,
-    seed: Seed = None,
-    index: Annotated[int, Option(help="Which realization to run, as `jilc study` numbers them.")] = 0,
+    trials: Annotated[int, options.run(help="How many trials to learn from.")] = 100,
+    index: Annotated[int, options.run(help="Which random run to make, as `jilc study` numbers them.")] = 0,
+    seed: Seed = 0,
     out: Out = DEFAULT_OUT,
     as_json: Json = False,
 ) -> None:
-    """Run one learning process, and write run.json, run.csv and run.png. Exits with 1 if it diverges."""
+    """Simulate a learner on a plant, trial after trial.
+
+    It writes run.json, run.csv and run.png, and exits with 1 if the learning diverges.
+    """
     require_folder(out)
     problem, learner = spec.problem, concrete_learner(spec)
-    key = realization_key(as_key(seed or 0), np.uint32(count("--index", index, 0, 2**32 - 1)))
+    key = realization_key(as_key(seed), np.uint32(count("--index", index, 0, 2**32 - 1)))
     run = simulate(problem, learner, trials, spec.disturbance, key)
     curves = {name: np.asarray(getattr(run, name)) for name in ("rms_error", "max_error", "max_input")}
 

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 import jax
 import numpy as np
-from typer import Option
 
 from jilc.checks import real
-from jilc.cli.options import DEFAULT_OUT, Json, Out, Seed, require_folder
+from jilc.cli.groups import under
+from jilc.cli.options import DEFAULT_OUT, Json, Out, Seed, given, require_folder, run
 from jilc.cli.report import Writers, figure, say_files, say_learner, write_files
 from jilc.cli.setting import concrete_learner, with_setting
 from jilc.cli.terminal import finish, number, progress_bar, say, table, warn
@@ -24,36 +24,36 @@ from jilc.studies.sweep import sweep
 from jilc.studies.worst_case import worst_case
 
 _MOST_VALUES = 1000
+_SWEEP = (
+    "Map the score over a parameter or a level of uncertainty: lam=1,2,4, or FIRST:LAST:COUNT as in "
+    "w=0:0.1:6 and mu1=1e-4:1:9:log. Give it twice for a map of two."
+)
+_asking, _long = under("Further questions"), under("Long studies")
 
 
 @with_setting(examples_disturbed=True)
 def command(
     spec: Spec,
-    trials: Annotated[int | None, Option(help="The last trial. Default: 200, or 50 in a sweep.")] = None,
-    samples: Annotated[int | None, Option(help="Realizations. Default: 1024, or 64 in a sweep.")] = None,
-    tolerance: Annotated[float | None, Option(help="Count the trials to this RMS error.")] = None,
-    grid: Annotated[
-        list[str] | None,
-        Option(
-            "--sweep", metavar="NAME=VALUES", help="Once or twice: lam=1,2,4, w=0:0.1:6, mu1=1e-4:1:9:log."
-        ),
-    ] = None,
-    worst: Annotated[bool, Option("--worst-case", help="Search for the worst disturbance too.")] = False,
-    checkpoint: Annotated[Path | None, Option(metavar="DIR", help="Keep chunks there, and resume.")] = None,
-    chunk: Annotated[int | None, Option(help="Realizations in a chunk. It changes no result.")] = None,
-    seed: Seed = None,
+    trials: Annotated[int | None, run(help="Trials in each run. Default: 200, or 50 in a sweep.")] = None,
+    samples: Annotated[int | None, run(help="Random runs to make. Default: 1024, or 64 in a sweep.")] = None,
+    seed: Seed = 0,
+    tolerance: Annotated[float | None, _asking(help="Count the trials to reach this RMS error.")] = None,
+    grid: Annotated[list[str] | None, _asking("--sweep", metavar="NAME=VALUES", help=_SWEEP)] = None,
+    worst: Annotated[bool, _asking("--worst-case", help="Search for the worst disturbance too.")] = False,
+    checkpoint: Annotated[Path | None, _long(metavar="DIR", help="Save progress here, to resume.")] = None,
+    chunk: Annotated[int | None, _long(help="Runs to make at a time. No result depends on it.")] = None,
     out: Out = DEFAULT_OUT,
     as_json: Json = False,
 ) -> None:
-    """Run many realizations, and write study.json, .csv, .npz and .png. Exits with 1 if any diverges.
+    """Measure how robust a learner is, over many runs with random disturbances.
 
-    With --sweep the files are sweep.*, and divergence is part of the map.
+    It writes study.json, .csv, .npz and .png, and exits with 1 if any run diverges. With --sweep the files
+    are named sweep, and divergence is part of the map.
     """
     require_folder(out)
     if tolerance is not None:
         real("--tolerance", tolerance, sign="non-negative")
-    sizes = {key: value for key, value in (("trials", trials), ("samples", samples)) if value is not None}
-    arguments: dict[str, Any] = {"disturbance": spec.disturbance, "seed": seed or 0} | sizes
+    arguments = given(disturbance=spec.disturbance, seed=seed, trials=trials, samples=samples)
     if grid:
         if worst or any(option is not None for option in (tolerance, checkpoint, chunk)):
             raise InputError("--sweep does not go with --worst-case, --tolerance, --checkpoint or --chunk.")

@@ -1,11 +1,8 @@
 """`jilc tune`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
-
-from jilc.cli import goal_options as goal
-from jilc.cli.options import DEFAULT_OUT, Json, Out, Seed, given, require_folder
+from jilc.cli.options import DEFAULT_OUT, Json, Out, listed, require_folder, tuning_options
 from jilc.cli.report import figure, parameters, say_files, write_files
 from jilc.cli.setting import with_setting
 from jilc.cli.terminal import finish, number, progress_bar, say, table, warn
@@ -14,41 +11,20 @@ from jilc.learners.registry import name_of
 from jilc.specs.spec import Spec
 from jilc.tuner.result import Tuning
 
+_OPTIONS = tuning_options()
+
 
 @with_setting(examples_disturbed=True)
 def command(
-    spec: Spec,
-    trials: goal.Trials = None,
-    free: Annotated[
-        list[str] | None, Option(metavar="NAMES", help="The fields to tune, with commas. Default: the law's.")
-    ] = None,
-    method: Annotated[str | None, Option(help="auto (default), gradient or evolution.")] = None,
-    schedule: Annotated[bool | None, Option(help="Tune a value for every time step.")] = None,
-    objective: goal.Objective = None,
-    over: goal.Over = None,
-    constraint: goal.Constraint = None,
-    growth_limit: goal.GrowthLimit = None,
-    peak_input: goal.PeakInput = None,
-    look_ahead: goal.LookAhead = None,
-    budget: goal.Budget = None,
-    advise: Annotated[
-        bool | None,
-        Option(help="If the result falls short, try other laws and options briefly. Default: yes."),
-    ] = None,
-    seed: Seed = None,
-    out: Out = DEFAULT_OUT,
-    as_json: Json = False,
+    spec: Spec, options: Annotated[dict[str, Any], _OPTIONS], out: Out = DEFAULT_OUT, as_json: Json = False
 ) -> None:
-    """Tune a learner, and write learner.json, summary.json and tuning.png.
+    """Find the parameters with which a learner tracks best.
 
-    Ctrl-C keeps the best so far. If nothing learns within the limits, it writes no learner, says why,
-    and exits with 1.
+    It writes learner.json, summary.json and tuning.png. Ctrl-C keeps the best so far. If nothing learns
+    within the limits, it writes no learner, says why, and exits with 1.
     """
     require_folder(out)
-    names = [name.strip() for names in free for name in names.split(",")] if free else None
-    options = given(trials=trials, free=names, method=method, schedule=schedule, seed=seed, budget=budget)
-    options |= given(objective=objective, over=over, constraint=constraint, look_ahead=look_ahead)
-    options |= given(growth_limit=growth_limit, peak_input=peak_input, advise=advise)
+    options |= {"free": listed(options["free"])} if "free" in options else {}
     with progress_bar() as progress:
         result = spec.tune(progress=progress, **options)
     writers = {"learner.json": lambda path: save_learner(path, result.learner)} if result.feasible else {}
@@ -57,15 +33,10 @@ def command(
         warn(f"warning: {out / 'learner.json'} comes from an earlier run, and is left as it was.")
     summary = result.summary() | {"learner": learner_to_dict(result.learner)}
     summary = write_files(out, writers, "summary.json", summary)
-
-    def show() -> None:
-        _show(result)
-        say_files(summary)
-
-    finish(as_json, summary, show, ok=result.feasible)
+    finish(as_json, summary, lambda: _show(result, summary), ok=result.feasible)
 
 
-def _show(result: Tuning) -> None:
+def _show(result: Tuning, summary: dict[str, Any]) -> None:
     found, after = result.validation, "tuned" if result.feasible else "nearest"
     columns = {"start": found.start, after: found.tuned}
     if found.given is not None:
@@ -94,3 +65,4 @@ def _show(result: Tuning) -> None:
     for sentence in result.explanation:
         say(f"  {sentence}")
     say(f"\n{result.certificate}")
+    say_files(summary)

@@ -10,9 +10,10 @@ from jilc.checks import count, instance
 from jilc.errors import InputError
 from jilc.files.documents import read_document, write_document
 from jilc.files.entries import array_of, entry_of
+from jilc.fitting.findings import Findings, Trace
 from jilc.fitting.model import GeneralModel, Units, general_model_in, shapes
 from jilc.fitting.own import leaf_names
-from jilc.fitting.result import Findings, Fit, Trace
+from jilc.fitting.result import Fit
 from jilc.fitting.spread import Gain
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.delayed import Delayed

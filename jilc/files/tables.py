@@ -10,27 +10,6 @@ import numpy as np
 
 from jilc.atomic import PathLike, write_atomically
 from jilc.errors import InputError
-from jilc.studies.result import Study
-from jilc.studies.sweep import Sweep
-
-
-def export_study(path: PathLike, study: Study) -> None:
-    columns = {
-        "index": np.arange(study.samples),
-        "final_rms": study.final_rms,
-        "final_max": study.max_error[:, -1],
-        "peak_error": study.peak_error,
-        "peak_input": study.peak_input,
-        "diverged_at": study.diverged_at,
-    }
-    _export(path, columns, columns | {"rms_error": study.rms_error, "max_error": study.max_error})
-
-
-def export_sweep(path: PathLike, sweep: Sweep) -> None:
-    maps = {name: array for name, array in sweep.summary().items() if name != "axes"}
-    grid = dict(zip(sweep.axes, np.meshgrid(*sweep.axes.values(), indexing="ij"), strict=True))
-    columns = {name: array.ravel() for name, array in (grid | maps).items()}
-    _export(path, columns, sweep.axes | maps | {"final_rms": sweep.final_rms})
 
 
 def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
@@ -48,7 +27,7 @@ def write_npz(path: PathLike, arrays: Mapping[str, Any]) -> None:
     write_atomically(path, buffer.getvalue())
 
 
-def _export(path: PathLike, columns: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+def export(path: PathLike, columns: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     suffix = Path(path).suffix.lower()
     if suffix == ".csv":
         write_csv(path, columns)

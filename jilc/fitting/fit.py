@@ -13,13 +13,14 @@ from jilc.checks import choice, count
 from jilc.errors import InputError
 from jilc.fitting import records as logs
 from jilc.fitting.diagnosis import diagnose
+from jilc.fitting.findings import Findings, Trace, step_noise
 from jilc.fitting.general import Data
 from jilc.fitting.linear import refitted
 from jilc.fitting.model import Units, general_model_in
 from jilc.fitting.own import fit_own, free_leaves, leaf_names
 from jilc.fitting.prediction import run_from, warm_up
 from jilc.fitting.records import Record
-from jilc.fitting.result import Findings, Fit, Trace, step_noise
+from jilc.fitting.result import Fit
 from jilc.fitting.search import Progress, Search, restarted
 from jilc.fitting.solver import Solution
 from jilc.fitting.spread import uncertainty

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from jilc.errors import InputError
 from jilc.fitting.records import MOST_RECORDS, Record, as_record, require_size
@@ -10,11 +11,10 @@ from jilc.signals.roles import usual_columns
 
 
 class LogReader:
-    """Reads records. `dt` is the given rate, or that of the first file that states one."""
+    """`dt` is the given rate, or that of the first file that states one. `text` is for `read_table`."""
 
-    def __init__(self, dt: float | None, time: str | None, decimal: str | None, encoding: str | None) -> None:
-        self.dt, self.time, self.decimal, self.encoding = dt, time, decimal, encoding
-        self.output_name = "output"
+    def __init__(self, dt: float | None, time: str | None = None, **text: Any) -> None:
+        self.dt, self.time, self.text, self.output_name = dt, time, text, "output"
 
     def records(self, paths: Sequence[Path], u: str | None, y: str | None) -> list[Record]:
         if len(paths) > MOST_RECORDS:
@@ -26,20 +26,12 @@ class LogReader:
         return records
 
     def _record(self, path: Path, u: str | None, y: str | None) -> Record:
-        table = read_table(path, decimal=self.decimal, encoding=self.encoding)
+        table = read_table(path, **self.text)
         columns = _column(table, u, "input"), _column(table, y, "output")
         if columns[0] == columns[1]:
             raise InputError(f"{path}: the input and the output are the same column. Choose two.")
         keys = [index + 1 for index in columns]
-        signals = read_signals(
-            path,
-            keys,
-            time=self.time,
-            dt=self.dt,
-            decimal=self.decimal,
-            encoding=self.encoding,
-            may_end_early=keys[:1],
-        )
+        signals = read_signals(path, keys, time=self.time, dt=self.dt, may_end_early=keys[:1], **self.text)
         self.dt, self.output_name = self.dt or signals.dt, table.columns[columns[1]].name or "output"
         return as_record(signals.values[0], signals.values[1], str(path))
 

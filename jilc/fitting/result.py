@@ -2,77 +2,24 @@
 
 import dataclasses
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from jilc.checks import Value, is_traced
 from jilc.errors import InputError
+from jilc.fitting.findings import Findings, error_of
 from jilc.fitting.model import general_model_in
 from jilc.fitting.own import leaf_names
 from jilc.fitting.prediction import free_run, run_from, warm_up
-from jilc.fitting.records import rms
-from jilc.fitting.spread import Gain
 from jilc.plants.base import Origin, Plant
 from jilc.signals.lengths import as_vector
 from jilc.simulation.disturbance import Disturbance
 from jilc.simulation.problem import Problem
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 POOR = 0.35
 """The held-out error, as a share of the output's standard deviation, above which a fit is poor."""
-
-
-class Trace(NamedTuple):
-    """A record's output beside a free run. The samples from `scored` on count towards the error."""
-
-    measured: np.ndarray
-    simulated: np.ndarray
-    scored: int
-
-    @property
-    def error(self) -> np.ndarray:
-        return (self.measured - self.simulated)[self.scored :]
-
-
-def error_of(traces: tuple[Trace, ...]) -> float:
-    return rms(np.concatenate([trace.error for trace in traces]))
-
-
-class Findings(NamedTuple):
-    """What a fit learned about its data.
-
-    Attributes:
-        fitted: the final model on the records.
-        held_out: a model on data that it was not fitted to. Empty if nothing was held out.
-        free: the fitted parameters of a user's own plant.
-        added_delay: the dead time that the fit put in front of a user's own plant.
-    """
-
-    fitted: tuple[Trace, ...]
-    held_out: tuple[Trace, ...]
-    input_range: tuple[float, float]
-    gain: Gain
-    delay: int
-    dt: float | None
-    free: tuple[str, ...] = ()
-    added_delay: int = 0
-
-    @property
-    def outputs(self) -> np.ndarray:
-        return np.concatenate([trace.measured for trace in self.fitted])
-
-    @property
-    def step_noise(self) -> float:
-        return step_noise(np.concatenate([trace.error for trace in self.fitted]))
-
-
-def step_noise(error: np.ndarray) -> float:
-    """The part of an error that is new in each sample."""
-    return min(rms(error), rms(np.diff(error)), 1e100)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -201,7 +148,7 @@ class Fit:
             if name in self._findings.free
         }
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Any = None) -> Any:
         """The measured output and the free run on the held-out data or, without any, on the records."""
         from jilc.plots.fit import plot_fit
 

@@ -1,8 +1,5 @@
 """Norm-optimal ILC on the paper's estimate: it needs no model."""
 
-from collections.abc import Mapping
-from typing import ClassVar, Self
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +8,6 @@ from jaxtyping import Array
 from jilc.checks import Value, parameter
 from jilc.learners.base import Signal, apply_matrix, over_time
 from jilc.learners.estimator import Estimate, EstimatingLearner
-from jilc.learners.tunable import PlantFacts, Range
 
 
 class AdaptiveNormOptimalILC(EstimatingLearner):
@@ -36,8 +32,6 @@ class AdaptiveNormOptimalILC(EstimatingLearner):
     theta0: Value = parameter("theta0", (0, 1, 2), default=0.9)
     theta_max: Value = parameter("theta_max", (0, 1), "positive", infinite=True, default=np.inf)
 
-    not_free_by_default: ClassVar[tuple[str, ...]] = ("epsilon", "theta0")
-
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
         self._check_lengths(horizon, lam=self.lam.shape)
@@ -57,24 +51,6 @@ class AdaptiveNormOptimalILC(EstimatingLearner):
         thetas = jnp.moveaxis(self.estimate(state).reshape(len(u), len(u), -1), -1, 0)
         du = jax.lax.map(lambda pair: step(*pair), (thetas, e.reshape(len(u), -1).T))
         return state, u + du.T.reshape(u.shape)
-
-    @classmethod
-    def starts(cls, facts: PlantFacts) -> list[Self]:
-        gain, energy, impulse = facts.gain, facts.input_scale**2, np.eye(1, facts.horizon)[0]
-        peak = np.sign(gain) * facts.peak_gain
-        return [
-            cls(lam * peak**2, rate * energy, 1e-4 * rate * energy, 0.01 * abs(gain), theta0)
-            for theta0 in (gain * impulse, peak * impulse, gain)
-            for lam in (0.03, 0.5)
-            for rate in (1e-4, 1.0)
-        ]
-
-    def tunable(self, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
-        lam = Range.around(self.lam, facts.peak_gain**2, 6, 2, per_step=True)
-        return {"lam": lam} | self._estimator_ranges(facts)
-
-    def build(self, values: Mapping[str, Value], beta_f: Value | None) -> Self:
-        return self.replace(lam=values.get("lam", self.lam), **self._estimator_fields(values))
 
     def cost(self, horizon: int) -> float:
         return 8.0 * horizon**2 + horizon**3 / 16

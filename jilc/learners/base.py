@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -11,14 +10,14 @@ from jaxtyping import Array, Float, PyTree
 
 from jilc.checks import Value, count, real
 from jilc.errors import InputError, unknown
-from jilc.learners.tunable import PlantFacts, Range
+from jilc.learners.hooks import TuningHooks
 
 Signal = Float[Array, "N *batch"]
 """Time comes first. Any further axes are a batch, which a law treats element by element."""
 
 
-class Learner(eqx.Module):
-    """A learning law: `init` and `update`, and what the tuner may change.
+class Learner(TuningHooks):
+    """The base class of learning laws. A law of your own subclasses it, and supplies `init` and `update`.
 
     A law sees aligned signals of N = T - delay samples: e[t] is the error at the first sample
     that u[t] can reach, e(t + 1 + delay).
@@ -34,8 +33,6 @@ class Learner(eqx.Module):
 
     linear: ClassVar[bool] = False
     """Whether `update` is one fixed linear map of u and e, so that the lifted test applies."""
-
-    not_free_by_default: ClassVar[tuple[str, ...]] = ()
 
     def __check_init__(self) -> None:
         # A user's law may be given plain numbers and lists, and is given them when it is loaded.
@@ -86,30 +83,6 @@ class Learner(eqx.Module):
         for name in changes.keys() - arguments.keys():
             raise unknown(f"field of {type(self).__name__}", name, arguments)
         return type(self)(**arguments | changes)
-
-    @classmethod
-    def starts(cls, facts: PlantFacts) -> list[Self]:
-        """Learners scaled to a plant. The tuner simulates each and starts from the best."""
-        raise InputError(f"{cls.__name__} cannot derive a start from the plant. Pass an instance of it.")
-
-    def tunable(self, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
-        """The quantities to search, by field. A field made of several has the keys `field.part`.
-
-        `beta_f` is given when (19) must hold by construction; most laws ignore it.
-        """
-        return {}
-
-    def build(self, values: Mapping[str, Value], beta_f: Value | None) -> Self:
-        """The learner at a point of the search. `values` has some of the keys of `tunable`."""
-        return self.replace(**values)
-
-    def with_room_for(self, free: Collection[str], horizon: int) -> Self:
-        """The same learner, with its fields in the shapes that tuning `free` needs."""
-        return self
-
-    def made_feasible(self, beta_f: float, free: Collection[str]) -> Self:
-        """The nearest learner that meets the law's own convergence condition by construction."""
-        return self
 
     def cost(self, horizon: int) -> float:
         """Roughly how many multiplications an update takes. It sets the tuner's default budget."""

@@ -1,7 +1,6 @@
 """The paper's estimator of the lifted plant (step S2), shared by the laws that use it."""
 
-from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,6 @@ from jilc.checks import Value, is_traced
 from jilc.errors import InputError
 from jilc.learners import triangle
 from jilc.learners.base import Learner, Signal, lifted, over_time
-from jilc.learners.tunable import PlantFacts, Range
 
 
 class Estimate(NamedTuple):
@@ -37,12 +35,14 @@ class _EstimatorAttributes:
 class EstimatingLearner(Learner, _EstimatorAttributes):
     """A law that estimates the lifted plant from the differences between trials."""
 
+    not_free_by_default: ClassVar[tuple[str, ...]] = ("epsilon", "theta0")
+
     def __check_init__(self) -> None:
         if self.theta0.ndim == 2 and self.theta0.shape[0] != self.theta0.shape[1]:
             raise InputError(f"A matrix theta0 must be [T, T], but has shape {self.theta0.shape}.")
         if is_traced(self.theta0, self.epsilon, self.theta_max):
             return
-        diagonal = self._initial_diagonal
+        diagonal = diagonal_of(self.theta0)
         if not (np.all(diagonal > 0) or np.all(diagonal < 0)):
             raise InputError(
                 "The diagonal of theta0 estimates the input gain, so it must be non-zero and of one sign: "
@@ -55,10 +55,6 @@ class EstimatingLearner(Learner, _EstimatorAttributes):
                     f"{name} must be at least epsilon in size, but {np.min(value):g} is below "
                     f"{np.max(self.epsilon):g}. Lower epsilon."
                 )
-
-    @property
-    def _initial_diagonal(self) -> Value:
-        return self.theta0.diagonal() if self.theta0.ndim == 2 else self.theta0.reshape(-1)[0]
 
     @property
     def uses_model(self) -> bool:
@@ -78,7 +74,7 @@ class EstimatingLearner(Learner, _EstimatorAttributes):
         return triangle.to_matrix(_estimate_of(state).below, _estimate_of(state).diagonal)
 
     def _first_estimate(self, u0: Signal) -> Estimate:
-        diagonal = jnp.broadcast_to(self._guarded(over_time(self._initial_diagonal, u0)), u0.shape)
+        diagonal = jnp.broadcast_to(self._guarded(over_time(diagonal_of(self.theta0), u0)), u0.shape)
         below = triangle.from_matrix(lifted(self.theta0, len(u0)), u0.shape[1:])
         return Estimate(below, diagonal, u0, jnp.zeros_like(u0), jnp.array(False))
 
@@ -94,56 +90,15 @@ class EstimatingLearner(Learner, _EstimatorAttributes):
 
     def _guarded(self, diagonal: Signal) -> Signal:
         """The reset of eq010, then the cap. Both act on the size, so that either sign of gain works."""
-        initial, cap = over_time(self._initial_diagonal, diagonal), over_time(self.theta_max, diagonal)
+        initial, cap = over_time(diagonal_of(self.theta0), diagonal), over_time(self.theta_max, diagonal)
         sign = jnp.sign(initial)
         size = jnp.where(sign * diagonal < over_time(self.epsilon, diagonal), sign * initial, sign * diagonal)
         return sign * jnp.where(size > cap, cap, size)
 
-    def _estimator_ranges(self, facts: PlantFacts) -> dict[str, Range]:
-        energy, gain = facts.input_scale**2, abs(facts.gain)
-        first = float(np.min(np.abs(self._initial_diagonal)))
-        floor = float(np.max(self.epsilon))
-        ranges = {
-            "mu1": Range.around(self.mu1, energy, 6, 4, per_step=True),
-            "mu2": Range.around(self.mu2, energy, 9, 1, per_step=True),
-            "epsilon": Range.around(self.epsilon, first, 4, 0, per_step=True),
-            "theta0.diagonal": Range.around(1.0, gain / first, 1.5, 1.5),
-            "theta0.next": Range(0.0, -4.0, 4.0, log=False),
-            "theta0.decay": Range(1.0, 0.0, 1.0, log=False),
-        }
-        if np.all(np.isfinite(self.theta_max)):
-            cap = Range.around(self.theta_max, max(gain, floor), 1.5, 1.5)
-            ranges["theta_max"] = Range(cap.start, max(cap.low, floor), cap.high, per_step=True)
-        return ranges
 
-    def _estimator_fields(self, values: Mapping[str, Value]) -> dict[str, Value]:
-        """The estimator's fields at a point of the search, kept consistent with each other."""
-        fields = {name: values.get(name, getattr(self, name)) for name in ("mu1", "mu2", "theta_max")}
-        fields["theta0"], epsilon = self.theta0, values.get("epsilon", self.epsilon)
-        if "theta0.diagonal" in values:
-            fields["theta0"] = self._reshaped_theta0(values, jnp.max(epsilon))
-        if "epsilon" in values:
-            epsilon = jnp.minimum(epsilon, jnp.min(fields["theta_max"]))
-            if "theta0.diagonal" not in values:
-                epsilon = jnp.minimum(epsilon, jnp.min(jnp.abs(self._initial_diagonal)))
-        return fields | {"epsilon": epsilon}
-
-    def _reshaped_theta0(self, values: Mapping[str, Value], floor: Value) -> Value:
-        """Scale the diagonal, add to the entries below it, and let those decay with their lag."""
-        size, first = len(self.theta0), self._initial_diagonal
-        lag = jnp.arange(size)
-        lag = lag[:, None] - lag[None] if self.theta0.ndim == 2 else lag
-        powers = jnp.cumprod(jnp.full(size, values["theta0.decay"]).at[:2].set(1))
-        later = (self.theta0 + values["theta0.next"] * jnp.mean(first)) * powers[jnp.maximum(lag, 0)]
-        diagonal = jnp.sign(first) * jnp.maximum(jnp.abs(first) * values["theta0.diagonal"], floor)
-        diagonal = diagonal[:, None] if self.theta0.ndim == 2 else diagonal
-        return jnp.where(lag == 0, diagonal, jnp.where(lag > 0, later, 0))
-
-    def with_room_for(self, free: Collection[str], horizon: int) -> Self:
-        """A scalar theta0 becomes the impulse response that it stands for, when it is to be tuned."""
-        if "theta0" in free and self.theta0.ndim == 0:
-            return self.replace(theta0=np.full(horizon, self.theta0))
-        return self
+def diagonal_of(theta0: Value) -> Value:
+    """The initial estimate of the input gain: one number, or one for each step."""
+    return theta0.diagonal() if theta0.ndim == 2 else theta0.reshape(-1)[0]
 
 
 def _estimate_of(state: Any) -> Estimate:

@@ -1,16 +1,14 @@
 """Laws that carry a lifted model G of the plant: y(1..T) ≈ G·u(0..T-1)."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
 from jilc.checks import Value, is_traced, parameter
 from jilc.errors import InputError
 from jilc.learners.base import Learner, Signal, apply_matrix, lifted, over_time
-from jilc.learners.tunable import PlantFacts, Range
 
 
 class _ModelLearner(Learner):
@@ -74,16 +72,6 @@ class NormOptimalILC(_ModelLearner):
     def update(self, state: Gains, u: Signal, e: Signal) -> tuple[Gains, Signal]:
         return state, u + apply_matrix(state.on_error, e) - apply_matrix(state.on_input, u)
 
-    @classmethod
-    def starts(cls, facts: PlantFacts) -> list[Self]:
-        return [cls(model, lam * facts.peak_gain**2) for model in _models(facts) for lam in (1e-4, 1e-2, 1.0)]
-
-    def tunable(self, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
-        return {
-            "lam": Range.around(self.lam, facts.peak_gain**2, 8, 2, per_step=True),
-            "rho": Range.around(self.rho, facts.peak_gain**2, 16, 0, per_step=True),
-        }
-
 
 class GradientILC(_ModelLearner):
     """Δu = gain·Gᵀe: a step of gradient descent on |e|². It is monotone for gain < 2/|G|².
@@ -107,16 +95,3 @@ class GradientILC(_ModelLearner):
 
     def update(self, state: Array, u: Signal, e: Signal) -> tuple[Array, Signal]:
         return state, u + over_time(self.gain, u) * apply_matrix(state, e)
-
-    @classmethod
-    def starts(cls, facts: PlantFacts) -> list[Self]:
-        return [cls(model, gain / facts.peak_gain**2) for model in _models(facts) for gain in (0.1, 1.0)]
-
-    def tunable(self, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
-        return {"gain": Range.around(self.gain, facts.peak_gain**-2, 3, 2, per_step=True)}
-
-
-def _models(facts: PlantFacts) -> list[np.ndarray]:
-    """The plant's Jacobians; that of a time-invariant linear plant as its impulse response."""
-    steady = all(np.allclose(G[1:, 1:], G[:-1, :-1], rtol=0, atol=1e-9 * abs(G).max()) for G in facts.models)
-    return [G[:, 0] if steady else G for G in facts.models]

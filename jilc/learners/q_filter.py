@@ -1,6 +1,5 @@
 """A zero-phase low-pass filter around any learner."""
 
-from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -11,7 +10,6 @@ from jaxtyping import Array, Float, PyTree
 from jilc.checks import Value, count, instance, is_traced, parameter
 from jilc.errors import InputError
 from jilc.learners.base import Learner, Signal, apply_matrix
-from jilc.learners.tunable import PlantFacts, Range
 
 
 class State(NamedTuple):
@@ -70,24 +68,10 @@ class QFilter(Learner):
         inner, wanted = self.learner.update(state.inner, u, e)
         return State(inner, state.matrix), apply_matrix(state.matrix, wanted)
 
-    def tunable(self, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
-        cutoff = Range(self.cutoff, min(0.01, float(self.cutoff)), max(0.999, float(self.cutoff)))
-        return self.learner.tunable(facts, beta_f) | {"cutoff": cutoff}
-
-    def build(self, values: Mapping[str, Value], beta_f: Value | None) -> Self:
-        inner = self.learner.build({key: value for key, value in values.items() if key != "cutoff"}, beta_f)
-        return self.replace(learner=inner, cutoff=values.get("cutoff", self.cutoff))
-
     def replace(self, **changes: Any) -> Self:
         own = {"learner": self.learner, "cutoff": self.cutoff, "order": self.order}
         own |= {name: changes.pop(name) for name in list(own) if name in changes}
         return type(self)(own.pop("learner").replace(**changes), **own)
-
-    def made_feasible(self, beta_f: float, free: Collection[str]) -> Self:
-        return self.replace(learner=self.learner.made_feasible(beta_f, free))
-
-    def with_room_for(self, free: Collection[str], horizon: int) -> Self:
-        return self.replace(learner=self.learner.with_room_for(free, horizon))
 
     def check_horizon(self, horizon: int) -> None:
         self.learner.check_horizon(horizon)

@@ -6,6 +6,7 @@ from jilc.errors import unknown
 from jilc.learners.base import Learner
 from jilc.learners.q_filter import QFilter
 
+DEFAULT_LAW = "AdaptiveILC"
 FILTERED = "+Q"
 
 

@@ -5,14 +5,15 @@ from matplotlib.axes import Axes
 from jilc.plots.canvas import literal, panels
 from jilc.plots.curves import on_log_axis, over_trials
 from jilc.plots.tuning import mark_look_ahead
-from jilc.tuner.compare import Comparison
+from jilc.tuner.result import Tuning
 
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 
 
-def draw_comparison(comparison: Comparison, ax: Axes | None = None) -> Axes:
+def draw_comparison(ranking: dict[str, Tuning], ax: Axes | None = None) -> Axes:
     ax = panels(width=9.5, height=4.4)[1][0] if ax is None else ax
-    for rank, (name, tuning) in enumerate(comparison.ranking.items()):
+    best = next(iter(ranking.values()))
+    for rank, (name, tuning) in enumerate(ranking.items()):
         ax.plot(
             on_log_axis(tuning.validation.tuned.bands[1]),
             "--" if tuning.learner.uses_model else "-",
@@ -20,8 +21,8 @@ def draw_comparison(comparison: Comparison, ax: Axes | None = None) -> Axes:
             linewidth=1.4,
             label=f"{rank + 1}. {literal(name)}" + ("" if tuning.feasible else " (infeasible)"),
         )
-    over_trials(ax, "median RMS error" if comparison.best.validation.samples > 1 else "RMS error")
-    mark_look_ahead(ax, comparison.best)
+    over_trials(ax, "median RMS error" if best.validation.samples > 1 else "RMS error")
+    mark_look_ahead(ax, best.trials, best.validation)
     ax.set_title("Tuned laws; a dashed one uses a model")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax

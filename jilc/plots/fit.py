@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jilc.fitting.result import Findings, Trace, error_of
+from jilc.fitting.findings import Findings, Trace, error_of
 from jilc.plots.canvas import GUIDE, MAIN, OTHER, axes_or_new, literal, panels
 
 

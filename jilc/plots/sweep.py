@@ -8,20 +8,21 @@ from matplotlib.patches import Patch
 
 from jilc.plots.canvas import GUIDE, MAIN, OTHER, axes_or_new, literal
 from jilc.plots.curves import on_log_axis
-from jilc.studies.sweep import Sweep
 
 _SCORE = "final RMS error, geometric mean"
 _FAILS = "(19) fails"
 
 
-def draw_sweep(sweep: Sweep, ax: Axes | None = None) -> Axes:
+def draw_sweep(
+    swept: dict[str, np.ndarray], score: np.ndarray, margin: np.ndarray | None, ax: Axes | None
+) -> Axes:
     ax = axes_or_new(ax)
-    ordered = [np.unique(values, return_index=True) for values in sweep.axes.values()]
+    ordered = [np.unique(values, return_index=True) for values in swept.values()]
     values, grid = [pair[0] for pair in ordered], np.ix_(*(pair[1] for pair in ordered))
-    margin = None if sweep.margin is None else np.clip(np.nan_to_num(sweep.margin[grid], nan=-1), -30, 30)
-    for axis, name, points in zip("xy", sweep.axes, values, strict=False):
+    margin = None if margin is None else np.clip(np.nan_to_num(margin[grid], nan=-1), -30, 30)
+    for axis, name, points in zip("xy", swept, values, strict=False):
         ax.set(**{f"{axis}label": literal(name), f"{axis}scale": "log" if _geometric(points) else "linear"})
-    (_line if len(values) == 1 else _map)(ax, values, sweep.score()[grid], margin)
+    (_line if len(values) == 1 else _map)(ax, values, score[grid], margin)
     if margin is not None and np.all(margin > 0):
         ax.set_title("(19) holds everywhere")
     return ax

@@ -1,6 +1,7 @@
 """The figure of a tuning: before and after, and the search."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,7 +9,9 @@ from matplotlib.ticker import EngFormatter
 
 from jilc.plots.canvas import GUIDE, MAIN, OTHER, THIRD, three_axes
 from jilc.plots.curves import draw_band, draw_tracking, on_log_axis, over_trials
-from jilc.tuner.result import Tuning
+from jilc.simulation.problem import Problem
+from jilc.tuner.outcome import Validation
+from jilc.tuner.state import Step
 
 _STAGES = {
     "scouting": GUIDE,
@@ -19,37 +22,37 @@ _STAGES = {
 }
 
 
-def draw_tuning(tuning: Tuning, axes: Sequence[Axes] | None = None) -> list[Axes]:
-    axes, found = three_axes(axes), tuning.validation
+def draw_tuning(problem: Problem, trials: int, found: Validation, steps: Sequence[Step], axes: Any) -> Any:
+    axes = three_axes(axes)
     name, before = ("start", found.start) if found.given is None else ("as given", found.given)
     draw_band(axes[0], before.bands, name, color=OTHER)
     draw_band(axes[0], found.tuned.bands, "tuned", color=MAIN)
     over_trials(axes[0])
-    mark_look_ahead(axes[0], tuning)
+    mark_look_ahead(axes[0], trials, found)
     axes[0].legend(frameon=False)
     axes[0].set_title("Learning" + (": median, and 5% to 95%" if found.samples > 1 else ""))
     outputs = {name: before.y, "tuned": found.tuned.y}
-    draw_tracking(axes[1], tuning.problem.reference, tuning.problem.plant.dt, outputs)
-    axes[1].set_title(f"Tracking in trial {tuning.trials}")
-    _draw_search(axes[2], tuning, name, before.score.value)
+    draw_tracking(axes[1], problem.reference, problem.plant.dt, outputs)
+    axes[1].set_title(f"Tracking in trial {trials}")
+    _draw_search(axes[2], steps, name, before.score.value, found.tuned.score.value)
     return axes
 
 
-def mark_look_ahead(ax: Axes, tuning: Tuning) -> None:
-    last = tuning.validation.tuned.bands.shape[1] - 1
-    if last > tuning.trials:
-        ax.axvspan(tuning.trials, last, color=GUIDE, alpha=0.07, linewidth=0, label="look-ahead")
+def mark_look_ahead(ax: Axes, trials: int, found: Validation) -> None:
+    last = found.tuned.bands.shape[1] - 1
+    if last > trials:
+        ax.axvspan(trials, last, color=GUIDE, alpha=0.07, linewidth=0, label="look-ahead")
 
 
-def _draw_search(ax: Axes, tuning: Tuning, name: str, before: float) -> None:
-    logarithmic = all(step.score > 0 for step in tuning.history) and tuning.validation.tuned.score.value >= 0
+def _draw_search(ax: Axes, history: Sequence[Step], name: str, before: float, after: float) -> None:
+    logarithmic = all(step.score > 0 for step in history) and after >= 0
     shown = on_log_axis if logarithmic else np.asarray
     for stage, colour in _STAGES.items():
-        steps = [step for step in tuning.history if step.stage == stage and step.feasible]
+        steps = [step for step in history if step.stage == stage and step.feasible]
         if steps:
             scores = shown([step.score for step in steps])
             ax.plot([step.runs for step in steps], scores, ".", color=colour, markersize=3, label=stage)
-    for score, text, colour in ((before, name, OTHER), (tuning.validation.tuned.score.value, "tuned", MAIN)):
+    for score, text, colour in ((before, name, OTHER), (after, "tuned", MAIN)):
         if np.isfinite(shown(score)):
             ax.axhline(score, color=colour, linestyle="--", linewidth=1, label=f"{text}: {score:.3g}")
     ax.set(xlabel="runs simulated", ylabel="score", title="Search, within the limits")

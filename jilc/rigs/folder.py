@@ -15,8 +15,8 @@ from jilc.errors import InputError
 from jilc.files.documents import read_document, write_document
 from jilc.files.entries import entry_of
 from jilc.files.locking import locked
-from jilc.files.rig_file import NAME
 from jilc.rigs.rig import Rig
+from jilc.rigs.rig_file import NAME
 from jilc.signals import write_signals
 
 FORMAT, VERSION = "jilc.rig-folder", 1

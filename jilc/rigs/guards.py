@@ -1,13 +1,12 @@
 """What stands between a learner and a machine: the input limits, and the stop on a growing error."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from jilc.checks import real
 from jilc.errors import InputError
-from jilc.rigs.journal import Journal, Trial
+from jilc.rigs.journal import Journal
 from jilc.simulation.limits import Limits
 
 GROWTH_LIMIT = 3.0
@@ -44,8 +43,8 @@ def within(limits: Limits | None, u: np.ndarray) -> np.ndarray:
     return values
 
 
-def reason_to_stop(journal: Journal, trials: Sequence[Trial]) -> str | None:
-    if trials:
+def reason_to_stop(journal: Journal) -> str | None:
+    if trials := journal.trials:
         first, last = trials[0].rms_error, trials[-1].rms_error
         # A first trial without any error would make rounding look like growth.
         base = max(first, _NEGLIGIBLE * float(np.max(np.abs(journal.reference))))

@@ -46,6 +46,10 @@ class Journal:
     def horizon(self) -> int:
         return len(self.reference) - 1
 
+    @property
+    def trials(self) -> tuple[Trial, ...]:
+        return tuple(trial for trial in self.records if not trial.undone)
+
     def error(self, y: np.ndarray) -> np.ndarray:
         """e(1..T)."""
         return self.reference[1:] - y[-self.horizon :]

@@ -16,7 +16,7 @@ _NOTABLE = 0.1
 
 
 def read_log(
-    path: Path, rig: Rig, y: str | None, u: str | None, *, time: str | None, **text: Any
+    path: Path, rig: Rig, y: str | None, u: str | None, *, time: str | None = None, **text: Any
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The output, and the applied input if the log has one. `text` is `decimal` and `encoding`."""
     table, horizon = read_table(path, **text), len(rig.reference) - 1

@@ -12,12 +12,12 @@ from jilc import memory
 from jilc.atomic import PathLike
 from jilc.checks import in_working_precision, instance, is_traced
 from jilc.errors import InputError
-from jilc.files.rig_file import Stamp, read_rig, write_rig
 from jilc.learners.alignment import advance, begin, fitted_to, state_size
 from jilc.learners.base import Learner
 from jilc.plants.base import as_sampling_time
 from jilc.rigs.guards import GROWTH_LIMIT, RigStopped, as_growth_limit, reason_to_stop, within
 from jilc.rigs.journal import Journal, Trial
+from jilc.rigs.rig_file import Stamp, read_rig, write_rig
 from jilc.signals.lengths import as_input, as_output, as_vector
 from jilc.simulation.limits import Limits
 from jilc.simulation.problem import reference_and_input
@@ -87,7 +87,7 @@ class Rig:
     @property
     def trials(self) -> tuple[Trial, ...]:
         """The trials that count, from trial 0."""
-        return tuple(trial for trial in self._journal.records if not trial.undone)
+        return self._journal.trials
 
     @property
     def undone(self) -> tuple[Trial, ...]:
@@ -100,7 +100,7 @@ class Rig:
     @property
     def stopped(self) -> str | None:
         """Why the rig hands out no input, or None while it does."""
-        return reason_to_stop(self._journal, self.trials)
+        return reason_to_stop(self._journal)
 
     def ask(self) -> np.ndarray:
         """The input u(0..T-1) for the next trial. Asking changes nothing. It may raise `RigStopped`."""
@@ -155,7 +155,7 @@ class Rig:
     def resume(self, growth_limit: float | None) -> None:
         """Go on under another growth limit, which the last trial must meet."""
         journal = dataclasses.replace(self._journal, growth_limit=as_growth_limit(growth_limit))
-        if reason := reason_to_stop(journal, self.trials):
+        if reason := reason_to_stop(journal):
             raise InputError(f"{reason} Undo that trial, or give a limit that it meets.")
         self._journal = journal
 
@@ -191,7 +191,8 @@ class Rig:
         """Draw the learning curve, the tracking and the coming input on three axes, and return them."""
         from jilc.plots.rig import draw_rig
 
-        return draw_rig(self, axes)
+        stopped = bool(self.stopped)
+        return draw_rig(self._journal, stopped, self.best_input() if stopped else self.ask(), axes)
 
     def __repr__(self) -> str:
         last = f", RMS error {self.rms_error[-1]:.3g}" if self.trials else ""

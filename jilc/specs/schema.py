@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict
 from jilc.atomic import PathLike
 from jilc.errors import InputError, unknown
 from jilc.files.text import read_text
+from jilc.tuner.options import FIELDS
 
 VERSION = 1
 MOST_MEGABYTES = 5
@@ -89,20 +90,8 @@ class DisturbanceTable(_Table):
     sampler: str | None = None
 
 
-class TuningTable(_Table):
-    trials: int | None = None
-    free: list[str] | None = None
-    method: str | None = None
-    schedule: bool | None = None
-    seed: int | None = None
-    objective: str | None = None
-    over: str | None = None
-    constraint: str | None = None
-    growth_limit: float | None = None
-    peak_input: float | None = None
-    look_ahead: int | None = None
-    budget: float | None = None
-    advise: bool | None = None
+_TUNING_KEYS: dict[str, Any] = {name: (f.metadata["written"] | None, None) for name, f in FIELDS.items()}
+TuningTable = pydantic.create_model("TuningTable", __base__=_Table, **_TUNING_KEYS)
 
 
 class Document(_Table):
@@ -115,7 +104,7 @@ class Document(_Table):
     feedback: FeedbackTable | None = None
     disturbance: DisturbanceTable | None = None
     learner: dict[str, Any] | None = None
-    tuning: TuningTable | None = None
+    tuning: TuningTable | None = None  # type: ignore[valid-type]
 
 
 def read_tables(path: PathLike) -> Document:

@@ -15,7 +15,7 @@ from jilc.files.python_object import load_object
 from jilc.fitting.result import Fit
 from jilc.learners.base import Learner
 from jilc.learners.q_filter import QFilter
-from jilc.learners.registry import law_named
+from jilc.learners.registry import DEFAULT_LAW, law_named
 from jilc.plants.base import Plant
 from jilc.plants.delayed import Delayed
 from jilc.plants.lti import from_lti
@@ -114,7 +114,7 @@ def feedback_from(table: FeedbackTable, dt: float | None) -> Feedback:
 def learner_from(table: dict[str, Any], folder: Path, problem: Problem) -> Learner | str:
     """A learner, or the name of a law whose start is to be derived from the plant."""
     fields = dict(table)
-    name, file = fields.pop("type", "AdaptiveILC"), fields.pop("file", None)
+    name, file = fields.pop("type", DEFAULT_LAW), fields.pop("file", None)
     if not isinstance(name, str) or not isinstance(file, str | None):
         raise InputError("type and file must be text, in quotes.")
     if file is not None:

@@ -126,9 +126,12 @@ class Study:
 
     def export(self, path: PathLike) -> None:
         """Write a row for each realization to a .csv file, or every array to a .npz file."""
-        from jilc.files.tables import export_study
+        from jilc.files.tables import export
 
-        export_study(path, self)
+        final = {"final_rms": self.final_rms, "final_max": self.max_error[:, -1]}
+        peaks = {"peak_error": self.peak_error, "peak_input": self.peak_input}
+        columns = {"index": np.arange(self.samples), **final, **peaks, "diverged_at": self.diverged_at}
+        export(path, columns, columns | {"rms_error": self.rms_error, "max_error": self.max_error})
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the median learning curve with its bands, and return the axes."""

@@ -13,10 +13,10 @@ from jaxtyping import Array
 
 from jilc import memory
 from jilc.atomic import PathLike
+from jilc.certificate.convergence import Condition, condition_of
 from jilc.certificate.slopes import beta_f_of, sample_slopes
 from jilc.checks import Value, count, instance, real
 from jilc.errors import InputError, unknown
-from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.base import Learner
 from jilc.simulation.batch import Job, Progress, choose_lanes, evaluate
 from jilc.simulation.disturbance import Disturbance, Realization, Uncertainty, as_key, is_random
@@ -59,15 +59,18 @@ class Sweep:
 
     def export(self, path: PathLike) -> None:
         """Write a row for each point to a .csv file, or every array to a .npz file."""
-        from jilc.files.tables import export_sweep
+        from jilc.files.tables import export
 
-        export_sweep(path, self)
+        maps = {name: array for name, array in self.summary().items() if name != "axes"}
+        grid = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True))
+        columns = {name: array.ravel() for name, array in (grid | maps).items()}
+        export(path, columns, self.axes | maps | {"final_rms": self.final_rms})
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the score with the boundary of (19) over it, and return the axes."""
         from jilc.plots.sweep import draw_sweep
 
-        return draw_sweep(self, ax)
+        return draw_sweep(self.axes, self.score(), self.margin, ax)
 
 
 class _SweepJob(Job):
@@ -129,7 +132,8 @@ def sweep(
         if progress is not None:
             done = min(first + step, len(points))
             progress(done / len(points), f"{done} of {len(points)} points")
-    margin = _margins(job, settings, peaks).reshape(shape) if isinstance(learner.law, AdaptiveILC) else None
+    condition = condition_of(learner)
+    margin = None if condition is None else _margins(condition, job, settings, peaks).reshape(shape)
     return Sweep(axes, np.concatenate(final).reshape(*shape, samples), margin)
 
 
@@ -159,7 +163,7 @@ def _with(problem: Problem, learner: Learner, disturbance: Uncertainty, name: st
     raise unknown("name to sweep", name, [*numbers, *weights, *_LEVELS, *physical])
 
 
-def _margins(job: _SweepJob, settings: list[Setting], peaks: list[np.ndarray]) -> np.ndarray:
+def _margins(condition: Condition, job: _SweepJob, settings: list[Setting], peaks: list[Value]) -> np.ndarray:
     plant_varies = any(name.startswith("plant.") for name in job.names)
     surveyed, margins, beta_f = survey(job.problem), [], None
     for (problem, learner, _), peak in zip(settings, peaks, strict=True):
@@ -167,10 +171,5 @@ def _margins(job: _SweepJob, settings: list[Setting], peaks: list[np.ndarray]) -
             # Declared bounds speak of the plant as it was given.
             problem = problem.replace(bounds=None) if plant_varies else problem
             beta_f, _ = beta_f_of(problem, sample_slopes(problem, surveyed, job.disturbance))
-        law = learner.law
-        assert isinstance(law, AdaptiveILC)
-        bound = law.theta_max if np.isfinite(law.theta_max).all() else peak
-        with np.errstate(divide="ignore"):
-            weights = np.min(law.gamma[:2].sum(0) / law.gamma[2:].sum(0))
-        margins.append(np.log(min(weights, np.min(law.lam_ratio(beta_f, bound)))))
+        margins.append(condition.margin(learner.law, beta_f, peak))
     return np.array(margins)

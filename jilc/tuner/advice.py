@@ -1,19 +1,20 @@
 """When a tuning fails or falls short: say why, and find by short runs what would do better."""
 
 import dataclasses
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from jilc.certificate.convergence import condition_of
 from jilc.errors import InputError
-from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.registry import name_of
 from jilc.simulation.batch import Progress
 from jilc.tuner.diagnosis import causes
 from jilc.tuner.floor import NEAR_THE_FLOOR, began_at_the_floor, has_learned, noise_floor, round_off
-from jilc.tuner.procedure import search_law
-from jilc.tuner.result import Advice, Outcome, Tuning
+from jilc.tuner.outcome import Outcome
+from jilc.tuner.procedure import optimise
+from jilc.tuner.result import Advice, Tuning
 from jilc.tuner.starts import Starts, given_starts
 from jilc.tuner.task import Task
 
@@ -24,46 +25,34 @@ _WITHOUT_19 = {"constraint": "none"}
 _NOTHING_TO_LEARN = "The first error is at the noise floor already."
 
 
-def explained(
-    tuning: Tuning,
-    task: Task,
-    learner: Starts,
-    free: Collection[str] | None,
-    method: str,
-    progress: Progress | None,
-) -> Tuning:
-    """`tuning` with its `causes` and `advice`. The other arguments are what the user asked for."""
+def explained(tuning: Tuning, task: Task, learner: Starts, progress: Progress | None) -> Tuning:
+    """`tuning` with its `causes` and `advice`. `learner` is what the user asked to tune."""
     tuned = tuning.validation.tuned
-    uses_19 = isinstance(tuning.learner.law, AdaptiveILC) and task.constraint != "none"
+    uses_19 = condition_of(tuning.learner) is not None and task.options.constraint != "none"
     if tuning.feasible:
         if not has_learned(task, tuned):
             return dataclasses.replace(tuning, causes=(_NOTHING_TO_LEARN,))
         weak = tuned.final_rms > _WEAK * tuned.first_rms
         if not (uses_19 or weak) or _at_the_floor(task, tuned):
             return tuning
-    asked: dict[str, Any] = {"learner": learner, "free": free, "method": method}
 
     def attempt(changes: dict[str, Any]) -> Advice | None:
         if progress is not None:
             progress(0.97, f"trying {Advice.words(changes)}")
-        outcome = _short_run(task, **asked | changes)
+        outcome = _short_run(task, **{"learner": learner} | changes)
         if outcome is None or outcome.faults:
             return None
         gain = _error(task, tuned) / _error(task, outcome)
         return Advice(changes, outcome.final_rms) if gain > _WORTHWHILE or not tuning.feasible else None
 
-    if (
-        np.isfinite(tuned.growth)
-        and tuned.growth > task.goal.growth_limit
-        and began_at_the_floor(task, tuned)
-    ):
+    if task.goal.growth_limit < tuned.growth < np.inf and began_at_the_floor(task, tuned):
         wider = attempt({"growth_limit": int(np.ceil(2 * tuned.growth))})
         by_chance = f"{_NOTHING_TO_LEARN} Chance alone can then take a trial past the limit on growth."
         return dataclasses.replace(tuning, causes=(by_chance,), advice=(wider,) if wider else ())
     relaxed = attempt(_WITHOUT_19) if uses_19 else None
     if tuning.feasible and not (relaxed or weak):
         return tuning
-    laws, last_resorts = _alternatives(tuning, task, learner, free)
+    laws, last_resorts = _alternatives(tuning, task, learner)
     advice = [found for found in (relaxed, *map(attempt, laws)) if found]
     if not advice and not tuning.feasible:
         advice = [found for found in [next(filter(None, map(attempt, last_resorts)), None)] if found]
@@ -95,10 +84,11 @@ def _error(task: Task, outcome: Outcome) -> float:
 
 
 def _alternatives(
-    tuning: Tuning, task: Task, learner: Starts, free: Collection[str] | None
+    tuning: Tuning, task: Task, learner: Starts
 ) -> tuple[list[dict[str, Any]], Iterator[dict[str, Any]]]:
     """Laws that are always tried, one with a model and one without; and what is tried if all else fails."""
     own, derived = name_of(tuning.learner), learner is None or isinstance(learner, str | type)
+    free = task.options.free
 
     def laws(*names: str) -> list[dict[str, Any]]:
         others = (name for name in names if name != own or not derived or free is not None)
@@ -112,17 +102,13 @@ def _alternatives(
     return laws("NormOptimalILC", "PDILC"), last_resorts()
 
 
-def _short_run(
-    task: Task, learner: Starts, free: Collection[str] | None, method: str, **changes: Any
-) -> Outcome | None:
+def _short_run(task: Task, learner: Starts, **changes: Any) -> Outcome | None:
     """How a tuning with these changes ends, on a share of the budget. None if it cannot be run."""
-    if changes.keys() & {"peak_input", "growth_limit"}:
-        limits: dict[str, Any] = {name: np.float64(limit or np.inf) for name, limit in changes.items()}
-        changes = {"goal": dataclasses.replace(task.goal, **limits)}
-    task = dataclasses.replace(task, multiple=_SHORT * task.multiple, **changes)
+    changes |= {"budget": _SHORT * task.options.budget, "schedule": False}
+    task = task._replace(options=dataclasses.replace(task.options, **changes))
     try:
         starts = given_starts(learner, task.problem, task.surveyed.facts)
-        found = search_law(task, starts, free, method, False, task.budget_for(starts[0]), None)
+        found = optimise(task, starts, task.budget_for(starts[0]), None)
     except InputError:
         return None
     if found.interrupted:

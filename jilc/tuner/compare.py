@@ -5,33 +5,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from jilc.certificate.certify import fit_doubts, with_doubts
-from jilc.checks import choice
+from jilc.certificate.certify import with_doubts
 from jilc.errors import InputError, warn
 from jilc.learners.base import Learner
-from jilc.learners.estimator import EstimatingLearner
+from jilc.learners.hooks import REGISTERED
 from jilc.learners.registry import name_of
 from jilc.simulation.batch import Progress
 from jilc.simulation.disturbance import Uncertainty
 from jilc.simulation.problem import Problem
 from jilc.tuner.diagnosis import causes
-from jilc.tuner.goal import Objective
+from jilc.tuner.options import OF_ONE_LAW, Options, taking_options
 from jilc.tuner.procedure import tune_law
 from jilc.tuner.result import Tuning
-from jilc.tuner.search import METHODS
+from jilc.tuner.spaces.base import space_of
 from jilc.tuner.starts import Starts, given_starts
 from jilc.tuner.task import Task
-
-LAWS = (
-    "AdaptiveILC",
-    "AdaptiveNormOptimalILC",
-    "PILC",
-    "PDILC",
-    "PDILC+Q",
-    "GradientILC",
-    "NormOptimalILC",
-    "NormOptimalILC+Q",
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +54,7 @@ class Comparison:
         """Draw each law's median learning curve, and return the axes."""
         from jilc.plots.comparison import draw_comparison
 
-        return draw_comparison(self, ax)
+        return draw_comparison(self.ranking, ax)
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -77,43 +65,35 @@ class Comparison:
         )
 
 
+@taking_options("problem laws trials disturbance seed", without=OF_ONE_LAW, method="evolution")
 def compare(
     problem: Problem,
     laws: Sequence[Starts] | Mapping[str, Starts] | None = None,
-    trials: int = 50,
     disturbance: Uncertainty = None,
-    seed: int = 0,
     *,
-    method: str = "evolution",
-    objective: Objective = "final_rms",
-    over: str | None = None,
-    constraint: str = "cap",
-    growth_limit: float | None = 2.0,
-    peak_input: float | None = None,
-    look_ahead: int = 4,
-    budget: float = 1.0,
+    options: Options,
     progress: Progress | None = None,
 ) -> Comparison:
-    """Tune every law that applies. Each gets the runs that `tune` would give the costliest of them.
+    """Tune several laws on one problem, and rank them, to see which suits the plant.
 
-    Ctrl-C keeps the laws that have been started. The other arguments are those of `tune`.
+    Each gets the runs that `tune` would give the costliest of them. The method is evolution by default,
+    since that compiles no second program for gradients. Ctrl-C keeps the laws that have been started.
 
     Args:
         laws: names, classes or learners to start from, or a dictionary that names them. By default,
             every built-in law, and two of them with a Q filter as well.
-        method: the same for every law. Evolution needs no second program compiled for gradients.
+        options
 
     Example:
         >>> found = jilc.compare(jilc.examples.smooth(), ["PILC", "NormOptimalILC"], trials=10, budget=0.05)
         >>> list(found.ranking)
         ['NormOptimalILC', 'PILC']
     """
-    choice("method", method, METHODS)
-    limits = (constraint, growth_limit, peak_input, look_ahead, budget)
-    task = Task.of(problem, trials, disturbance, seed, objective, over, *limits)
-    entrants, skipped, tunings = _entrants(task, LAWS if laws is None else laws), {}, {}
+    task = Task.of(problem, disturbance, options)
+    usual = [name for law in REGISTERED.values() for name in law.compared]
+    entrants, skipped, tunings = _entrants(task, usual if laws is None else laws), {}, {}
     for name, starts in list(entrants.items()):
-        if task.slopes.breach and isinstance(starts[0].law, EstimatingLearner):
+        if task.slopes.breach and space_of(starts[0]).needs_one_sign:
             skipped[name] = f"Its estimator needs a gain of one sign. {task.slopes.breach}"
             del entrants[name]
     budgets = [task.budget_for(starts[0]) for starts in entrants.values()]
@@ -129,7 +109,7 @@ def compare(
             skipped[name] = "The comparison was interrupted."
             continue
         try:
-            tunings[name] = tune_law(task, starts, None, method, False, allowed, report)
+            tunings[name] = tune_law(task, starts, allowed, report)
             stopped = tunings[name].interrupted
         except InputError as error:
             skipped[name] = str(error)
@@ -137,7 +117,7 @@ def compare(
         raise InputError("No law could be tuned. " + " ".join(f"{k}: {v}" for k, v in skipped.items()))
     ranking = dict(sorted(tunings.items(), key=lambda item: item[1].validation.tuned.rank))
     name, best = next(iter(ranking.items()))
-    certificate = with_doubts(best.certificate, fit_doubts(problem, best.learner, task.trials))
+    certificate = with_doubts(best.certificate, problem, best.learner, task.trials)
     ranking[name] = dataclasses.replace(best, certificate=certificate)
     if not best.feasible:
         warn(" ".join(["No law keeps the limits and learns. Do not run any of them.", *causes(task, False)]))
@@ -146,7 +126,7 @@ def compare(
 
 def _entrants(task: Task, laws: Sequence[Starts] | Mapping[str, Starts]) -> dict[str, list[Learner]]:
     if not isinstance(laws, list | tuple | Mapping) or not laws:
-        raise InputError(f"laws must be a list or dictionary of laws, such as {list(LAWS[:3])}.")
+        raise InputError("laws must be a list or dictionary of laws, such as ['AdaptiveILC', 'PDILC+Q'].")
     named = laws.items() if isinstance(laws, Mapping) else [(None, law) for law in laws]
     entrants: dict[str, list[Learner]] = {}
     for name, law in named:

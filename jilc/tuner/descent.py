@@ -5,8 +5,9 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jilc.tuner.goal import Marks
-from jilc.tuner.ledger import Candidate, Ledger, Standing
+from jilc.tuner.evaluate import Evaluator
+from jilc.tuner.goal import Metrics
+from jilc.tuner.state import Candidate, Fitness, Stage, State, record
 
 _ADAM = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12)
 
@@ -14,47 +15,45 @@ _ADAM = optax.scale_by_adam(b1=0.8, b2=0.95, eps=1e-12)
 class Descent:
     """One descent from `start`. Each step meets fresh realizations."""
 
-    stage = "gradient"
-
-    def __init__(self, ledger: Ledger, start: Candidate, rate: float, samples: int) -> None:
-        self.ledger, self.best, self.rate = ledger, start, rate
-        self.samples = samples if ledger.bench.random else 1
+    def __init__(self, evaluator: Evaluator, start: Candidate, rate: float, samples: int, stage: str) -> None:
+        self.evaluator, self.best, self.rate, self.stage = evaluator, start, rate, stage
+        self.samples = samples if evaluator.random else 1
         self._point = self._safe = start.point
-        self._state = _ADAM.init(jax.numpy.asarray(start.point))
+        self._adam = _ADAM.init(jax.numpy.asarray(start.point))
 
-    def run(self, candidates: float, last: bool = False) -> Candidate:
-        ledger, space = self.ledger, self.best.space
-        steps = max(3, int(candidates / ledger.gradient_cost(self.samples)))
+    def run(self, state: State, candidates: float, last: bool = False) -> Stage:
+        """Spend the budget of so many `candidates`. The `last` run slows down towards its end."""
+        evaluator, box = self.evaluator, self.best.box
+        steps = max(3, int(candidates / evaluator.gradient_cost(self.samples)))
         for step in range(steps):
-            marks, slopes = ledger.slopes(space, self._point, ledger.fresh_key(), self.samples)
-            excess, score = ledger.excess(marks, ledger.margins), ledger.bench.goal.pooled(marks.cost)
-            here = Candidate(Standing(float(excess), float(score)), space, self._point, self.stage)
-            if (ledger.bench.random and excess == 0) or here.standing < self.best.standing:
-                self.best = here
-            ledger.note(self.best)
-            direction = self._direction(marks, slopes)
-            if direction is None:
-                self._point = (self._point + self._safe) / 2
-                continue
-            move, self._state = _adam_step(direction, self._state)
+            state, key = state.next_key()
+            state, metrics, slopes = evaluator.gradients(state, box, self._point, key, self.samples)
+            excess = metrics.excess(evaluator.trials, state.margins)
+            fitness = Fitness(float(excess), float(evaluator.goal.pooled(metrics.cost)))
+            if (evaluator.random and excess == 0) or fitness < self.best.fitness:
+                self.best = Candidate(fitness, box, self._point, self.stage)
+            state = yield from record(state, self.best)
             rate = self.rate * (0.02 + 0.49 * (1 + np.cos(np.pi * step / steps)) if last else 1)
-            self._safe, self._point = self._point, np.clip(self._point - rate * np.asarray(move), 0, 1)
-        return self.best
+            self._propose(metrics, slopes, state.margins, rate)
+        return state
 
-    def _direction(self, marks: Marks, slopes: np.ndarray) -> np.ndarray | None:
-        usable = np.isfinite(slopes).all(axis=1) & np.isfinite(marks.cost)
+    def _propose(self, metrics: Metrics, slopes: np.ndarray, margins: np.ndarray, rate: float) -> None:
+        """Step downhill or, if no realization has a usable gradient, half-way back."""
+        usable = np.isfinite(slopes).all(axis=1) & np.isfinite(metrics.cost)
         if not usable.any():
-            return None
-        slopes, cost = slopes[usable], marks.cost[usable]
-        breaking = (marks.strain[usable] + self.ledger.margins).max(axis=1) > 0
+            self._point = (self._point + self._safe) / 2
+            return
+        slopes, cost = slopes[usable], metrics.cost[usable]
+        breaking = (metrics.violation[usable] + margins).max(axis=1) > 0
         direction = np.zeros(slopes.shape[1])
         if not breaking.all():
             direction = _robust_mean(
-                slopes[~breaking] * self.ledger.bench.goal.weights(cost[~breaking])[:, None]
+                slopes[~breaking] * self.evaluator.goal.weights(cost[~breaking])[:, None]
             )
         if breaking.any():
             direction = direction + 2 * _robust_mean(slopes[breaking])
-        return direction
+        move, self._adam = _adam_step(direction, self._adam)
+        self._safe, self._point = self._point, np.clip(self._point - rate * np.asarray(move), 0, 1)
 
 
 def _robust_mean(slopes: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@
 import cmaes
 import numpy as np
 
-from jilc.tuner.ledger import Candidate, Ledger
+from jilc.tuner.evaluate import Evaluator
+from jilc.tuner.state import Candidate, Fitness, Stage, State, record
 
 _FULL_COVARIANCE = 40
 
@@ -11,37 +12,40 @@ _FULL_COVARIANCE = 40
 class Evolution:
     """One search from `start`. Each generation meets fresh realizations, the same for all its members."""
 
-    stage = "evolution"
-
-    def __init__(self, ledger: Ledger, start: Candidate, spread: float) -> None:
-        self.ledger, self.best, size = ledger, start, len(start.point)
+    def __init__(
+        self, evaluator: Evaluator, start: Candidate, spread: float, rng: np.random.Generator, stage: str
+    ) -> None:
+        self.evaluator, self.best, self.stage, size = evaluator, start, stage, len(start.point)
         self._means = [start.point]
-        population = 2 * (2 + int(2 * np.log(size + 1))) if ledger.budget.candidates > 600 else 6
+        population = 2 * (2 + int(2 * np.log(size + 1))) if evaluator.budget.candidates > 600 else 6
         kind = cmaes.CMA if size <= _FULL_COVARIANCE else cmaes.SepCMA
-        seed = int(ledger.rng.integers(2**31))
-        self._cma = kind(start.point, spread, seed=seed, population_size=population)
+        self._cma = kind(start.point, spread, seed=int(rng.integers(2**31)), population_size=population)
 
-    def run(self, candidates: float, last: bool = False) -> Candidate:
-        ledger, space = self.ledger, self.best.space
-        end = ledger.spent + candidates
-        while ledger.spent < end and not self._cma.should_stop():
-            drawn = np.array([self._cma.ask() for _ in range(self._cma.population_size)])
+    def run(self, state: State, candidates: float, last: bool = False) -> Stage:
+        """Spend the budget of so many `candidates`, a generation at a time."""
+        end = state.spent + candidates
+        while state.spent < end and not self._cma.should_stop():
+            proposed = np.array([self._cma.ask() for _ in range(self._cma.population_size)])
             # Near the end the candidates differ little, and telling them apart takes more realizations.
-            repeats = 2 if last and end - ledger.spent < candidates / 2 else 1
-            standings = ledger.standings(space, _mirrored(drawn), ledger.fresh_key(), repeats)
-            order = sorted(range(len(drawn)), key=standings.__getitem__)
-            self._cma.tell([(drawn[i], rank) for rank, i in enumerate(order)])
-            self._means.append(self._cma.mean.copy())
-            if ledger.bench.random:
-                # The luckiest member says little. The recent centre of the population is the estimate.
-                centre = np.mean(self._means[-1 - len(self._means) // 8 :], axis=0)
-                self.best = Candidate(standings[order[len(order) // 4]], space, _mirrored(centre), self.stage)
-            elif standings[order[0]] < self.best.standing:
-                self.best = Candidate(standings[order[0]], space, _mirrored(drawn[order[0]]), self.stage)
-            ledger.note(self.best)
-            if np.ptp(drawn, axis=0).max() < 1e-4:
+            repeats = 2 if last and end - state.spent < candidates / 2 else 1
+            state, key = state.next_key()
+            state, fitness = self.evaluator.fitness(state, self.best.box, _mirrored(proposed), key, repeats)
+            self._select(proposed, fitness)
+            state = yield from record(state, self.best)
+            if np.ptp(proposed, axis=0).max() < 1e-4:
                 break
-        return self.best
+        return state
+
+    def _select(self, proposed: np.ndarray, fitness: list[Fitness]) -> None:
+        order, box = sorted(range(len(proposed)), key=fitness.__getitem__), self.best.box
+        self._cma.tell([(proposed[i], rank) for rank, i in enumerate(order)])
+        self._means.append(self._cma.mean.copy())
+        if self.evaluator.random:
+            # The luckiest member says little. The recent centre of the population is the estimate.
+            centre = np.mean(self._means[-1 - len(self._means) // 8 :], axis=0)
+            self.best = Candidate(fitness[order[len(order) // 4]], box, _mirrored(centre), self.stage)
+        elif fitness[order[0]] < self.best.fitness:
+            self.best = Candidate(fitness[order[0]], box, _mirrored(proposed[order[0]]), self.stage)
 
 
 def _mirrored(points: np.ndarray) -> np.ndarray:

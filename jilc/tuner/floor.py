@@ -12,7 +12,7 @@ from jilc.simulation.disturbance import Disturbance, as_key, is_random
 from jilc.simulation.results import Run
 from jilc.simulation.single import simulate
 from jilc.simulation.trials import LEARNED
-from jilc.tuner.result import Outcome
+from jilc.tuner.outcome import Outcome
 from jilc.tuner.task import Task
 
 NEAR_THE_FLOOR = 2.0
@@ -66,6 +66,6 @@ def began_at_the_floor(task: Task, outcome: Outcome) -> bool:
 
 
 def _repeated(task: Task, u: np.ndarray) -> list[Run]:
-    problem, keys = task.problem.replace(u0=u), jax.random.split(as_key(task.seed), _REALIZATIONS)
+    problem, keys = task.problem.replace(u0=u), jax.random.split(as_key(task.options.seed), _REALIZATIONS)
     keys = keys if is_random(task.disturbance) else keys[:1]
     return [simulate(problem, PILC(0.0), task.trials, task.disturbance, key, history=True) for key in keys]

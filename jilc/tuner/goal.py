@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jilc.certificate.convergence import condition_of
 from jilc.checks import Value
 from jilc.errors import InputError
-from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.base import Learner
 from jilc.simulation.results import Run
 from jilc.studies.statistics import TAIL
@@ -25,27 +25,43 @@ OBJECTIVES: dict[str, Callable[[Run], Array]] = {
 }
 OVER = ("geometric", "mean", "tail")
 LIMITS = ("error growth", "peak input", "condition (19)")
+RELAPSE = 10.0
+"""Past the tuned trials, the typical error may rise to this multiple of what it was, and no further."""
 
 _PACE_WEIGHT = 0.01
+_DIVERGED = 100.0
 
 
-class Marks(NamedTuple):
-    """How one run did.
+class Metrics(NamedTuple):
+    """How a run did, or many runs along leading axes.
 
     Attributes:
         value: the objective.
         cost: the objective as the search sees it, with round-off taken out.
-        strain: for each of LIMITS, the log of how far it was used. It is positive past the limit.
+        violation: for each of LIMITS, the log of the run's value over the limit. Positive breaks it.
     """
 
     value: Any
     cost: Any
-    strain: Any
+    violation: Any
     rms_error: Any
     peak_input: Any
     max_estimate: Any
     y: Any
     u: Any
+
+    def excess(self, trials: int, margins: np.ndarray) -> np.ndarray:
+        """How far the worst realization breaks the limits, drawn in by `margins`; zero if none does."""
+        worst = np.minimum((self.violation + margins).max(axis=(-2, -1)), _DIVERGED)
+        lost = np.isinf(self.rms_error).mean(axis=(-2, -1))
+        return np.maximum(np.maximum(worst + lost, self.relapse(trials)), 0)
+
+    def relapse(self, trials: int) -> np.ndarray:
+        """The log of how far the error rises after the tuned `trials`, over what is allowed."""
+        rms = np.nan_to_num(self.rms_error, posinf=1e30).astype(float)
+        negligible = np.finfo(self.rms_error.dtype).eps ** 0.4 * rms[..., 0] + 1e-300
+        rise = (rms[..., -1] + negligible) / (rms[..., trials] + negligible)
+        return np.minimum(np.mean(np.log(rise), axis=-1) - np.log(RELAPSE), _DIVERGED)
 
 
 class Goal(eqx.Module):
@@ -58,7 +74,7 @@ class Goal(eqx.Module):
     peak_input: Value
     beta_f: Value | None
 
-    def mark(self, learner: Learner, run: Run) -> Marks:
+    def measure(self, learner: Learner, run: Run) -> Metrics:
         first = run.rms_error[0]
         floor = jnp.finfo(first.dtype).eps ** 0.75 * jnp.maximum(self.scale, first) + 1e-30
         value = self.value(run)
@@ -67,16 +83,14 @@ class Goal(eqx.Module):
             # Errors near round-off are noise. Among runs that get there, the quickest is the best.
             pace = jnp.mean(jnp.log((run.rms_error + floor) / (value + floor)))
             cost = (value + floor) * jnp.exp(_PACE_WEIGHT * pace)
-        peak_input, law = jnp.max(run.max_input), learner.law
-        room: Value = jnp.inf
-        if self.beta_f is not None and isinstance(law, AdaptiveILC):
-            room = jnp.min(law.lam_ratio(self.beta_f, run.max_estimate))
+        peak_input, condition = jnp.max(run.max_input), None if self.beta_f is None else condition_of(learner)
+        room = condition.headroom(learner.law, self.beta_f, run.max_estimate) if condition else jnp.inf
         growth = jnp.max(run.rms_error[1:]) / (first + floor)
         used = jnp.stack([growth / self.growth_limit, peak_input / self.peak_input, 1 / room])
-        strain = jnp.where(run.status.ok, jnp.log(used + 1e-30), jnp.inf)
+        violation = jnp.where(run.status.ok, jnp.log(used + 1e-30), jnp.inf)
         value, cost = (jnp.where(run.status.ok & ~jnp.isnan(x), x, jnp.inf) for x in (value, cost))
         estimate = None if self.beta_f is None else run.max_estimate
-        return Marks(value, cost, strain, run.rms_error, peak_input, estimate, run.y, run.u)
+        return Metrics(value, cost, violation, run.rms_error, peak_input, estimate, run.y, run.u)
 
     def value(self, run: Run) -> Array:
         if isinstance(self.objective, str):

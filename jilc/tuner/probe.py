@@ -3,50 +3,57 @@
 import numpy as np
 
 from jilc import memory
-from jilc.tuner.ledger import Candidate, Ledger
+from jilc.tuner.evaluate import Evaluator
+from jilc.tuner.state import Candidate, State
 
 _STEP = 0.003
 _DIRECTIONS = 3
 _ENOUGH = 0.8
 
 
-def gradients_inform(ledger: Ledger, candidates: list[Candidate]) -> tuple[list[bool], str]:
-    """The verdict at each candidate, and the reason.
+def choose_method(evaluator: Evaluator, state: State, starts: list[Candidate]) -> tuple[State, list[bool]]:
+    """Whether to follow gradients from each start. For "auto", the new state has the method and its reason.
 
     In each realization, the gradient predicts how the cost changes over a small step. Where the learning
     is smooth it is right. Where it is chaotic it is exact, yet holds only for steps far too small to matter.
-    One plant can be both, at different parameters, so each candidate gets its own verdict.
+    One plant can be both, at different parameters, so each start gets its own verdict.
     """
-    nowhere = [False] * len(candidates)
-    if ledger.bench.gradient_size() > memory.limit():
-        return nowhere, "exact gradients would pass the memory limit"
-    agreements = [_agreement(ledger, candidate) for candidate in candidates]
-    if not any(agreement.size for agreement in agreements):
-        return nowhere, "no exact gradient could be measured: every probed run broke a limit or was flat"
+    if evaluator.task.options.method != "auto":
+        return state, [state.method == "gradient"] * len(starts)
+    if evaluator.gradient_size() > memory.limit():
+        reason = "exact gradients would pass the memory limit"
+        return state._replace(method="evolution", reason=reason), [False] * len(starts)
+    agreements = []
+    for start in starts:
+        state, agreement = _agreement(evaluator, state, start)
+        agreements.append(agreement)
     typical = np.array([np.median(agreement) if agreement.size else 0.0 for agreement in agreements])
     informed, step = typical >= _ENOUGH, f"of the change over a step of {_STEP:.1%} of each range"
-    if not informed.any():
-        return (
-            nowhere,
-            f"exact gradients predict {typical.max():.0%} {step}, short of the {_ENOUGH:.0%} needed",
-        )
-    where = "" if informed.all() else f", at {informed.sum()} of the {len(informed)} points probed"
-    return informed.tolist(), f"exact gradients predict {np.median(typical[informed]):.0%} {step}{where}"
+    if informed.any():
+        where = "" if informed.all() else f", at {informed.sum()} of the {len(informed)} points probed"
+        reason = f"exact gradients predict {np.median(typical[informed]):.0%} {step}{where}"
+    elif any(agreement.size for agreement in agreements):
+        reason = f"exact gradients predict {typical.max():.0%} {step}, short of the {_ENOUGH:.0%} needed"
+    else:
+        reason = "no exact gradient could be measured: every probed run broke a limit or was flat"
+    return state._replace(
+        method="gradient" if informed.any() else "evolution", reason=reason
+    ), informed.tolist()
 
 
-def _agreement(ledger: Ledger, candidate: Candidate) -> np.ndarray:
+def _agreement(evaluator: Evaluator, state: State, start: Candidate) -> tuple[State, np.ndarray]:
     """For each realization and direction: the smaller of prediction and change, over the larger."""
-    bench, key, samples = ledger.bench, ledger.fresh_key(), min(ledger.budget.samples, 8)
-    point = np.clip(candidate.point, _STEP, 1 - _STEP)
-    marks, slopes = ledger.slopes(candidate.space, point, key, samples)
-    steps = _STEP * ledger.rng.choice([-1.0, 1.0], (_DIRECTIONS, len(point)))
-    moved = bench.at(
-        candidate.space, np.concatenate([point + steps, point - steps]), key, samples, bench.trials
+    point, samples = np.clip(start.point, _STEP, 1 - _STEP), min(evaluator.budget.samples, 8)
+    state, key = state.next_key()
+    state, here, slopes = evaluator.gradients(state, start.box, point, key, samples)
+    state, rng = state.next_rng()
+    steps = _STEP * rng.choice([-1.0, 1.0], (_DIRECTIONS, len(point)))
+    moved = evaluator.metrics(
+        start.box, point + np.concatenate([steps, -steps]), key, samples, evaluator.trials
     )
-    ledger.charge(len(moved.cost))
-    excess = (moved.strain + ledger.margins).max(axis=-1)
-    aim = np.where((marks.strain + ledger.margins).max(axis=-1) > 0, excess, moved.cost)
+    excess = (moved.violation + state.margins).max(axis=-1)
+    aim = np.where((here.violation + state.margins).max(axis=-1) > 0, excess, moved.cost)
     with np.errstate(all="ignore"):
         change, predicted = (aim[:_DIRECTIONS] - aim[_DIRECTIONS:]) / 2, steps @ slopes.T
         ratio = np.nan_to_num(np.minimum(change / predicted, predicted / change), nan=0, neginf=0)
-    return np.maximum(ratio, 0)[np.isfinite(change) & (change != 0)]
+    return evaluator.charged(state, len(aim)), np.maximum(ratio, 0)[np.isfinite(change) & (change != 0)]

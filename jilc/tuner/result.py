@@ -4,70 +4,12 @@ import sys
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jilc.certificate.result import Certificate
 from jilc.learners.base import Learner
 from jilc.simulation.problem import Problem
-from jilc.studies.statistics import Estimate
 from jilc.symbols import legible
-from jilc.tuner.ledger import Step
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """How one learner did in the validation.
-
-    Attributes:
-        score: the objective, with its 95% confidence interval.
-        first_rms, final_rms: the geometric mean of the RMS error in the first and last tuned trial.
-        growth: the largest RMS error as a multiple of the first. Like the next three, it covers every
-            realization and the look-ahead.
-        faults: why it is not feasible, in words: the limits that it breaks, or that it does not learn.
-        bands: the 5%, 50% and 95% quantiles of the RMS error in each trial, look-ahead included.
-        y, u: the last tuned trial's output and learned input, in the median realization.
-    """
-
-    score: Estimate
-    first_rms: float
-    final_rms: float
-    growth: float
-    peak_input: float
-    diverged_share: Estimate
-    faults: tuple[str, ...]
-    bands: np.ndarray
-    y: np.ndarray
-    u: np.ndarray
-    within_limits: bool
-
-    @property
-    def rank(self) -> tuple[bool, float]:
-        """Outcomes sort by this: the feasible ones first, and then the lower score."""
-        return bool(self.faults), self.score.value
-
-    def summary(self) -> dict[str, Any]:
-        estimates = {"score": self.score._asdict(), "diverged_share": self.diverged_share._asdict()}
-        plain = ("first_rms", "final_rms", "growth", "peak_input", "faults")
-        return estimates | {name: getattr(self, name) for name in plain}
-
-
-@dataclass(frozen=True, eq=False)
-class Validation:
-    """Learners side by side, on `samples` realizations that the search never saw.
-
-    Attributes:
-        start: the start, after any change that (19) needed.
-        given: the learner as it was passed, if it needed such a change.
-    """
-
-    samples: int
-    tuned: Outcome
-    start: Outcome
-    given: Outcome | None
-
-    def summary(self) -> dict[str, Any]:
-        outcomes = {"given": self.given, "start": self.start, "tuned": self.tuned}
-        return {"samples": self.samples} | {k: v.summary() for k, v in outcomes.items() if v is not None}
+from jilc.tuner.outcome import Validation
+from jilc.tuner.state import Step
 
 
 class Advice(NamedTuple):
@@ -151,7 +93,7 @@ class Tuning:
         """Draw the learning curves, the final tracking and the search on three axes, and return them."""
         from jilc.plots.tuning import draw_tuning
 
-        return draw_tuning(self, axes)
+        return draw_tuning(self.problem, self.trials, self.validation, self.history, axes)
 
     def __repr__(self) -> str:
         found, faults = self.validation, "; ".join(self.validation.tuned.faults)

@@ -1,105 +1,153 @@
-"""The plan of the search: scout the box, race a few local searches, and finish the winner."""
+"""The stages that propose candidates. Each adds its best ones to the finalists."""
 
+from collections.abc import Generator
+from dataclasses import replace
+from typing import Any
+
+import jax
 import numpy as np
 
+from jilc.tuner.box import Box
 from jilc.tuner.descent import Descent
+from jilc.tuner.evaluate import Evaluator
 from jilc.tuner.evolution import Evolution
-from jilc.tuner.ledger import Candidate, Ledger
-from jilc.tuner.probe import gradients_inform
-from jilc.tuner.space import Space
+from jilc.tuner.probe import choose_method
+from jilc.tuner.select import leaders, ranked, tightened
+from jilc.tuner.state import Candidate, Stage, State, record
 
-METHODS = ("auto", "gradient", "evolution")
+_REPAIRS = 3
 
 
-class Search:
-    """Leaves its candidates in `ledger.finalists`. The shares below are of the budget."""
+def first_state(evaluator: Evaluator) -> State:
+    key, options = evaluator.search_key, evaluator.task.options
+    # The worst of a few realizations understates the worst of many, so the search keeps off the limits.
+    growth = min(0.1, np.log(evaluator.goal.growth_limit) / 4)
+    undecided = options.method == "auto"
+    return State(
+        key=key,
+        rng=np.random.default_rng(np.asarray(jax.random.key_data(key))),
+        planned=evaluator.budget.candidates * (2 if options.schedule else 1),
+        margins=np.array([growth, 0.02, 0.1]) if evaluator.random else np.full(3, growth / 10),
+        last_trial=evaluator.trials,
+        method="evolution" if undecided else options.method,
+        reason="the search ended before a method was chosen" if undecided else "it was asked for",
+    )
 
-    def __init__(self, ledger: Ledger, method: str) -> None:
-        self.ledger, self.method, self._probes = ledger, method, method == "auto"
-        self.reason = (
-            "it was asked for" if method != "auto" else "the search ended before a method was chosen"
+
+def search(evaluator: Evaluator, state: State, boxes: list[Box]) -> Stage:
+    yield state, "compiling"
+    state, seeds = yield from _scout(evaluator, state, boxes)
+    state = yield from _race(evaluator, state, seeds)
+    state = yield from _repair(evaluator, state)
+    if evaluator.task.options.schedule:
+        state = yield from _schedule(evaluator, state)
+        state = yield from _repair(evaluator, state)
+    yield state, "validating"
+    return state
+
+
+def _scout(
+    evaluator: Evaluator, state: State, boxes: list[Box]
+) -> Generator[Any, None, tuple[State, list[Candidate]]]:
+    """The best of the starts and of points strewn over their boxes, no two of them close together."""
+    total, found = evaluator.budget.candidates, []
+    many = 0 if state.method == "gradient" else int(0.15 * total / len(boxes) / 2)
+    state, key = state.next_key()
+    for box in boxes:
+        state, rng = state.next_rng()
+        # Half are a Latin hypercube, and half lie around the start.
+        cells = rng.permuted(np.tile(np.arange(many), (len(box.origin), 1)), axis=1).T
+        strewn = (cells + rng.uniform(size=cells.shape)) / max(many, 1)
+        near = np.clip(box.origin[None] + 0.15 * rng.normal(size=cells.shape), 0, 1)
+        points = np.concatenate([box.origin[None], near, strewn])
+        for batch in np.array_split(points, -(-len(points) // 64)):
+            state, fitness = evaluator.fitness(state, box, batch, key)
+            found += [
+                Candidate(each, box, point, "scouting") for each, point in zip(fitness, batch, strict=True)
+            ]
+            state = yield from record(state, min(found, key=lambda candidate: candidate.fitness))
+    seeds: list[Candidate] = []
+    wanted = int(np.clip(total // 500, 1, 6))
+    for candidate in sorted(found, key=lambda candidate: candidate.fitness):
+        rivals = [seed for seed in seeds if seed.box is candidate.box]
+        apart = all(np.abs(seed.point - candidate.point).max() > 0.25 for seed in rivals)
+        if apart and len(rivals) < max(2, -(-wanted // len(boxes))) and len(seeds) < wanted:
+            seeds.append(candidate)
+    return state.with_finalists(seeds[0]), seeds
+
+
+def _race(evaluator: Evaluator, state: State, seeds: list[Candidate]) -> Stage:
+    """Run an optimiser from each seed, and drop the worse half in each round. The last gets what is left."""
+    total, samples = evaluator.budget.candidates, min(evaluator.budget.samples, 8)
+    yield state, "choosing the method"
+    state, descends = choose_method(evaluator, state, seeds)
+    state, rng = state.next_rng()
+    optimisers = [
+        Descent(evaluator, seed, 0.03, samples, "gradient")
+        if descend
+        else Evolution(evaluator, seed, 0.12, rng, "evolution")
+        for seed, descend in zip(seeds, descends, strict=True)
+    ]
+    while len(optimisers) > 1:
+        share = (total - state.spent) * 0.3 / len(optimisers)
+        for optimiser in optimisers:
+            state = yield from optimiser.run(state, share)
+        state, bests = _evaluated_again(evaluator, state, [each.best for each in optimisers], repeats=8)
+        order = sorted(range(len(bests)), key=lambda i: bests[i].fitness)
+        state = state.with_finalists(*(bests[i] for i in order[:2]))
+        optimisers = [optimisers[i] for i in order[: len(order) // 2]]
+    winner = optimisers[0]
+    polish = 0.2 if evaluator.task.options.method == "auto" and isinstance(winner, Descent) else 0.0
+    state = yield from _finish(winner, state, (1 - polish) * total - state.spent)
+    if polish:
+        # A descent stalls on a kink or against a limit, where a population slides along.
+        state, rng = state.next_rng()
+        state = yield from _finish(
+            Evolution(evaluator, winner.best, 0.03, rng, "evolution"), state, polish * total
         )
+    return state
 
-    def constants(self, spaces: list[Space]) -> None:
-        ledger, total = self.ledger, self.ledger.budget.candidates
-        racers = int(np.clip(total // 500, 1, 6))
-        seeds = self._scout(spaces, 0 if self.method == "gradient" else 0.15 * total, racers)
-        samples = min(ledger.budget.samples, 8)
-        field = [
-            Descent(ledger, seed, 0.03, samples) if descends else Evolution(ledger, seed, 0.12)
-            for seed, descends in zip(seeds, self._descends(seeds), strict=True)
-        ]
-        while len(field) > 1:
-            share = (total - ledger.spent) * 0.3 / len(field)
-            ranked = self._ranked([racer.run(share) for racer in field])
-            field = [field[i] for i in ranked[: len(field) // 2]]
-        polish = 0.2 if self._probes and isinstance(field[0], Descent) else 0.0
-        best = field[0].run((1 - polish) * total - ledger.spent, last=True)
-        ledger.finalists.append(best)
-        if polish:
-            # A descent stalls on a kink or against a limit, where a population slides along.
-            ledger.finalists.append(Evolution(ledger, best, 0.03).run(polish * total, last=True))
 
-    def schedule(self, starts: list[Candidate]) -> None:
-        """`starts` are constants that score much alike, best first.
+def _repair(evaluator: Evaluator, state: State) -> Stage:
+    """While the best-scoring finalist breaks a limit in the selection, search near it under tighter ones."""
+    yield state, f"looking ahead to trial {evaluator.last_trial}"
+    rejected, share = ranked(evaluator, state)[0], 0.5 * evaluator.budget.candidates
+    for _ in range(_REPAIRS):
+        if (tighter := tightened(evaluator, state, rejected)) is None:
+            break
+        state, (start,) = _evaluated_again(evaluator, tighter, [rejected])
+        state, rng = state._replace(planned=state.planned + share).next_rng()
+        optimiser = Evolution(evaluator, start, 0.1 if len(start.point) < 40 else 0.02, rng, "repair")
+        state = yield from optimiser.run(state, share)
+        state, rejected = state.with_finalists(optimiser.best), optimiser.best
+    return state
 
-        Hundreds of unknowns need gradients, so it takes the first from which it can descend.
-        """
-        start = starts[int(np.argmax(self._descends(starts)))]
-        ledger, space = self.ledger, start.space.per_step(start.point)
-        start, total = start._replace(space=space, point=space.origin), ledger.budget.candidates
-        if self.method == "gradient":
-            searcher: Descent | Evolution = Descent(ledger, start, 0.02, ledger.budget.samples)
-        else:
-            searcher = Evolution(ledger, start, 0.02)
-        searcher.stage = "schedule"
-        ledger.finalists.append(searcher.run(total, last=True))
 
-    def repair(self, start: Candidate, spread: float) -> None:
-        """Search again near `start`, after the ledger's limits were tightened."""
-        ledger = self.ledger
-        standing = ledger.standings(start.space, start.point[None], ledger.fresh_key())[0]
-        searcher = Evolution(ledger, start._replace(standing=standing), spread)
-        searcher.stage = "repair"
-        ledger.planned += 0.5 * ledger.budget.candidates
-        ledger.finalists.append(searcher.run(0.5 * ledger.budget.candidates))
+def _schedule(evaluator: Evaluator, state: State) -> Stage:
+    """Tune a value for each step. So many unknowns need gradients: take the best start that has them."""
+    starts = leaders(evaluator, state)
+    state, descends = choose_method(evaluator, state, starts)
+    start = starts[int(np.argmax(descends))]
+    box = start.box.per_step(start.point)
+    start, (state, rng) = replace(start, box=box, point=box.origin), state.next_rng()
+    if any(descends):
+        optimiser: Descent | Evolution = Descent(evaluator, start, 0.02, evaluator.budget.samples, "schedule")
+    else:
+        optimiser = Evolution(evaluator, start, 0.02, rng, "schedule")
+    return (yield from _finish(optimiser, state, evaluator.budget.candidates))
 
-    def _descends(self, starts: list[Candidate]) -> list[bool]:
-        """Whether to follow gradients from each start. For "auto", this settles the method."""
-        if not self._probes:
-            return [self.method == "gradient"] * len(starts)
-        self.ledger.report("measuring the gradients")
-        informed, self.reason = gradients_inform(self.ledger, starts)
-        self.method = "gradient" if any(informed) else "evolution"
-        return informed
 
-    def _scout(self, spaces: list[Space], candidates: float, wanted: int) -> list[Candidate]:
-        """The best of the starts and of points strewn over their boxes, no two of them close together."""
-        ledger, key, found = self.ledger, self.ledger.fresh_key(), []
-        for space in spaces:
-            origin, many = space.origin, int(candidates / len(spaces) / 2)
-            # Half are a Latin hypercube, and half lie around the start.
-            cells = ledger.rng.permuted(np.tile(np.arange(many), (len(origin), 1)), axis=1).T
-            strewn = (cells + ledger.rng.uniform(size=cells.shape)) / max(many, 1)
-            near = np.clip(origin + 0.15 * ledger.rng.normal(size=cells.shape), 0, 1)
-            points = np.concatenate([origin[None], near, strewn])
-            for batch in np.array_split(points, -(-len(points) // 64)):
-                standings = ledger.standings(space, batch, key)
-                found += [Candidate(s, space, p, "scouting") for s, p in zip(standings, batch, strict=True)]
-                ledger.note(min(found, key=lambda candidate: candidate.standing))
-        seeds: list[Candidate] = []
-        for candidate in sorted(found, key=lambda candidate: candidate.standing):
-            rivals = [seed for seed in seeds if seed.space is candidate.space]
-            apart = all(np.abs(seed.point - candidate.point).max() > 0.25 for seed in rivals)
-            if apart and len(rivals) < max(2, -(-wanted // len(spaces))) and len(seeds) < wanted:
-                seeds.append(candidate)
-        ledger.finalists.append(seeds[0])
-        return seeds
+def _finish(optimiser: Descent | Evolution, state: State, candidates: float) -> Stage:
+    state = yield from optimiser.run(state, candidates, last=True)
+    return state.with_finalists(optimiser.best)
 
-    def _ranked(self, candidates: list[Candidate]) -> list[int]:
-        """Their indices, best first, on the same fresh realizations."""
-        ledger, key = self.ledger, self.ledger.fresh_key()
-        standings = [ledger.standings(c.space, c.point[None], key, repeats=8)[0] for c in candidates]
-        order = sorted(range(len(candidates)), key=standings.__getitem__)
-        ledger.finalists += [candidates[i]._replace(standing=standings[i]) for i in order[:2]]
-        return order
+
+def _evaluated_again(
+    evaluator: Evaluator, state: State, candidates: list[Candidate], repeats: int = 1
+) -> tuple[State, list[Candidate]]:
+    """The same candidates, with their fitness on the same fresh realizations."""
+    (state, key), again = state.next_key(), []
+    for candidate in candidates:
+        state, (fitness,) = evaluator.fitness(state, candidate.box, candidate.point[None], key, repeats)
+        again.append(replace(candidate, fitness=fitness))
+    return state, again

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import jilc
-from jilc.simulation.survey import survey
-from jilc.tuner.starts import free_fields, space_around
+from jilc.tuner.options import Options
+from jilc.tuner.starts import box_around, free_fields
+from jilc.tuner.task import Task
 from tests import cases
 
 QUICK = {"advise": False, "method": "evolution", "look_ahead": 1, "budget": 0.03}
@@ -38,13 +39,14 @@ def test_it_finds_an_optimum_that_is_known(method):
 @pytest.mark.parametrize(
     "free", [None, ["gamma"], ["theta_max", "epsilon"], ["gamma", "theta_max", "theta0"]]
 )
-@pytest.mark.parametrize("steps", [None, cases.T])
-def test_every_point_of_the_search_meets_19(free, steps):
-    facts, start = survey(cases.problem()).facts, jilc.AdaptiveILC(lam=2.0, gamma=(0.6, 0.2, 0.15, 0.05))
-    space = space_around(start, free_fields(free, start, facts, "cap"), facts, "cap", 1.5, steps)
-    space = space if steps is None else space.per_step(space.origin)
-    points = np.clip(np.random.default_rng(0).uniform(-0.3, 1.3, (200, len(space.origin))), 0, 1)
-    learners = jax.jit(jax.vmap(space.learner))(points)
+@pytest.mark.parametrize("schedule", [False, True])
+def test_every_point_of_the_search_meets_19(free, schedule):
+    task = Task.of(cases.problem(), None, Options(free=free, schedule=schedule))._replace(beta_f=1.5)
+    start = jilc.AdaptiveILC(lam=2.0, gamma=(0.6, 0.2, 0.15, 0.05))
+    box = box_around(task, start, free_fields(task, start))
+    box = box.per_step(box.origin) if schedule else box
+    points = np.clip(np.random.default_rng(0).uniform(-0.3, 1.3, (200, len(box.origin))), 0, 1)
+    learners = jax.jit(jax.vmap(box.learner))(points)
     for i in range(len(points)):
         learner = jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i], learners).replace()
         gamma = learner.gamma

@@ -1,13 +1,13 @@
 """The tuner learns where a simple law does. Where it does not, it says so, why, and what to try."""
 
-import dataclasses
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jilc
 from jilc.tuner.diagnosis import causes
+from jilc.tuner.options import Options
+from jilc.tuner.procedure import tune_law
 from jilc.tuner.task import Task
 from tests import cases
 
@@ -123,15 +123,11 @@ def test_the_price_of_19_is_named():
     ],
 )
 def test_the_cause_is_the_plants(problem, cause):
-    found = causes(Task.of(problem, 6, None, 0, "final_rms", None, "cap", 2.0, None, 1, 1.0), True)
+    found = causes(Task.of(problem, None, Options()), True)
     assert (cause in " ".join(found)) if cause else not found
 
 
 def test_a_gain_that_only_the_tuned_trials_meet_still_counts():
-    problem = cases.problem()
-    task = Task.of(problem, 6, None, 0, "final_rms", None, "cap", 2.0, None, 1, 0.03)
-    task, start = dataclasses.replace(task, beta_f=0.2), jilc.AdaptiveILC()
-    result = jilc.tuner.procedure.tune_law(
-        task, [start], None, "evolution", False, task.budget_for(start), None
-    )
+    task, start = Task.of(cases.problem(), None, Options(**QUICK))._replace(beta_f=0.2), jilc.AdaptiveILC()
+    result = tune_law(task, [start], task.budget_for(start), None)
     assert result.certificate.holds and result.certificate.beta_f == 1

@@ -1,7 +1,7 @@
-"""The search space: the unit box, and the learner at each of its points."""
+"""The optimisers work in the unit box. This maps each of its points to a learner."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -48,7 +48,7 @@ def _widened(level: Value, like: Value) -> Value:
     return level[..., None] if level.ndim < like.ndim else level
 
 
-class Space(eqx.Module):
+class Box(eqx.Module):
     """The learners that one start can be tuned into.
 
     A quantity that varies in time has one coordinate, which moves its whole profile, until `per_step`.
@@ -91,14 +91,14 @@ class Space(eqx.Module):
         jax.eval_shape(note, self.origin)
         return tuple(found)
 
-    def per_step(self, point: np.ndarray) -> "Space":
-        """The space with a coordinate for each time step, starting at `point`."""
+    def per_step(self, point: np.ndarray) -> "Box":
+        """The box with a coordinate for each time step, starting at `point`."""
         axes = {}
         for name, unit in self._split(point).items():
             axis = self.axes[name]
             start = np.clip(_widened(unit, axis.profile) + axis.profile, 0, 1)
             axes[name] = dataclasses.replace(axis, start=start, profile=np.zeros_like(start))
-        return Space(self.start, axes, self.beta_f)
+        return Box(self.start, axes, self.beta_f)
 
     def _split(self, point: Value) -> dict[str, Any]:
         parts, first = {}, 0
@@ -109,15 +109,7 @@ class Space(eqx.Module):
         return parts
 
 
-def field_of(key: str) -> str:
-    return key.partition(".")[0]
-
-
-def only(ranges: Mapping[str, Range], free: Collection[str]) -> dict[str, Range]:
-    return {key: span for key, span in ranges.items() if field_of(key) in free and np.size(span.start)}
-
-
 @jax.jit
-def _built(space: Space, point: Array) -> Learner:
-    space, point = in_working_precision((space, point))
-    return space.learner(point)
+def _built(box: Box, point: Array) -> Learner:
+    box, point = in_working_precision((box, point))
+    return box.learner(point)

@@ -1,0 +1,52 @@
+"""The interface through which a law brings its convergence test."""
+
+import abc
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jilc.certificate.assumptions import Loop
+from jilc.certificate.result import Certificate
+from jilc.checks import Value
+from jilc.learners.base import Learner
+from jilc.learners.hooks import registered
+
+
+class Observation(NamedTuple):
+    """How a test may bound a law's estimate of the gain. The first four are the arguments of `certify`.
+
+    Attributes:
+        seen: the largest estimate at each step, if runs have already shown it.
+    """
+
+    trials: int
+    samples: int
+    seed: int
+    estimate_bound: str = "auto"
+    seen: np.ndarray | None = None
+
+
+class ConvergenceTest(abc.ABC):
+    @abc.abstractmethod
+    def certify(self, loop: Loop, observation: Observation) -> Certificate: ...
+
+
+class Condition(ConvergenceTest):
+    """A test that is an inequality in the law's parameters, which the tuner can keep and a sweep can map."""
+
+    @abc.abstractmethod
+    def headroom(self, law: Any, beta_f: Value, max_estimate: Value) -> Value:
+        """By what factor the estimates of a run could grow before the condition fails. It may be traced."""
+
+    @abc.abstractmethod
+    def margin(self, law: Any, beta_f: float, max_estimate: np.ndarray) -> float:
+        """The log of the least ratio of an inequality's sides. It is positive if the condition holds."""
+
+
+def convergence_test(learner: Learner) -> ConvergenceTest:
+    return registered(type(learner.law)).test
+
+
+def condition_of(learner: Learner) -> Condition | None:
+    test = convergence_test(learner)
+    return test if isinstance(test, Condition) else None

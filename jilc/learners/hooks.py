@@ -1,0 +1,56 @@
+"""How a learner reaches the search space that is registered for its law, and how a subclass changes it."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+
+from jilc.checks import Value
+from jilc.learners.tunable import PlantFacts, Range
+
+
+class Registration(NamedTuple):
+    """A law's `SearchSpace` and `ConvergenceTest`, and the names under which `compare` runs it."""
+
+    space: Any
+    test: Any
+    compared: tuple[str, ...] = ()
+
+
+REGISTERED: dict[type, Registration] = {}
+"""`jilc.laws` fills it, so that no law has to import the tuner or the certificate."""
+
+
+def registered(law: type) -> Registration:
+    """A law that is not registered itself is treated as its nearest base class that is."""
+    return next(REGISTERED[base] for base in law.__mro__ if base in REGISTERED)
+
+
+class TuningHooks(eqx.Module):
+    """What the tuner asks a learner. A law of your own overrides the first two, or `tunable` alone."""
+
+    not_free_by_default: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def starts(cls, facts: PlantFacts) -> list[Self]:
+        """Learners scaled to a plant. The tuner simulates each, and starts from the best."""
+        return registered(cls).space.starts(cls, facts)
+
+    def tunable(self, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
+        """The `Range` of each field to search. A field that is made of several has the keys `field.part`.
+
+        `beta_f` is the bound on the plant's gain if the search must keep (19). Most laws ignore it.
+        """
+        return registered(type(self)).space.tunable(self, facts, beta_f)
+
+    def build(self, values: Mapping[str, Value], beta_f: Value | None) -> Self:
+        """The learner at a point of the search. `values` has some of the keys of `tunable`."""
+        return registered(type(self)).space.build(self, values, beta_f)
+
+    def with_room_for(self, free: Collection[str], horizon: int) -> Self:
+        """The same learner, with its fields in the shapes that tuning `free` needs."""
+        return registered(type(self)).space.with_room_for(self, free, horizon)
+
+    def made_feasible(self, beta_f: float, free: Collection[str]) -> Self:
+        """The nearest learner that meets the law's own convergence condition by construction."""
+        return registered(type(self)).space.made_feasible(self, beta_f, free)

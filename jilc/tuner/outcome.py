@@ -1,0 +1,66 @@
+"""What the validation found."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jilc.studies.statistics import Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """How one learner did in the validation.
+
+    Attributes:
+        score: the objective, with its 95% confidence interval.
+        first_rms, final_rms: the geometric mean of the RMS error in the first and last tuned trial.
+        growth: the largest RMS error as a multiple of the first. Like the next three, it covers every
+            realization and the look-ahead.
+        faults: why it is not feasible, in words: the limits that it breaks, or that it does not learn.
+        bands: the 5%, 50% and 95% quantiles of the RMS error in each trial, look-ahead included.
+        y, u: the last tuned trial's output and learned input, in the median realization.
+        max_estimate: with constraint="observed", the largest estimate of the gain at each step.
+    """
+
+    score: Estimate
+    first_rms: float
+    final_rms: float
+    growth: float
+    peak_input: float
+    diverged_share: Estimate
+    faults: tuple[str, ...]
+    bands: np.ndarray
+    y: np.ndarray
+    u: np.ndarray
+    within_limits: bool
+    max_estimate: np.ndarray | None = None
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Outcomes sort by this: the feasible ones first, and then the lower score."""
+        return bool(self.faults), self.score.value
+
+    def summary(self) -> dict[str, Any]:
+        estimates = {"score": self.score._asdict(), "diverged_share": self.diverged_share._asdict()}
+        plain = ("first_rms", "final_rms", "growth", "peak_input", "faults")
+        return estimates | {name: getattr(self, name) for name in plain}
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """Learners side by side, on `samples` realizations that the search never saw.
+
+    Attributes:
+        start: the start, after any change that (19) needed.
+        given: the learner as it was passed, if it needed such a change.
+    """
+
+    samples: int
+    tuned: Outcome
+    start: Outcome
+    given: Outcome | None
+
+    def summary(self) -> dict[str, Any]:
+        outcomes = {"given": self.given, "start": self.start, "tuned": self.tuned}
+        return {"samples": self.samples} | {k: v.summary() for k, v in outcomes.items() if v is not None}

@@ -1,0 +1,69 @@
+"""The interface through which the tuner learns what to search."""
+
+from collections.abc import Collection, Mapping
+from typing import ClassVar, Generic, TypeVar
+
+from jilc.checks import Value
+from jilc.errors import InputError, unknown
+from jilc.learners.base import Learner
+from jilc.learners.hooks import registered
+from jilc.learners.tunable import PlantFacts, Range
+
+Law = TypeVar("Law", bound=Learner)
+
+
+class SearchSpace(Generic[Law]):
+    """Most laws supply only `starts` and `tunable`.
+
+    The first five methods stand behind those of `TuningHooks`, which describes them. The tuner calls them
+    through the learner, so that a user's subclass can override them.
+    """
+
+    needs_one_sign: ClassVar[bool] = False
+    """Whether the law cannot learn on a plant whose input gain changes sign."""
+
+    def starts(self, law: type[Law], facts: PlantFacts) -> list[Law]:
+        raise InputError(f"{law.__name__} cannot derive a start from the plant. Pass an instance of it.")
+
+    def tunable(self, learner: Law, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
+        return {}
+
+    def build(self, learner: Law, values: Mapping[str, Value], beta_f: Value | None) -> Law:
+        return learner.replace(**values)
+
+    def with_room_for(self, learner: Law, free: Collection[str], horizon: int) -> Law:
+        return learner
+
+    def made_feasible(self, learner: Law, beta_f: float, free: Collection[str]) -> Law:
+        return learner
+
+    def free_fields(
+        self, start: Learner, asked: list[str] | None, facts: PlantFacts, constraint: str
+    ) -> set[str]:
+        """The fields to tune: those that were asked for, checked, or else the law's usual ones."""
+        fields, law = tunable_fields(start, facts), type(start.law).__name__
+        if not fields:
+            raise InputError(f"{law} declares nothing to tune. Give it a `tunable` method.")
+        for name in asked or ():
+            if name not in fields:
+                raise unknown(f"tunable field of {law}", name, fields)
+        return set(fields) - set(start.law.not_free_by_default) if asked is None else set(asked)
+
+    def prepared(
+        self, start: Learner, free: set[str], facts: PlantFacts, constraint: str, beta_f: float
+    ) -> tuple[Learner, float | None]:
+        """`start`, ready to be searched from; and `beta_f` if `build` is to keep the law's condition."""
+        return start.with_room_for(free, facts.horizon), None
+
+
+def space_of(learner: Learner) -> SearchSpace:
+    """That of the law, inside any filters."""
+    return registered(type(learner.law)).space
+
+
+def field_of(key: str) -> str:
+    return key.partition(".")[0]
+
+
+def tunable_fields(learner: Learner, facts: PlantFacts) -> list[str]:
+    return list(dict.fromkeys(map(field_of, learner.tunable(facts, None))))

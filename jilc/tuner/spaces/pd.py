@@ -1,0 +1,46 @@
+"""The search spaces of P-type and PD-type ILC."""
+
+import numpy as np
+
+from jilc.checks import Value
+from jilc.learners.pd import PDILC, PILC
+from jilc.learners.tunable import PlantFacts, Range
+from jilc.tuner.spaces.base import SearchSpace
+
+
+class PSpace(SearchSpace[PILC]):
+    def starts(self, law: type[PILC], facts: PlantFacts) -> list[PILC]:
+        leads = sorted({0.0, 1.0, min(_rise(facts), facts.horizon / 4)})
+        return [law(size * _safe_gain(facts), lead) for size in (0.1, 0.7) for lead in leads]
+
+    def tunable(self, learner: PILC, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
+        return {"kp": _gain_range(learner.kp, facts), "lead": _lead_range(learner.lead, facts)}
+
+
+class PDSpace(SearchSpace[PDILC]):
+    def starts(self, law: type[PDILC], facts: PlantFacts) -> list[PDILC]:
+        return [law(p.kp, kd, p.lead) for p in PILC.starts(facts) for kd in (0.1 * p.kp, 0.1 / facts.gain)]
+
+    def tunable(self, learner: PDILC, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
+        gains = {"kp": _gain_range(learner.kp, facts), "kd": _gain_range(learner.kd, facts)}
+        return gains | {"lead": _lead_range(learner.lead, facts)}
+
+
+def _safe_gain(facts: PlantFacts) -> float:
+    return float(np.sign(facts.gain)) / facts.peak_gain
+
+
+def _gain_range(start: Value, facts: PlantFacts) -> Range:
+    high = max(3 / abs(facts.gain), float(np.max(np.abs(start))))
+    if np.any(start * facts.gain < 0):
+        return Range(start, -high, high, log=False, per_step=True)
+    return Range.around(start, _safe_gain(facts), 3, np.log10(high * facts.peak_gain), per_step=True)
+
+
+def _rise(facts: PlantFacts) -> int:
+    """How many samples the impulse response takes to peak."""
+    return int(np.argmax(np.abs(facts.models[0][facts.delay :, 0])))
+
+
+def _lead_range(start: Value, facts: PlantFacts) -> Range:
+    return Range(start, 0.0, max(float(start), min(2.0 * _rise(facts), facts.horizon / 4) + 3), log=False)
