@@ -89,6 +89,11 @@ def count(name: str, value: Any, least: int = 0, most: int = 2**63 - 1) -> int:
     return number
 
 
+def check_growth_limit(limit: Value) -> None:
+    if limit < 1:
+        raise InputError(f"growth_limit is a multiple of the first error, so at least 1, but is {limit:g}.")
+
+
 def choice(what: str, value: Any, known: Iterable[str]) -> str:
     names = list(known)
     if not isinstance(value, str) or value not in names:

@@ -14,10 +14,8 @@ def usable_cores(root: Path = Path("/")) -> int:
 
 def _quotas(root: Path) -> Iterator[float]:
     """The quota of the process's control group and of each group above it, in either version of them."""
-    groups = {
-        Path("/"),
-        *(Path(line.split(":", 2)[-1]) for line in _text(root / "proc/self/cgroup").splitlines()),
-    }
+    lines = _text(root / "proc/self/cgroup").splitlines()
+    groups = {Path("/"), *(Path(line.split(":", 2)[-1]) for line in lines)}
     levels = {str(level).lstrip("/") for group in groups for level in (group, *group.parents)}
     for folder in (
         root / "sys/fs/cgroup" / mount / level for mount in ("", "cpu", "cpu,cpuacct") for level in levels

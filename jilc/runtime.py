@@ -39,10 +39,8 @@ def configure(
     flags = _flags()
     if flags is not None:
         os.environ["XLA_FLAGS"] = _with_whole_loops(flags)
-    chosen = (
-        "xla_force_host_platform_device_count" in (flags or "")
-        or jax.config.values["jax_num_cpu_devices"] > 0
-    )
+    flagged = "xla_force_host_platform_device_count" in (flags or "")
+    chosen = flagged or jax.config.values["jax_num_cpu_devices"] > 0
     if cpu_devices is not None or not chosen:
         try:
             devices = usable_cores() if cpu_devices is None else count("cpu_devices", cpu_devices, 1)

@@ -28,12 +28,13 @@ class Gap(NamedTuple):
     broken: bool
 
 
-Finding = tuple[str, Any, bool]
-"""An assumption's name; the reason against it, or anything false if it holds; whether that breaks it."""
+def broken(name: str, reason: Any) -> list[Gap]:
+    """The gap, unless the reason against the assumption is anything false."""
+    return [Gap(name, reason, True)] if reason else []
 
 
-def gaps(*findings: Finding) -> list[Gap]:
-    return [Gap(name, reason, broken) for name, reason, broken in findings if reason]
+def unproven(name: str, reason: Any) -> list[Gap]:
+    return [Gap(name, reason, False)] if reason else []
 
 
 class Loop(NamedTuple):
@@ -58,29 +59,19 @@ def shared_gaps(loop: Loop, theory: str) -> list[Gap]:
     """The assumptions that (19) and the lifted test have in common. `theory` names the one in use."""
     problem, learner, slopes = loop.problem, loop.learner, loop.slopes
     ends = f"The {theory} does not apply:"
-    return gaps(
-        ("no limits", problem.limits is not None and f"{ends} the input saturates at its limits.", True),
-        (
-            "the plant's delay",
-            learner.delay != problem.delay
-            and f"{ends} the learner's delay is {learner.delay} and the plant's {problem.delay}.",
-            True,
-        ),
-        (
-            "no earlier response",
-            slopes.early
-            and f"{ends} the plant, or one drawn from its uncertainty, responds before its delay of "
-            f"{problem.delay} samples, with a slope of {slopes.early:.3g}. Give Problem a smaller delay.",
-            True,
-        ),
-        ("a stable integration", slopes.integration, True),
-        (
-            "the true plant",
-            problem.plant.origin
-            and "The plant is a fit, which is only a model: the verdict is about it, not about the machine.",
-            False,
-        ),
+    shifted = f"{ends} the learner's delay is {learner.delay} and the plant's {problem.delay}."
+    early = (
+        f"{ends} the plant, or one drawn from its uncertainty, responds before its delay of "
+        f"{problem.delay} samples, with a slope of {slopes.early:.3g}. Give Problem a smaller delay."
     )
+    fitted = "The plant is a fit, which is only a model: the verdict is about it, not about the machine."
+    return [
+        *broken("no limits", problem.limits is not None and f"{ends} the input saturates at its limits."),
+        *broken("the plant's delay", learner.delay != problem.delay and shifted),
+        *broken("no earlier response", slopes.early and early),
+        *broken("a stable integration", slopes.integration),
+        *unproven("the true plant", problem.plant.origin and fitted),
+    ]
 
 
 def unbounded(disturbance: Uncertainty) -> str | None:

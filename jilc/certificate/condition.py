@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from jilc.certificate.assumptions import Gap, Loop, gaps, overridden, shared_gaps, unbounded
+from jilc.certificate.assumptions import Gap, Loop, broken, overridden, shared_gaps, unbounded, unproven
 from jilc.certificate.continuity import continuity
 from jilc.certificate.convergence import Condition, Observation
 from jilc.certificate.rehearsal import floating_point_gaps, with_own_trials
@@ -76,15 +76,10 @@ def _verdict(loop: Loop, law: AdaptiveILC, beta_theta: Value, source: str) -> Ce
     gamma_margin = float(np.min(_per_step(np.subtract(*weight_sides(law.gamma)), steps)))
     tightest = int(np.argmin(lam_margins))
 
-    found = gaps(
-        ("a gain of one sign", slopes.breach, True), ("theta0's sign", _sign_fault(law, slopes), True)
-    )
+    found = broken("a gain of one sign", slopes.breach) + broken("theta0's sign", _sign_fault(law, slopes))
     holds = bool(gamma_margin > 0 and lam_margins[tightest] > 0 and not found)
-    notes = (
-        []
-        if holds or found
-        else ["(19) is sufficient, not necessary: a learner that fails it may still converge."]
-    )
+    sufficient = "(19) is sufficient, not necessary: a learner that fails it may still converge."
+    notes = [] if holds or found else [sufficient]
     found += _of_the_learner(loop, law) + shared_gaps(loop, "theorem") + _of_the_plant(loop)
     if holds and not any(gap.broken for gap in found):
         found += _of_the_bounds(loop, source) + floating_point_gaps(loop, law)
@@ -107,15 +102,12 @@ def _verdict(loop: Loop, law: AdaptiveILC, beta_theta: Value, source: str) -> Ce
 
 def _of_the_learner(loop: Loop, law: AdaptiveILC) -> list[Gap]:
     changed = ", ".join(overridden(law, AdaptiveILC))
-    return gaps(
-        ("no filter", loop.learner is not law and f"{_ENDS} the learner has a filter.", True),
-        ("the paper's update", changed and f"{_ENDS} {type(law).__name__} overrides {changed}.", True),
-        (
-            "mu2 above zero",
-            np.any(law.mu2 == 0) and f"{_ENDS} with μ₂ = 0 the estimate need not stay bounded.",
-            True,
-        ),
-    )
+    unfading = np.any(law.mu2 == 0) and f"{_ENDS} with μ₂ = 0 the estimate need not stay bounded."
+    return [
+        *broken("no filter", loop.learner is not law and f"{_ENDS} the learner has a filter."),
+        *broken("the paper's update", changed and f"{_ENDS} {type(law).__name__} overrides {changed}."),
+        *broken("mu2 above zero", unfading),
+    ]
 
 
 def _of_the_plant(loop: Loop) -> list[Gap]:
@@ -130,25 +122,22 @@ def _of_the_plant(loop: Loop) -> list[Gap]:
             "If it has only kinks, write them with maximum, minimum, clip or abs."
         )
     wild, refuted = unbounded(loop.disturbance), refutation(loop.problem, loop.slopes)
-    return gaps(
-        ("a differentiable plant", rough, jumps or loop.slopes.infinite),
-        ("bounded disturbances", wild and f"{_ENDS} {wild}, which (A2) asks for.", True),
-        ("the bounds on its trials", refuted and f"{refuted} That was on this learner's own trials.", True),
-    )
+    return [
+        *(broken if jumps or loop.slopes.infinite else unproven)("a differentiable plant", rough),
+        *broken("bounded disturbances", wild and f"{_ENDS} {wild}, which (A2) asks for."),
+        *broken("the bounds on its trials", refuted and f"{refuted} That was on this learner's own trials."),
+    ]
 
 
 def _of_the_bounds(loop: Loop, source: str) -> list[Gap]:
     declared = loop.problem.bounds is not None
     far = declared and far_away(loop.problem, loop.surveyed, loop.disturbance)
-    return gaps(
-        ("declared bounds", not declared and "For a guarantee, declare the plant's bounds.", False),
-        (
-            "the bounds everywhere",
-            far and f"The theorem needs the bounds everywhere. Far from the trials, {far}",
-            False,
-        ),
-        ("a cap", source != "enforced" and "For a guarantee, cap the estimate with theta_max.", False),
-    )
+    refuted = far and f"The theorem needs the bounds everywhere. Far from the trials, {far}"
+    return [
+        *unproven("declared bounds", not declared and "For a guarantee, declare the plant's bounds."),
+        *unproven("the bounds everywhere", refuted),
+        *unproven("a cap", source != "enforced" and "For a guarantee, cap the estimate with theta_max."),
+    ]
 
 
 def _formula_bound(problem: Problem, law: AdaptiveILC, slopes: Slopes) -> float:

@@ -23,21 +23,8 @@ from jilc.simulation.problem import Problem
 # A kink, as of abs or max, is allowed: the proof uses only secant slopes, which a kink keeps within bounds.
 _CONTINUOUS = {
     *("abs", "add", "add_any", "clamp", "max", "min", "mul", "neg", "sub", "square", "integer_pow"),
-    *(
-        "asinh",
-        "atan",
-        "cos",
-        "cosh",
-        "erf",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "logistic",
-        "sin",
-        "sinh",
-        "tanh",
-    ),
+    *("asinh", "atan", "cos", "cosh", "sin", "sinh", "tanh"),
+    *("erf", "erfc", "exp", "exp2", "expm1", "logistic"),
     *("cummax", "cummin", "cumprod", "cumsum", "reduce_max", "reduce_min", "reduce_prod", "reduce_sum"),
     *("conv_general_dilated", "dot_general", "convert_element_type", "copy", "select_n", "gather", "pad"),
     *("broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "split", "squeeze", "stack", "unstack"),

@@ -8,15 +8,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jilc import memory
-from jilc.certificate.assumptions import DRAWS, Gap, Loop, gaps, overridden, shared_gaps, unbounded
+from jilc.certificate.assumptions import Gap, Loop, broken, overridden, shared_gaps, unbounded, unproven
 from jilc.certificate.convergence import ConvergenceTest, Observation
 from jilc.certificate.reach import Linearised, astronomical, lingers, swamped, working_eps
 from jilc.certificate.result import Certificate, verdict_on
 from jilc.certificate.slopes import varies_the_plant
-from jilc.certificate.trial_map import follow, rms, spectral_radius
+from jilc.certificate.trial_map import follow, spectral_radius
 from jilc.checks import in_working_precision
 from jilc.learners.base import Learner
 from jilc.plants.lti import LTI
+from jilc.simulation.survey import rms
 from jilc.simulation.trials import LEARNED
 
 _NEUTRAL = 1e-6
@@ -55,35 +56,20 @@ def _verdict(loop: Loop) -> Certificate:
     holds, wild = all(outcome.holds for outcome in outcomes), unbounded(loop.disturbance)
     columns = {name: [getattr(outcome, name) for outcome in outcomes] for name in _Outcome._fields[2:]}
     worst = {name: None if None in column else max(column) for name, column in columns.items()}
-    found = shared_gaps(loop, "test") + gaps(
-        ("a linear update", _not_linear(loop), True),
-        (
-            "a linear plant",
-            type(problem.plant.core) is not LTI
-            and "The plant is linearised along the reference, so this is local evidence.",
-            False,
-        ),
-        (
-            "a known plant",
-            varies_the_plant(loop.disturbance)
-            and f"These are the worst of the nominal plant and {DRAWS} drawn ones.",
-            False,
-        ),
-        ("bounded disturbances", wild and f"No bound on the error is promised: {wild}.", False),
-    )
+    local = "The plant is linearised along the reference, so this is local evidence."
+    sampled = f"These are the worst of the nominal plant and {len(outcomes) - 1} drawn ones."
+    found = shared_gaps(loop, "test") + broken("a linear update", _not_linear(loop))
+    found += unproven("a linear plant", type(problem.plant.core) is not LTI and local)
+    found += unproven("a known plant", varies_the_plant(loop.disturbance) and sampled)
+    found += unproven("bounded disturbances", wild and f"No bound on the error is promised: {wild}.")
     if holds:
         found += {gap.name: gap for outcome in outcomes for gap in outcome.gaps}.values()
     radius = worst["spectral_radius"]
-    notes = {
-        str(loop.slopes.breach): loop.slopes.breach is not None,
-        "The radius is 1 to rounding: some of the error is never learned.": not holds
-        and radius is not None
-        and abs(radius - 1) <= _NEUTRAL,
-        "The paper's theorem, with its condition (19), does not apply to this law.": True,
-    }
-    return verdict_on(
-        "lifted", holds, found, loop, tuple(note for note, due in notes.items() if due), **worst
-    )
+    notes = [loop.slopes.breach] if loop.slopes.breach else []
+    if not holds and radius is not None and abs(radius - 1) <= _NEUTRAL:
+        notes.append("The radius is 1 to rounding: some of the error is never learned.")
+    notes.append("The paper's theorem, with its condition (19), does not apply to this law.")
+    return verdict_on("lifted", holds, found, loop, tuple(notes), **worst)
 
 
 def _test(learner: Learner, plant: Linearised) -> _Outcome:
@@ -108,16 +94,12 @@ def _test(learner: Learner, plant: Linearised) -> _Outcome:
             change = np.linalg.solve(np.eye(len(M)) - M, step)
             huge, last = astronomical(plant, change), rms(plant.error - G @ change)
             useless = f"The error at the limit, {last:.3g}, is not clearly below the first, {first:.3g}."
-            found = gaps(
-                ("a moderate input", huge, True),
-                ("a limit within reach", not huge and swamped(plant, M, course), True),
-                (
-                    "a limit that tracks",
-                    not huge and not tracks(last) and f"{useless} Check the learner's signs and model.",
-                    True,
-                ),
-            )
-            found = found or gaps(("a limit in good time", lingers(plant, M, step, last), False))
+            useless += " Check the learner's signs and model."
+            found = broken("a moderate input", huge) or [
+                *broken("a limit within reach", swamped(plant, M, course)),
+                *broken("a limit that tracks", not tracks(last) and useless),
+            ]
+            found = found or unproven("a limit in good time", lingers(plant, M, step, last))
             verdict = _Outcome(True, found, shown, gain, None if huge else last, course.peak / (first or 1))
             if not any(gap.broken for gap in found) or radius < 1 - neutral:
                 return verdict
@@ -131,9 +113,8 @@ def _test(learner: Learner, plant: Linearised) -> _Outcome:
         "Some inputs are neither learned nor amplified, as when the plant hardly responds to them. The error "
         f"falls all the same: the figures are those of {0.1 / neutral:,.0f} trials."
     )
-    return _Outcome(
-        True, [Gap("a radius below 1", stays, False)], shown, gain, course.last, course.peak / (first or 1)
-    )
+    found = unproven("a radius below 1", stays)
+    return _Outcome(True, found, shown, gain, course.last, course.peak / (first or 1))
 
 
 def _not_linear(loop: Loop) -> str | None:

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from jilc.certificate.trial_map import Course, follow, rms
+from jilc.certificate.trial_map import Course, follow
 from jilc.plants.base import Plant
 from jilc.simulation.lifted import respond, slopes_along
 from jilc.simulation.problem import Problem
+from jilc.simulation.survey import rms
 from jilc.simulation.trials import BLOWUP
 
 PATIENCE = 10_000
@@ -101,12 +102,10 @@ def swamped(plant: Linearised, M: np.ndarray, course: Course) -> str | None:
         )
     # A step that is smaller than the input's rounding is lost, and with it the error that it would remove.
     lost = np.random.default_rng(0).normal(size=len(M)) * rounding
-    if (
-        course.settled
-        and rms(plant.lifted[:, : len(M)] @ np.linalg.solve(np.eye(len(M)) - M, lost)) <= plant.tolerance
-    ):
-        return None
-    return TOO_SLOW
+    if not course.settled:
+        return TOO_SLOW
+    missed = rms(plant.lifted[:, : len(M)] @ np.linalg.solve(np.eye(len(M)) - M, lost))
+    return None if missed <= plant.tolerance else TOO_SLOW
 
 
 def lingers(plant: Linearised, M: np.ndarray, step: np.ndarray, limit: float) -> str | None:

@@ -99,9 +99,8 @@ class Certificate:
         if self.region is not None:
             lines.append(f"  Slopes were measured along the trials and near them: {self.region}.")
         if self.max_singular_value is not None:
-            radius = (
-                "left open by rounding" if self.spectral_radius is None else _near_one(self.spectral_radius)
-            )
+            known = self.spectral_radius
+            radius = "left open by rounding" if known is None else _near_one(known)
             lines = [
                 f"Lifted convergence test: {self.verdict}.",
                 f"  spectral radius {radius} (converges below 1)",

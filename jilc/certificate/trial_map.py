@@ -9,6 +9,7 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
+from jilc.simulation.survey import rms
 from jilc.simulation.trials import BLOWUP
 
 _STEPS_PER_STRIDE = 64
@@ -93,8 +94,3 @@ def follow(
                 power[np.abs(power) < 1e-150] = 0  # Subnormal numbers are slow.
         at_rest = bool(np.linalg.norm(M @ state[:, 1:] - state[:, 1:]) < 1e-3)
     return Course(peak, last, amplification, False, at_rest, state[:, 0])
-
-
-def rms(x: np.ndarray) -> float:
-    with np.errstate(over="ignore"):
-        return float(np.sqrt(np.mean(np.square(x))))

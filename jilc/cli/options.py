@@ -35,9 +35,7 @@ _LIMITS = Group(
 )
 Reading = Annotated[dict[str, Any], _READING]
 InputLimits = Annotated[dict[str, Any], _LIMITS]
-Rest = Annotated[
-    float | None, _limit(help="The input before each trial, from which --rate counts. Default: 0.")
-]
+Rest = Annotated[float | None, _limit(help="The input before a trial, where --rate starts. Default: 0.")]
 
 
 def tuning_options(*without: str) -> Group:
@@ -47,9 +45,8 @@ def tuning_options(*without: str) -> Group:
         default = {"None": "", "True": " Default: yes.", "False": " Default: no."}.get(str(field.default))
         text = field.metadata["help"] + (f" Default: {field.default}." if default is None else default)
         if name not in without:
-            group[name] = Annotated[
-                field.metadata["written"] | None, under(field.metadata["heading"])(help=text)
-            ]
+            option = under(field.metadata["heading"])(help=text, metavar="NAMES" if name == "free" else None)
+            group[name] = Annotated[field.metadata["written"] | None, option]
     return group
 
 

@@ -54,14 +54,10 @@ def start(
     """Make a rig in DIR, and write the first trial's input there."""
     law, wanted = load_learner(learner), read_signals(reference, [column], dt=dt, **reading)
     dt = dt or wanted.dt
-    rig = Rig(
-        law if delay is None else law.replace(delay=delay),
-        wanted.values[0],
-        options.first_input(u0, len(wanted.values[0]) - 1, dt, reading),
-        limits=options.limits_from(None, clipping | given(rest=rest)),
-        growth_limit=growth_limit,
-        dt=dt,
-    )
+    law = law if delay is None else law.replace(delay=delay)
+    first = options.first_input(u0, len(wanted.values[0]) - 1, dt, reading)
+    limits = options.limits_from(None, clipping | given(rest=rest))
+    rig = Rig(law, wanted.values[0], first, limits=limits, growth_limit=growth_limit, dt=dt)
     with Folder.created(home, rig, Layout(extension, header)) as folder:
         steps = len(rig.reference) - 1
         _report(folder, as_json, lambda: say(f"Started. Each trial takes {steps} inputs, u(0..{steps - 1})."))
@@ -152,16 +148,11 @@ def _report(folder: Folder, as_json: bool, first: Callable[[], None] | None = No
 
 def _show_trials(rig: Rig, figure: Path | None) -> None:
     summary, count = rig.summary(), len(rig.trials)
+    best = summary["best_trial"]
     rows = [
-        (
-            k,
-            number(trial.rms_error),
-            number(trial.max_error),
-            trial.note,
-            "best" * (k == summary["best_trial"]),
-        )
+        (k, number(trial.rms_error), number(trial.max_error), trial.note, "best" * (k == best))
         for k, trial in enumerate(rig.trials)
-        if k in (0, summary["best_trial"]) or k >= count - _ROWS
+        if k in (0, best) or k >= count - _ROWS
     ]
     if rows:
         table(("trial", "RMS error", "largest error", "log", ""), rows)

@@ -81,9 +81,8 @@ def _problem(
 ) -> Spec:
     found = _named(problem, plant, examples_disturbed)
     if reference is None and (isinstance(found, Source) or column is not None):
-        raise InputError(
-            f"{problem if column is None else '--column'} needs a reference. Add --reference FILE."
-        )
+        needing = problem if column is None else "--column"
+        raise InputError(f"{needing} needs a reference. Add --reference FILE.")
     old = found.problem
     dt = found.plant.dt if isinstance(found, Source) else found.problem.plant.dt
     wanted = old.reference if old and not reference else read_signal(str(reference), column, dt=dt, **reading)
@@ -95,9 +94,8 @@ def _problem(
     if first is None:
         usual = found.problem.u0
         first = usual[0] if (usual == usual[0]).all() else usual
-    return dataclasses.replace(
-        found, problem=found.problem.replace(reference=wanted, u0=first, limits=limits)
-    )
+    changed = found.problem.replace(reference=wanted, u0=first, limits=limits)
+    return dataclasses.replace(found, problem=changed)
 
 
 def _named(name: str, code: str | None, examples_disturbed: bool) -> Spec | Source:

@@ -43,17 +43,11 @@ def command(
 
         return draw_run(problem, run)
 
-    writers = {
-        "run.csv": lambda path: write_csv(path, {"trial": np.arange(trials + 1)} | curves),
-        "run.png": figure(draw),
-    }
-    ending = {
-        "status": str(run.status),
-        "diverged_at": None if run.status.ok else int(run.status.diverged_at),
-    }
-    summary = write_files(
-        out, writers, "run.json", {"trials": trials} | ending | curves | {"u": run.u, "y": run.y}
-    )
+    columns = {"trial": np.arange(trials + 1)} | curves
+    writers = {"run.csv": lambda path: write_csv(path, columns), "run.png": figure(draw)}
+    ending = None if run.status.ok else int(run.status.diverged_at)
+    summary = {"trials": trials, "status": str(run.status), "diverged_at": ending, **curves}
+    summary = write_files(out, writers, "run.json", summary | {"u": run.u, "y": run.y})
     errors = curves["rms_error"]
     if run.status.ok and errors.max() > _NOTABLE_GROWTH * errors[0] > 0:
         warn(f"warning: the error grows {errors.max() / errors[0]:.3g}-fold on the way. See `jilc tune`.")

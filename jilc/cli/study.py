@@ -64,9 +64,8 @@ def command(
         warn("warning: nothing is random, so all realizations are alike. See --w, --noise and --disturb.")
     learner = concrete_learner(spec)
     with progress_bar() as progress:
-        found = study(
-            spec.problem, learner, chunk=chunk, checkpoint=checkpoint, progress=progress, **arguments
-        )
+        arguments |= {"chunk": chunk, "checkpoint": checkpoint, "progress": progress}
+        found = study(spec.problem, learner, **arguments)
     summary = found.summary(tolerance)
     writers: Writers = {"study.csv": found.export, "study.npz": found.export, "study.png": figure(found.plot)}
     if worst:
@@ -150,9 +149,8 @@ def _sweep(
 
     def show() -> None:
         say_learner(learner)
-        say(
-            f"\nThe best of {scores.size} points, of which {np.isinf(scores).sum()} had runs that diverged:\n"
-        )
+        lost = np.isinf(scores).sum()
+        say(f"\nThe best of {scores.size} points, of which {lost} had runs that diverged:\n")
         rows = []
         for flat in np.argsort(scores, axis=None)[:8]:
             index = np.unravel_index(flat, scores.shape)

@@ -67,12 +67,8 @@ def progress_bar() -> Iterator[Callable[[float, str], None]]:
 
         yield line
         return
-    columns = (
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-        TextColumn("{task.description}", markup=False),
-    )
+    activity = TextColumn("{task.description}", markup=False)
+    columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), activity)
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("compiling", total=1.0)
         yield lambda fraction, text: bar.update(task, completed=fraction, description=printable(text))

@@ -20,11 +20,8 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
         array = np.asarray(value)
-        return (
-            array.tolist()
-            if array.dtype.kind in "biuf" and np.isfinite(array).all()
-            else plain(array.tolist())
-        )
+        ordinary = array.dtype.kind in "biuf" and np.isfinite(array).all()
+        return array.tolist() if ordinary else plain(array.tolist())
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):

@@ -118,10 +118,8 @@ def _trace(entry: Any) -> Trace:
 
 def _general_plant(entry: dict[str, Any], delay: int, dt: float | None) -> Plant:
     stored = entry_of(entry, "params", dict)
-    sizes = (
-        len(array_of(stored, key, (-1,))) if key in stored or key == "x0" else 0
-        for key in ("x0", "bias", "gain")
-    )
+    keys = ("x0", "bias", "gain")
+    sizes = (len(array_of(stored, key, (-1,))) if key in stored or key == "x0" else 0 for key in keys)
     wanted = shapes(*sizes)
     for key in sorted(stored.keys() - wanted.keys()):
         raise InputError(f"the parameter {key!r:.40} does not match the rest.")
@@ -135,9 +133,8 @@ def _general_plant(entry: dict[str, Any], delay: int, dt: float | None) -> Plant
         saturation = array_of(entry, "saturation", (2,), infinite=True)
     if (stops and saturation is None) or (saturation is not None and saturation[0] >= saturation[1]):
         raise InputError("'saturation' must be a lower and an upper limit.")
-    return GeneralModel(
-        params, units, saturation, stops, delay, count("span", entry_of(entry, "span"), 1), dt
-    ).delayed()
+    span = count("span", entry_of(entry, "span"), 1)
+    return GeneralModel(params, units, saturation, stops, delay, span, dt).delayed()
 
 
 def _own_plant(entry: dict[str, Any], given: Plant | None, added_delay: int, dt: float | None) -> Plant:
@@ -169,12 +166,9 @@ def _like(params: Any, stored: dict[str, Any], lead: tuple[int, ...] = ()) -> An
     leaves, structure = jax.tree.flatten(params)
     values = []
     for name, leaf in zip(leaf_names(params), leaves, strict=True):
-        whole = np.dtype(leaf.dtype).kind in "biu"
-        entry = (
-            {name: jax.tree.map(lambda x: int(x) if isinstance(x, bool) else x, entry_of(stored, name))}
-            if whole
-            else stored
-        )
+        whole, entry = np.dtype(leaf.dtype).kind in "biu", stored
+        if whole:
+            entry = {name: jax.tree.map(lambda x: int(x) if type(x) is bool else x, entry_of(stored, name))}
         value = array_of(entry, name, lead + leaf.shape)
         values.append(value.astype(leaf.dtype) if whole else value)
     return jax.tree.unflatten(structure, values)
@@ -182,11 +176,8 @@ def _like(params: Any, stored: dict[str, Any], lead: tuple[int, ...] = ()) -> An
 
 def _disturbance(document: dict[str, Any], plant: Plant) -> Disturbance:
     noise, models = entry_of(document, "noise", dict), entry_of(document, "models", dict | None)
-    levels = {
-        name: array_of(noise, name)
-        for name in _LEVELS
-        if name in ("w", "delta") or entry_of(noise, name) is not None
-    }
+    present = [name for name in _LEVELS if name in ("w", "delta") or entry_of(noise, name) is not None]
+    levels = {name: array_of(noise, name) for name in present}
     if models is not None:
         members = len(entry_of(models, leaf_names(plant.params)[0], list))
         models = _like(plant.params, models, (members,))

@@ -1,17 +1,10 @@
 """Read a user's text file, however it was encoded."""
 
-import codecs
 from pathlib import Path
 
 from jilc.atomic import PathLike
 from jilc.errors import InputError
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from jilc.signals.source import BYTE_ORDER_MARKS
 
 
 def read_text(path: PathLike, most_megabytes: int) -> str:
@@ -24,5 +17,6 @@ def read_text(path: PathLike, most_megabytes: int) -> str:
     if len(content) > most_megabytes * 10**6:
         raise InputError(f"{path} is larger than the limit of {most_megabytes} MB. Is it the right file?")
     unmarked = "utf-16-le" if content[1:2] == b"\0" else "utf-16-be" if content[:1] == b"\0" else "utf-8-sig"
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), unmarked)
-    return content.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if content.startswith(mark)), unmarked)
+    text = content.decode(encoding, "replace").removeprefix("\ufeff")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")

@@ -90,9 +90,8 @@ def fit(
         dt = _one_rate(model, dt)
         fitted = _fit_own(model, data, order, delay, free, rng, tell)
     else:
-        fitted = _fit_general(
-            choice("model (or a jilc plant)", model, KINDS), data, order, delay, dt, free, rng, tell
-        )
+        kind = choice("model (or a jilc plant)", model, KINDS)
+        fitted = _fit_general(kind, data, order, delay, dt, free, rng, tell)
 
     tell(0.8, "checking on held-out data")
     best = fitted.solutions[0]
@@ -108,9 +107,8 @@ def fit(
     disturbance, gain = uncertainty(fitted.solutions, data, rng)
     u = logs.inputs(data)
     extent, added = (float(u.min()), float(u.max())), (delay or 0) if own else 0
-    result = Fit(
-        plant, disturbance, (), Findings(traces, held_out, extent, gain, fitted.delay, dt, fitted.free, added)
-    )
+    findings = Findings(traces, held_out, extent, gain, fitted.delay, dt, fitted.free, added)
+    result = Fit(plant, disturbance, (), findings)
     messages = diagnose(result)
     if share and plan is None:
         messages.append("Too little data is left to hold any out, so the model is unchecked. Log more.")
@@ -123,11 +121,8 @@ def _validation(validation: Any) -> tuple[float, list[Record]]:
         return 0.0, []
     if isinstance(validation, list | tuple):
         return 0.0, logs.as_records(validation, "validation record")
-    if (
-        isinstance(validation, bool)
-        or not isinstance(validation, numbers.Real)
-        or not 0 <= float(validation) <= 0.5
-    ):
+    is_number = isinstance(validation, numbers.Real) and not isinstance(validation, bool)
+    if not (is_number and 0 <= float(validation) <= 0.5):
         raise InputError(
             f"validation must be a share from 0 to 0.5, or records (u, y), but is {validation!r:.60}."
         )
@@ -197,9 +192,8 @@ def _fit_general(
                 f"(and {MOST_STATES} to any). Lower it."
             )
     units, frame = Units.of(records), (len(records), max(len(record.u) for record in records))
-    data = Data(
-        units.normalised(records), units, logs.are_trials(records), frame, logs.saturation(records), dt
-    )
+    repeated, stops = logs.are_trials(records), logs.saturation(records)
+    data = Data(units.normalised(records), units, repeated, frame, stops, dt)
     found = Search(data, kind, order, delay, rng, tell).run()
     linear, extras = found[0].linear, found[0].extras
 

@@ -97,9 +97,8 @@ class GeneralObjective(Objective):
         self._basis: _Basis = _balanced(linear, records) if like is None else like._basis
         self._lay_out(records)
         self._last: tuple[Any, ...] = (None,)
-        size = math.prod(data.frame) * len(self._base) * (linear.order + 2) + 4 * len(self.y) * len(
-            self.width
-        )
+        size = math.prod(data.frame) * len(self._base) * (linear.order + 2)
+        size += 4 * len(self.y) * len(self.width)
         memory.require(8 * size, f"Fitting {len(records)} records of up to {data.frame[1]} samples")
 
     def _lay_out(self, records: Sequence[Record]) -> None:
@@ -191,9 +190,8 @@ class GeneralObjective(Objective):
         return (np.minimum(simulated, self.y) >= high) | (np.maximum(simulated, self.y) <= low)
 
     def _derivatives(self, z: np.ndarray) -> tuple[Array, Array]:
-        return _sensitivities(
-            self._vectors(z)[0], self._states(z), self._stops, self._phase, self._u, self.layout
-        )
+        theta = self._vectors(z)[0]
+        return _sensitivities(theta, self._states(z), self._stops, self._phase, self._u, self.layout)
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
         slopes = np.asarray(self._derivatives(z)[0])[self._step, self._record].astype(float, copy=False)
@@ -266,9 +264,8 @@ def _sensitivities(
     The partial derivatives of all steps are taken at once, which leaves the loop one small product a step.
     """
     partials = jax.jacrev(lambda *at: advance(_unpacked(at[0], layout), stops, *at[1:]), (0, 2, 3))
-    by_theta, by_x, by_u = jax.vmap(jax.vmap(partials, (None, None, 0, 0)), (None, 0, 0, 0))(
-        theta, phase, x[:-1], u.T
-    )
+    at_every_step = jax.vmap(jax.vmap(partials, (None, None, 0, 0)), (None, 0, 0, 0))
+    by_theta, by_x, by_u = at_every_step(theta, phase, x[:-1], u.T)
 
     def chain(slopes: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         slopes = sum((row[0][:, :, i, None] * slopes[:, None, i] for i in range(layout[0])), row[1])

@@ -19,9 +19,8 @@ def linear_estimates(
     """The estimates, best first. `order` and `delay` are searched where they are None."""
     delays = _likely_delays(liveliest(records, _SCREENED), order) if delay is None else [delay]
     samples = len(outputs(records))
-    highest = order or int(
-        np.clip(min(samples // 12, min(len(y) for _, y in records) // 3), 1, HIGHEST_ORDER)
-    )
+    shortest = min(len(y) for _, y in records)
+    highest = order or int(np.clip(min(samples // 12, shortest // 3), 1, HIGHEST_ORDER))
     found: list[Estimate] = []
     for lag in delays:
         lower = None

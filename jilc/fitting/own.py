@@ -153,11 +153,8 @@ def fit_own(
     guess = np.zeros(len(objective.width))
     draws = np.zeros((48, len(guess)))
     draws[:, :count] = np.arcsinh(np.expm1(rng.normal(size=(len(draws), count))))  # Log-normal factors.
-    starts = [
-        guess,
-        *sorted(draws, key=lambda z: rms(objective.residual(z)))[:3],
-        _grown(objective, guess, records),
-    ]
+    nearest = sorted(draws, key=lambda z: rms(objective.residual(z)))[:3]
+    starts = [guess, *nearest, _grown(objective, guess, records)]
     best = ranked([solve(begin(objective, z), 8) for z in starts], lambda found: found.misfit)[0]
     if not np.isfinite(best.misfit.rms):
         raise InputError(

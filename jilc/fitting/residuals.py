@@ -63,9 +63,8 @@ def _memory(signal: np.ndarray) -> float:
     lagged = np.fft.irfft(np.abs(np.fft.rfft(signal, 2 * len(signal))) ** 2)[: len(signal) // 4 + 1]
     shares = lagged[1:] / lagged[0]
     smoothed = shares[:-1] + shares[1:]
-    return max(
-        1.0, 1 + 2 * float(shares[: np.argmax(np.append(smoothed, -1) < 2 / len(signal) ** 0.5)].sum())
-    )
+    lags = np.argmax(np.append(smoothed, -1) < 2 / len(signal) ** 0.5)
+    return max(1.0, 1 + 2 * float(shares[:lags].sum()))
 
 
 def scores(misfits: Sequence[Misfit], sizes: Sequence[float]) -> np.ndarray:
@@ -77,12 +76,8 @@ def scores(misfits: Sequence[Misfit], sizes: Sequence[float]) -> np.ndarray:
     closest = min(misfits, key=lambda m: m.white)
     independent = closest.samples / closest.memory
     price = 0.4 if closest.rms < 1e-3 and closest.colour > 0.5 else 0.02
-    return np.array(
-        [
-            independent * (np.log(m.white) + price * size) + m.complexity
-            for m, size in zip(misfits, sizes, strict=True)
-        ]
-    )
+    pairs = zip(misfits, sizes, strict=True)
+    return np.array([independent * (np.log(m.white) + price * size) + m.complexity for m, size in pairs])
 
 
 def ranked(

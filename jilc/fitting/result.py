@@ -63,9 +63,7 @@ class Fit:
         """
         model = general_model_in(self.plant)
         if model is not None:
-            options = {"delay": model.wait} | {
-                key: value for key, value in options.items() if (key, value) != ("delay", None)
-            }
+            options |= {"delay": model.wait} if options.get("delay") is None else {}
         problem = Problem(self.plant, reference, u0, **options)
         if not is_traced(problem.reference, problem.u0):
             for message in self._doubts(problem):

@@ -48,9 +48,8 @@ def _judged(linear: Estimate, extras: Extras, solution: Solution) -> Candidate:
     objective, z = solution.objective, solution.z
     gains = objective.gains(z)
     # An integrator drifts far under any other input, and rightly so.
-    wild = extras.neurons > 0 and rms(objective.outputs(z, shaken=True)) > (
-        10 if linear.slowest < 0.999 else 1e6
-    )
+    ceiling = 10 if linear.slowest < 0.999 else 1e6
+    wild = extras.neurons > 0 and rms(objective.outputs(z, shaken=True)) > ceiling
     turns = min(np.mean(gains > 0), np.mean(gains < 0)) > 0.01
     return Candidate(linear, extras, solution, 2 * wild + int(turns))
 
@@ -71,21 +70,14 @@ class Search:
         rng: np.random.Generator,
         tell: Progress,
     ) -> None:
-        self.whole, self.kind, self.order, self.delay, self.rng, self.tell = (
-            data,
-            kind,
-            order,
-            delay,
-            rng,
-            tell,
-        )
+        self.whole, self.kind, self.order, self.delay = data, kind, order, delay
+        self.rng, self.tell = rng, tell
         part = liveliest(data.records, _SEARCHED)
         self.data = data
         if sum(len(y) for _, y in part) < sum(len(y) for _, y in data.records):
             frame = (len(part), max(len(u) for u, _ in part))
-            self.data = data._replace(
-                records=part, frame=frame, trials=data.trials and frame[1] == data.frame[1]
-            )
+            whole_trials = data.trials and frame[1] == data.frame[1]
+            self.data = data._replace(records=part, frame=frame, trials=whole_trials)
         self.may_vary = kind != "linear" and self.data.trials and len(part) >= 3 and data.frame[1] >= 20
         self.found: list[Candidate] = []
         self.estimates: list[Estimate] = []
@@ -197,23 +189,17 @@ def restarted(
 ) -> list[Candidate]:
     """Fit one structure from several starts. Returns the good fits, the most typical first."""
     found = list(known or [])
-    found += [
-        candidate(data, linear, extras, rng, 6) for _ in range((starts if extras.neurons else 1) - len(found))
-    ]
+    missing = (starts if extras.neurons else 1) - len(found)
+    found += [candidate(data, linear, extras, rng, 6) for _ in range(missing)]
     found = _best_first(found)[: max(2, 2 * starts // 3)]
     rounds = 25 if found[0].solution.misfit.rms < 0.01 else 4
     found = _best_first([_judged(linear, extras, solve(each.solution, rounds)) for each in found])
     least = found[0]
-    good = [
-        f
-        for f in found
-        if f.flaws <= least.flaws and f.solution.misfit.rms <= 1.5 * least.solution.misfit.rms
-    ]
+    bar = 1.5 * least.solution.misfit.rms
+    good = [f for f in found if f.flaws <= least.flaws and f.solution.misfit.rms <= bar]
     if len(good) < 3:
         return good
     # Fits that agree on the data differ away from it. The one in their midst is the safest there.
-    away = np.array(
-        [np.clip(f.solution.objective.outputs(f.solution.z, shaken=True), -1e3, 1e3) for f in good]
-    )
+    away = np.clip([f.solution.objective.outputs(f.solution.z, shaken=True) for f in good], -1e3, 1e3)
     middle = np.median(away, axis=0)
     return [good[i] for i in np.argsort([rms(row - middle) for row in away], kind="stable")]

@@ -81,9 +81,8 @@ class Descent:
         self.noise = max(quality.white * np.sqrt(quality.memory), self.objective.precision)
 
     def residual(self, z: np.ndarray) -> np.ndarray:
-        return (
-            whitened(self.objective.residual(z) + self.shift, self.objective.first, self.colour) / self.noise
-        )
+        residual = self.objective.residual(z) + self.shift
+        return whitened(residual, self.objective.first, self.colour) / self.noise
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
         """The Jacobian, for unknowns in units of their prior's width."""

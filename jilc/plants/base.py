@@ -97,6 +97,12 @@ def earlier(samples: Value | None, count: int) -> Float[Array, " count"]:
     return jnp.broadcast_to(jnp.asarray(0.0 if samples is None else samples, dtype=float), (count,))
 
 
+def check_earlier(name: str, samples: Value | None, count: int, why: str) -> None:
+    if samples is not None and samples.shape not in ((), (count,)):
+        remedy = f"Give {count}, newest first, or one number for all of them."
+        raise InputError(f"{name} has {len(samples)} samples, but {why}. {remedy}")
+
+
 def call(function: Callable[..., Any], *arguments: Any, params: PyTree) -> Array:
     """A user's function of (t, ..., params), as one array of the working precision."""
     return in_both_modes(_Users(function), *arguments, params)

@@ -4,12 +4,10 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PyTree
 
 from jilc.checks import Value, count, instance, parameter
-from jilc.errors import InputError
-from jilc.plants.base import Origin, Plant, Scalar, Step, earlier
+from jilc.plants.base import Origin, Plant, Scalar, Step, check_earlier, earlier
 
 
 class Delayed(Plant):
@@ -26,11 +24,7 @@ class Delayed(Plant):
 
     def __check_init__(self) -> None:
         instance("plant", self.plant, Plant, "a jilc plant")
-        if np.shape(self.u_before) not in ((), (self.samples,)):
-            raise InputError(
-                f"u_before has {len(self.u_before)} samples, but the delay is {self.samples}. Give "
-                f"{self.samples}, newest first, or one number for all of them."
-            )
+        check_earlier("u_before", self.u_before, self.samples, f"the delay is {self.samples}")
 
     @property
     def params(self) -> PyTree:  # type: ignore[override]

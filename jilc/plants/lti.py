@@ -58,9 +58,8 @@ class LTI(Plant):
     def prepared(self) -> Plant:
         system = sampled(self.params, self.dt if self.continuous else None)
         x0 = jnp.zeros_like(system.B) if self.x0 is None else self.x0
-        if "D" in self.params or (
-            "num" in self.params and self.params["num"].size == self.params["den"].size
-        ):
+        biproper = "num" in self.params and self.params["num"].size == self.params["den"].size
+        if "D" in self.params or biproper:
             system, x0 = _read_a_sample_later(system), jnp.append(x0, jnp.sum(system.C * x0))
         return StateSpace(_update, _output, x0, system, dt=self.dt, shift=_rest_direction(system))
 

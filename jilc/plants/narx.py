@@ -11,16 +11,8 @@ from jaxtyping import Array, PyTree
 
 from jilc.checks import Value, count, parameter
 from jilc.errors import InputError
-from jilc.plants.base import (
-    Plant,
-    Scalar,
-    Step,
-    as_function,
-    as_sampling_time,
-    call,
-    earlier,
-    one_number,
-)
+from jilc.plants import base
+from jilc.plants.base import Plant, Scalar, Step, as_function, as_sampling_time, call, earlier, one_number
 from jilc.plants.params import as_given, as_params
 
 Window = tuple[Scalar, ...] | Array
@@ -55,12 +47,8 @@ class NARX(Plant):
     u_before: Value = parameter("u_before", (0, 1), optional=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        for name, lags in (("y_before", self.output_lags), ("u_before", self.input_lags)):
-            if np.shape(getattr(self, name)) not in ((), (lags,)):
-                raise InputError(
-                    f"{name} has {len(getattr(self, name))} samples, but f looks {lags} back. Give {lags}, "
-                    "newest first, or one number for all of them."
-                )
+        base.check_earlier("y_before", self.y_before, self.output_lags, f"f looks {self.output_lags} back")
+        base.check_earlier("u_before", self.u_before, self.input_lags, f"f looks {self.input_lags} back")
         # JAX clamps an index that is out of range, and would simulate another plant. NumPy raises.
         y, u = np.ones(self.output_lags + 1), np.ones(self.input_lags + 1)
         try:
@@ -81,17 +69,13 @@ class NARX(Plant):
 
     def step(self, t: Step, x: PyTree, u: Scalar, w: Scalar) -> tuple[PyTree, Scalar]:
         outputs, inputs = x[0], _with(u, x[1])
-        y = (
-            one_number("f", call(self.f, t, jnp.asarray(outputs), jnp.asarray(inputs), params=self.params), u)
-            + w
-        )
+        returned = call(self.f, t, jnp.asarray(outputs), jnp.asarray(inputs), params=self.params)
+        y = one_number("f", returned, u) + w
         return (_with(y, outputs)[:-1], inputs[:-1]), y
 
     def settled(self, u: Value) -> Plant | None:
         held = {"y_before": (self.output_lags, self.y0), "u_before": (self.input_lags, u)}
-        assumed = {
-            name: value for name, (lags, value) in held.items() if lags and getattr(self, name) is None
-        }
+        assumed = {key: value for key, (lags, value) in held.items() if lags and getattr(self, key) is None}
         return self._with(**assumed) if assumed else None
 
 

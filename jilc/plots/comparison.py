@@ -2,12 +2,12 @@
 
 from matplotlib.axes import Axes
 
-from jilc.plots.canvas import literal, panels
+from jilc.plots.canvas import AMBER, MAIN, OTHER, PINK, THIRD, literal, panels
 from jilc.plots.curves import on_log_axis, over_trials
 from jilc.plots.tuning import mark_look_ahead
 from jilc.tuner.result import Tuning
 
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+_COLOURS = (MAIN, OTHER, THIRD, PINK, AMBER, "#56B4E9", "#000000", "#999999")
 
 
 def draw_comparison(ranking: dict[str, Tuning], ax: Axes | None = None) -> Axes:

@@ -45,13 +45,8 @@ def _runs(ax: Axes, traces: Sequence[Trace], held_out: bool, dt: float | None, n
     for index, (time, trace) in enumerate(_end_to_end(ax, traces, dt)):
         hidden = "_" if index else ""
         ax.plot(time, trace.measured, color="#999999", linewidth=2.2, label=hidden + "measured")
-        ax.plot(
-            time,
-            np.clip(trace.simulated, -1e30, 1e30),
-            color=MAIN,
-            linewidth=1.1,
-            label=hidden + "model, free run",
-        )
+        simulated = np.clip(trace.simulated, -1e30, 1e30)
+        ax.plot(time, simulated, color=MAIN, linewidth=1.1, label=hidden + "model, free run")
         if held_out:
             ax.axvspan(
                 time[0], time[trace.scored], color=GUIDE, alpha=0.12, linewidth=0, label=hidden + "not scored"

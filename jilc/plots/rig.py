@@ -17,9 +17,8 @@ def draw_rig(journal: Journal, stopped: bool, u: np.ndarray, axes: Sequence[Axes
     curve.plot(on_log_axis([trial.max_error for trial in trials]), ".-", color=OTHER, label="largest")
     curve.plot(on_log_axis([trial.rms_error for trial in trials]), ".-", color=MAIN, label="RMS")
     if trials and trials[0].rms_error and np.isfinite(limit):
-        curve.axhline(
-            limit * trials[0].rms_error, color=GUIDE, linestyle="--", linewidth=1, label="RMS limit"
-        )
+        ceiling = limit * trials[0].rms_error
+        curve.axhline(ceiling, color=GUIDE, linestyle="--", linewidth=1, label="RMS limit")
     over_trials(curve, "error")
     curve.set(title="Learning: stopped" if stopped else "Learning", xlim=(-0.5, max(len(trials), 5) - 0.5))
     curve.legend(frameon=False)

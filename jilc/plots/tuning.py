@@ -7,19 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
-from jilc.plots.canvas import GUIDE, MAIN, OTHER, THIRD, three_axes
+from jilc.plots.canvas import AMBER, GUIDE, MAIN, OTHER, PINK, THIRD, three_axes
 from jilc.plots.curves import draw_band, draw_tracking, on_log_axis, over_trials
 from jilc.simulation.problem import Problem
 from jilc.tuner.outcome import Validation
 from jilc.tuner.state import Step
 
-_STAGES = {
-    "scouting": GUIDE,
-    "evolution": MAIN,
-    "gradient": THIRD,
-    "schedule": "#CC79A7",
-    "repair": "#E69F00",
-}
+_STAGES = {"scouting": GUIDE, "evolution": MAIN, "gradient": THIRD, "schedule": PINK, "repair": AMBER}
 
 
 def draw_tuning(problem: Problem, trials: int, found: Validation, steps: Sequence[Step], axes: Any) -> Any:

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from jilc.checks import real
-from jilc.errors import InputError
+from jilc.checks import check_growth_limit, real
 from jilc.rigs.journal import Journal
 from jilc.simulation.limits import Limits
 
@@ -23,8 +22,7 @@ class RigStopped(RuntimeError):
 
 def as_growth_limit(value: float | None) -> float:
     limit = float(real("growth_limit", math.inf if value is None else value, infinite=True))
-    if limit < 1:
-        raise InputError(f"growth_limit is a multiple of the first error, so at least 1, but is {limit:g}.")
+    check_growth_limit(limit)
     return limit
 
 

@@ -196,9 +196,8 @@ class Rig:
 
     def __repr__(self) -> str:
         last = f", RMS error {self.rms_error[-1]:.3g}" if self.trials else ""
-        return f"Rig with {len(self.trials)} trials{last}" + (
-            f". Stopped: {self.stopped}" if self.stopped else ""
-        )
+        stopped = f". Stopped: {self.stopped}" if self.stopped else ""
+        return f"Rig with {len(self.trials)} trials{last}{stopped}"
 
     def _state(self) -> PyTree:
         if self._learned is not None:
@@ -215,9 +214,8 @@ class Rig:
             k: old for k, old in enumerate(self.trials) if np.array_equal(old.y[-horizon:], new.y[-horizon:])
         }
         slack = _SAME_INPUT * np.abs(new.asked).max()
-        if twins and not (
-            lenient and any(np.abs(old.asked - new.asked).max() <= slack for old in twins.values())
-        ):
+        same_input = any(np.abs(old.asked - new.asked).max() <= slack for old in twins.values())
+        if twins and not (lenient and same_input):
             raise InputError(
                 f"This log was already handed in, as trial {max(twins)}, so nothing has changed. Hand in the "
                 "new log. If the machine really gave the same samples again, pass repeat=True (--repeat)."

@@ -81,13 +81,8 @@ def _stamp(path: Path) -> Stamp:
 
 def _trial_entry(trial: Trial) -> dict[str, Any]:
     applied = None if np.array_equal(trial.u, trial.asked) else trial.u
-    return {
-        "note": trial.note,
-        "undone": trial.undone,
-        "asked": trial.asked,
-        "applied": applied,
-        "y": trial.y,
-    }
+    signals = {"asked": trial.asked, "applied": applied, "y": trial.y}
+    return {"note": trial.note, "undone": trial.undone} | signals
 
 
 def _journal(document: dict[str, Any]) -> Journal:
@@ -95,9 +90,7 @@ def _journal(document: dict[str, Any]) -> Journal:
     learner = fitted_to(learner_from_dict(entry_of(document, "learner")), len(zeros), 0)
     limits, following = entry_of(document, "limits", dict | None), entry_of(document, "next_input")
     if limits is not None:
-        limits = Limits(
-            *(array_of(limits, field.name, infinite=True) for field in dataclasses.fields(Limits))
-        )
+        limits = Limits(*(array_of(limits, f.name, infinite=True) for f in dataclasses.fields(Limits)))
     if following is not None:
         following = within(limits, array_of(document, "next_input", zeros.shape))
     growth_limit = as_growth_limit(float(array_of(document, "growth_limit", infinite=True)))

@@ -69,9 +69,8 @@ def _limit(path: str, size: int) -> None:
 def _load_npy(path: str, content: bytes) -> np.ndarray:
     file = io.BytesIO(content)
     old = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
-        file
-    )
+    read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     if dtype.hasobject:
         return np.empty(0, dtype=object)
     _limit(path, math.prod(shape) * dtype.itemsize)

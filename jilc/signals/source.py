@@ -15,7 +15,7 @@ MAX_LINES = 2_000_000
 ENCODING_OPTION = "pass encoding='cp1251' (--encoding cp1251), or whichever the file uses"
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -49,7 +49,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 def decode_lines(path: PathLike, content: bytes, encoding: str | None) -> tuple[list[str], bool]:
     """The lines, the last one empty after a final line break, and whether the encoding was a guess."""
-    declared = next((name for mark, name in _MARKS.items() if content.startswith(mark)), encoding)
+    declared = next((name for mark, name in BYTE_ORDER_MARKS.items() if content.startswith(mark)), encoding)
     codec = declared or _unmarked_utf16(content) or "utf-8"
     guessed = False
     try:

@@ -85,15 +85,8 @@ def _row_signal(
     width = max(filled(other.cells) for other in data)
     texts = [_cell(row.cells, index) for index in range(labelled, width)]
     name = row.cells[0] if labelled else ""
-    return TextColumn(
-        path,
-        name,
-        "",
-        texts,
-        lambda index: f"line {row.line}, cell {index + labelled + 1}",
-        decimal,
-        file_mark,
-    )
+    place = f"line {row.line}, cell"
+    return TextColumn(path, name, "", texts, lambda i: f"{place} {i + labelled + 1}", decimal, file_mark)
 
 
 def _check_widths(

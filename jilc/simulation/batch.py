@@ -148,9 +148,8 @@ def _run_blocks(*arguments: Any, trials: int, lanes: int, mesh: Mesh) -> PyTree:
             return job.block(points[row], jax.vmap(realization_key, (None, 0))(key, indices), trials)
 
         def fill(slot: Array, out: PyTree) -> PyTree:
-            return jax.tree.map(
-                lambda all_, one: all_.at[slot].set(one), out, block(slot * mesh.size + device)
-            )
+            found = block(slot * mesh.size + device)
+            return jax.tree.map(lambda all_, one: all_.at[slot].set(one), out, found)
 
         slots = len(starts) // mesh.size
         empty = jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), jax.eval_shape(block, device))

@@ -84,9 +84,8 @@ def _impulse_responses(
         u = u0 + size * jnp.cos(steps.astype(float) ** 2)
         impulse = (steps == time).astype(float)
         if differences:
-            moved = jnp.diff(
-                jax.vmap(output)(jnp.stack([u - 2 * size * impulse, u + 2 * size * impulse])), axis=0
-            )[0]
+            either_side = jnp.stack([u - 2 * size * impulse, u + 2 * size * impulse])
+            moved = jnp.diff(jax.vmap(output)(either_side), axis=0)[0]
         else:
             moved = jax.jvp(output, (u,), (impulse,))[1]
         return jnp.where(steps + time < len(u0), jnp.roll(moved, -time), 0)

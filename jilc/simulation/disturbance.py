@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import equinox as eqx
 import jax
@@ -45,9 +45,8 @@ class Realization(eqx.Module):
         if self.params is not None:
             _check_like_params("The realization's params", self.params, problem.plant.params)
         w = jnp.zeros(shape) if self.w is None else self.w
-        return Realization(
-            w, jnp.zeros(shape[:1]) if self.delta is None else self.delta, self.noise, self.params
-        )
+        delta = jnp.zeros(shape[:1]) if self.delta is None else self.delta
+        return Realization(w, delta, self.noise, self.params)
 
 
 class _Source(enum.IntEnum):
@@ -122,9 +121,8 @@ class Disturbance(eqx.Module):
     def sample(self, problem: Problem, trials: int, key: PRNGKeyArray | int) -> Realization:
         """Draw a realization. Its first trials do not depend on how many follow."""
         root, horizon, index = as_key(key), problem.horizon, jnp.arange(count("trials", trials) + 1)
-        keys = dict(
-            zip(_Source, jax.vmap(jax.random.fold_in, (None, 0))(root, np.arange(len(_Source))), strict=True)
-        )
+        folded = jax.vmap(jax.random.fold_in, (None, 0))(root, np.arange(len(_Source)))
+        keys = dict(zip(_Source, folded, strict=True))
 
         def each_trial(source: _Source, draw: Callable[[PRNGKeyArray], Array]) -> Array:
             return jax.vmap(lambda k: draw(jax.random.fold_in(keys[source], k)))(index)
@@ -189,12 +187,7 @@ Uncertainty = Disturbance | Realization | None
 
 
 def check_uncertainty(disturbance: Any) -> None:
-    instance(
-        "disturbance",
-        disturbance,
-        (Disturbance, Realization, type(None)),
-        "a jilc.Disturbance or Realization",
-    )
+    instance("disturbance", disturbance, get_args(Uncertainty), "a jilc.Disturbance or Realization")
 
 
 def is_random(disturbance: Uncertainty) -> bool:
@@ -227,9 +220,7 @@ def levels_for(levels: PyTree, params: PyTree, where: str = "params") -> PyTree:
     if isinstance(levels, dict) and isinstance(params, dict):
         for name in levels.keys() - params.keys():
             raise unknown("plant parameter", name, map(str, params))
-        return {
-            name: levels_for(levels.get(name), part, f"{where}[{name!r}]") for name, part in params.items()
-        }
+        return {key: levels_for(levels.get(key), part, f"{where}[{key!r}]") for key, part in params.items()}
     if levels is None or getattr(levels, "shape", None) == ():
         return jax.tree.map(lambda leaf: 0.0 if levels is None else levels, params)
     if isinstance(levels, list | tuple) and hasattr(params, "shape"):

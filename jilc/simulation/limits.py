@@ -38,10 +38,8 @@ class Limits(eqx.Module):
 
     def clip(self, u: Array, previous: Array) -> Array:
         """The nearest input that may follow `previous`."""
-        low, high = (
-            jnp.maximum(self.u_min, previous - self.rate),
-            jnp.minimum(self.u_max, previous + self.rate),
-        )
+        low = jnp.maximum(self.u_min, previous - self.rate)
+        high = jnp.minimum(self.u_max, previous + self.rate)
         return jnp.where(u < low, low, jnp.where(u > high, high, u))
 
     def apply(self, u: Value) -> Float[Array, " T"]:

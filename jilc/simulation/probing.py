@@ -67,9 +67,8 @@ def drawn(problem: Problem, disturbance: Uncertainty, index: Value) -> tuple[Pla
         jnp.zeros(shape) if rows is None else jnp.take(rows, index % len(rows), axis=0)
         for rows, shape in ((given.w, (problem.horizon,)), (given.delta, ()))
     )
-    return problem.plant if given.params is None else problem.plant.with_params(given.params), Upsets(
-        w, delta
-    )
+    plant = problem.plant if given.params is None else problem.plant.with_params(given.params)
+    return plant, Upsets(w, delta)
 
 
 def model_count(disturbance: Uncertainty) -> int:

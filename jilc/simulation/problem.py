@@ -86,12 +86,8 @@ class Problem(eqx.Module):
         delay: int | None = None,
     ) -> None:
         instance("plant", plant, Plant, "a plant such as jilc.NARX(...) or jilc.from_lti(...)")
-        for name, value, kind in (
-            ("bounds", bounds, Bounds),
-            ("limits", limits, Limits),
-            ("feedback", feedback, Feedback),
-        ):
-            instance(name, value, (kind, type(None)), f"a jilc.{kind.__name__}")
+        for value, kind in ((bounds, Bounds), (limits, Limits), (feedback, Feedback)):
+            instance(kind.__name__.lower(), value, (kind, type(None)), f"a jilc.{kind.__name__}")
         if feedback and feedback.dt and plant.dt and not np.isclose(feedback.dt, plant.dt, rtol=1e-9, atol=0):
             raise InputError(
                 f"The feedback runs at {feedback.dt:g} s and the plant at {plant.dt:g} s. Use one dt."

@@ -49,9 +49,8 @@ def simulate(
     if key is None and is_random(disturbance):
         raise InputError("A Disturbance is drawn at random, so it needs a key. Pass key=jax.random.key(0).")
     kept = (trials + 1) * problem.horizon**2 * 16 if history == "estimates" else 0
-    memory.require(
-        run_size(problem, learner, trials) + kept, f"{trials} trials of T = {problem.horizon} steps"
-    )
+    size = run_size(problem, learner, trials) + kept
+    memory.require(size, f"{trials} trials of T = {problem.horizon} steps")
     blowup = real("blowup", blowup, sign="positive", infinite=True)
     key = as_key(0 if key is None else key)
     traced = is_traced(problem, learner, disturbance, key)

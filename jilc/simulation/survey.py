@@ -37,7 +37,7 @@ def survey(problem: Problem) -> Survey:
     gain = float(np.median(np.abs(gains))) * (1 if np.sum(np.sign(gains)) >= 0 else -1)
     peak = max(_largest_singular_value(model) for model in models)
     # A task that u0 already solves has no scale of its own.
-    scale = _rms(u - u0) or _rms(u0) or _rms(problem.reference) / peak or 1 / peak
+    scale = rms(u - u0) or rms(u0) or rms(problem.reference) / peak or 1 / peak
     return Survey(PlantFacts(gain, peak, scale, models, delay), np.stack([u0, *trials]))
 
 
@@ -49,10 +49,8 @@ def _responsive_input(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
             "The plant's output under u0 is not finite, so the first trial already fails. "
             + (_unstable_integration(problem) or remedy)
         )
-    for offset in (
-        0.0,
-        *(sign * 10.0**power for power in (*range(-2, 16), *range(-3, -16, -1)) for sign in (1, -1)),
-    ):
+    powers = (*range(-2, 16), *range(-3, -16, -1))
+    for offset in (0.0, *(sign * 10.0**power for power in powers for sign in (1, -1))):
         u = np.asarray(problem.u0) + offset
         jacobian = slopes_along(problem, u)
         if np.isfinite(jacobian).all() and np.diagonal(jacobian, -problem.delay).any():
@@ -77,7 +75,7 @@ def _towards_tracking(problem: Problem, u: np.ndarray, jacobian: np.ndarray) -> 
         return np.asarray(problem.reference - respond(problem, u), float)[1 + problem.delay :]
 
     e, damping, trials = error(u), 1e-2, [u]
-    enough = 0.01 * _rms(e)
+    enough = 0.01 * rms(e)
     for _ in range(int(np.clip(1e10 / problem.horizon**3, 3, 30))):
         size = _largest_singular_value(jacobian)
         G = jacobian[problem.delay :] / size
@@ -85,12 +83,9 @@ def _towards_tracking(problem: Problem, u: np.ndarray, jacobian: np.ndarray) -> 
         while damping < 1e4:
             factor = scipy.linalg.cho_factor(normal + damping * np.eye(len(u)))
             tried = u + scipy.linalg.cho_solve(factor, slope)
-            tried = (
-                tried
-                if problem.limits is None or problem.feedback
-                else np.asarray(problem.limits.apply(tried))
-            )
-            if _rms(error(tried)) < _rms(e):
+            if problem.limits is not None and not problem.feedback:
+                tried = np.asarray(problem.limits.apply(tried))
+            if rms(error(tried)) < rms(e):
                 break
             damping *= 10
         else:
@@ -98,7 +93,7 @@ def _towards_tracking(problem: Problem, u: np.ndarray, jacobian: np.ndarray) -> 
         u, e, damping = tried, error(tried), max(damping / 10, 1e-8)
         trials.append(u)
         jacobian = slopes_along(problem, u)
-        if _rms(e) <= enough or not np.isfinite(jacobian).all() or not jacobian.any():
+        if rms(e) <= enough or not np.isfinite(jacobian).all() or not jacobian.any():
             break
     return trials
 
@@ -112,6 +107,6 @@ def _largest_singular_value(matrix: np.ndarray) -> float:
     return float(size * np.sqrt(np.linalg.norm(x)))
 
 
-def _rms(x: np.ndarray) -> float:
+def rms(x: np.ndarray) -> float:
     with np.errstate(over="ignore"):
         return float(np.sqrt(np.mean(np.square(x))))

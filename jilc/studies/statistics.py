@@ -21,9 +21,8 @@ class Estimate(NamedTuple):
     high: float
 
     def __str__(self) -> str:
-        return f"{self.value:.3g}" + (
-            "" if self.low == self.high else f" ({self.low:.3g} to {self.high:.3g})"
-        )
+        interval = "" if self.low == self.high else f" ({self.low:.3g} to {self.high:.3g})"
+        return f"{self.value:.3g}{interval}"
 
 
 def estimate(values: np.ndarray, statistic: str = "geometric", *, random: bool = True) -> Estimate:

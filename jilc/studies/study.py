@@ -68,9 +68,8 @@ def study(
         return Records(*(leaf[0] for leaf in found))
 
     curves, kind = (samples, trials + 1), jnp.result_type(float)
-    whole = Records(
-        np.empty(curves, kind), np.empty(curves, kind), np.empty(samples, kind), np.empty(samples, int)
-    )
+    rms_error, max_error = np.empty(curves, kind), np.empty(curves, kind)
+    whole = Records(rms_error, max_error, np.empty(samples, kind), np.empty(samples, int))
 
     def keep(first: int, part: Records) -> int:
         for all_, some in zip(whole, part, strict=True):

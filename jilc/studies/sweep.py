@@ -139,9 +139,7 @@ def sweep(
 
 def _with(problem: Problem, learner: Learner, disturbance: Uncertainty, name: str, value: Value) -> Setting:
     fields = learner.law.arguments() | learner.arguments()
-    numbers = [
-        key for key, field in fields.items() if hasattr(field, "shape") and key not in ("gamma", "model")
-    ]
+    numbers = [key for key, x in fields.items() if hasattr(x, "shape") and key not in ("gamma", "model")]
     weights = [f"gamma{i + 1}" for i in range(len(fields.get("gamma", ())))]
     params = problem.plant.params if isinstance(problem.plant.params, dict) else {}
     physical = [f"plant.{key}" for key, part in params.items() if getattr(part, "shape", None) == ()]

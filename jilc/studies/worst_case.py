@@ -73,13 +73,7 @@ def worst_case(
     starts, steps = max(count("starts", starts, 1), models), count("steps", steps, 1)
 
     signal, trial = (trials + 1, problem.horizon), (trials + 1,)
-    shapes = {
-        "w": signal,
-        "delta": trial,
-        "noise": signal,
-        "repeating_w": (1, signal[1]),
-        "repeating_delta": (),
-    }
+    shapes = dict(w=signal, delta=trial, noise=signal, repeating_w=(1, signal[1]), repeating_delta=())
     best: tuple[float, Realization] = (-np.inf, Realization())
     for start in range(starts):
         units: Units = {name: rng.uniform(-1, 1, shape) for name, shape in shapes.items()}
@@ -106,9 +100,8 @@ def _climb(
         units, record, holder = carry
         value, slope = jax.value_and_grad(error)(units)
         holder = jax.tree.map(lambda new, old: jnp.where(value > record, new, old), units, holder)
-        units = jax.tree.map(
-            lambda x, g: jnp.clip(x + size * jnp.sign(jnp.nan_to_num(g)), -1, 1), units, slope
-        )
+        signs = jax.tree.map(lambda g: jnp.sign(jnp.nan_to_num(g)), slope)
+        units = jax.tree.map(lambda x, sign: jnp.clip(x + size * sign, -1, 1), units, signs)
         return (units, jnp.maximum(record, value), holder), None
 
     sizes = jnp.geomspace(1.0, 0.05, steps)

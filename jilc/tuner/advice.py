@@ -63,9 +63,8 @@ def explained(tuning: Tuning, task: Task, learner: Starts, progress: Progress | 
         factor = tuned.final_rms / max(relaxed.final_rms, round_off(task, tuned.first_rms))
         cost = f"costs a factor of {factor:.3g}" if tuning.feasible and factor > 1 else "stands in the way"
         reasons.insert(0, f"Condition (19) {cost} here: it keeps every step short of the plant's inverse.")
-    reasons = reasons or [
-        f"The plant shows no fault, but this law is too slow on it for {task.trials} trials."
-    ]
+    too_slow = f"The plant shows no fault, but this law is too slow on it for {task.trials} trials."
+    reasons = reasons or [too_slow]
     advice.sort(key=lambda each: each.final_rms)
     return dataclasses.replace(tuning, causes=tuple(reasons), advice=tuple(advice))
 

@@ -47,9 +47,8 @@ class Descent:
         breaking = (metrics.violation[usable] + margins).max(axis=1) > 0
         direction = np.zeros(slopes.shape[1])
         if not breaking.all():
-            direction = _robust_mean(
-                slopes[~breaking] * self.evaluator.goal.weights(cost[~breaking])[:, None]
-            )
+            weights = self.evaluator.goal.weights(cost[~breaking])
+            direction = _robust_mean(slopes[~breaking] * weights[:, None])
         if breaking.any():
             direction = direction + 2 * _robust_mean(slopes[breaking])
         move, self._adam = _adam_step(direction, self._adam)

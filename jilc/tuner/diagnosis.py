@@ -10,6 +10,7 @@ from jilc.tuner.task import Task
 _GROWS = 30.0
 _WIDELY = 3.0
 _SLOW = 10.0
+_JUMPS = "The plant jumps, as with dry friction, so a small change of input can have a large effect."
 
 
 def causes(task: Task, uses_19: bool) -> list[str]:
@@ -26,9 +27,7 @@ def causes(task: Task, uses_19: bool) -> list[str]:
             _saturation(task),
             _varying_gain(task),
             _relative_degree(G, facts.peak_gain),
-            "The plant jumps, as with dry friction, so a small change of input can have a large effect."
-            if jumps
-            else None,
+            _JUMPS if jumps else None,
             _loose_bound(task) if uses_19 else None,
         ]
     return [cause for cause in found if cause]
@@ -46,14 +45,11 @@ def _growth(response: np.ndarray) -> float | None:
 
 
 def _unstable(G: np.ndarray) -> str | None:
-    rate = _growth(G[:, 0])
+    if (rate := _growth(G[:, 0])) is None:
+        return None
     return (
-        None
-        if rate is None
-        else (
-            f"The plant is unstable on this task: a change grows {rate:.3g}-fold in each sample. Learning "
-            "cannot stabilise it, so it needs feedback first."
-        )
+        f"The plant is unstable on this task: a change grows {rate:.3g}-fold in each sample. Learning "
+        "cannot stabilise it, so it needs feedback first."
     )
 
 

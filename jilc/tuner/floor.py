@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from jilc.certificate.reach import working_eps
-from jilc.certificate.trial_map import rms
 from jilc.learners.pd import PILC
 from jilc.simulation.disturbance import Disturbance, as_key, is_random
 from jilc.simulation.results import Run
 from jilc.simulation.single import simulate
+from jilc.simulation.survey import rms
 from jilc.simulation.trials import LEARNED
 from jilc.tuner.outcome import Outcome
 from jilc.tuner.task import Task

@@ -8,8 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jilc.checks import choice, count, real
-from jilc.errors import InputError
+from jilc.checks import check_growth_limit, choice, count, real
 from jilc.simulation.disturbance import as_key
 from jilc.tuner.goal import OBJECTIVES, OVER, Objective
 
@@ -31,12 +30,7 @@ class Options:
     """Making one checks every value, and fills in those for which None stands."""
 
     trials: int = _option(50, int, _GOAL, "How many trials to learn from before the error is scored.")
-    objective: Objective = _option(
-        "final_rms",
-        str,
-        _GOAL,
-        f"Which error to score: {', '.join(OBJECTIVES)}. An average covers all trials.",
-    )
+    objective: Objective = _option("final_rms", str, _GOAL, f"The error to score: {', '.join(OBJECTIVES)}.")
     over: str | None = _option(
         None, str, _GOAL, "How to average the runs: geometric (the default), mean, or tail (the worst tenth)."
     )
@@ -48,33 +42,18 @@ class Options:
         "observed (only on the estimates seen in simulation), or none.",
     )
     growth_limit: float | None = _option(
-        2.0,
-        float,
-        _LIMITS,
-        "No trial's RMS error may exceed this multiple of the first's. inf means no limit.",
+        2.0, float, _LIMITS, "Keep every trial's RMS error below this multiple of the first trial's."
     )
     peak_input: float | None = _option(None, float, _LIMITS, "Reject learners whose input exceeds this size.")
     look_ahead: int = _option(4, int, _LIMITS, "Check the limits over this many times the scored trials.")
     free: Collection[str] | None = _option(
-        None,
-        list[str],
-        _SEARCH,
-        "The parameters to tune, by name (in a command, with commas). By default, the law's usual ones.",
+        None, list[str], _SEARCH, "The names of the parameters to tune. By default, the law's usual ones."
     )
-    method: str = _option(
-        "auto",
-        str,
-        _SEARCH,
-        "The optimiser: gradient, evolution, or auto, which tests whether gradients help.",
-    )
+    method: str = _option("auto", str, _SEARCH, "The optimiser: gradient, evolution, or auto to choose.")
     schedule: bool = _option(False, bool, _SEARCH, "Tune a separate value for every time step of the trial.")
     budget: float = _option(1.0, float, _SEARCH, "How much to simulate, as a multiple of the usual amount.")
-    advise: bool = _option(
-        True, bool, _SEARCH, "If the result falls short, briefly try other laws and options."
-    )
-    seed: int = _option(
-        0, int, _SEARCH, "The seed of every random draw. The same seed gives the same result."
-    )
+    advise: bool = _option(True, bool, _SEARCH, "If the result is poor, briefly try other laws and options.")
+    seed: int = _option(0, int, _SEARCH, "The seed of the random draws. The same seed gives the same result.")
 
     def __post_init__(self) -> None:
         choice("method", self.method, ("auto", "gradient", "evolution"))
@@ -82,21 +61,15 @@ class Options:
         as_key(self.seed)
         if not (own := callable(self.objective)):
             choice("objective", self.objective, OBJECTIVES)
-        checked: dict[str, Any] = {
-            "over": choice(
-                "over", ("mean" if own else "geometric") if self.over is None else self.over, OVER
-            ),
-            "budget": float(real("budget", self.budget, sign="positive")),
-        }
+        over = ("mean" if own else "geometric") if self.over is None else self.over
+        checked: dict[str, Any] = {"over": choice("over", over, OVER)}
+        checked["budget"] = float(real("budget", self.budget, sign="positive"))
         for name in ("trials", "look_ahead"):
             checked[name] = count(name, getattr(self, name), 1)
         for name in ("growth_limit", "peak_input"):
             limit = getattr(self, name)
             checked[name] = real(name, np.inf if limit is None else limit, sign="positive", infinite=True)
-        if (growth := checked["growth_limit"]) < 1:
-            raise InputError(
-                f"growth_limit is a multiple of the first error, so at least 1, but is {growth:g}."
-            )
+        check_growth_limit(checked["growth_limit"])
         vars(self).update(checked)
 
 

@@ -36,9 +36,8 @@ def choose_method(evaluator: Evaluator, state: State, starts: list[Candidate]) -
         reason = f"exact gradients predict {typical.max():.0%} {step}, short of the {_ENOUGH:.0%} needed"
     else:
         reason = "no exact gradient could be measured: every probed run broke a limit or was flat"
-    return state._replace(
-        method="gradient" if informed.any() else "evolution", reason=reason
-    ), informed.tolist()
+    method = "gradient" if informed.any() else "evolution"
+    return state._replace(method=method, reason=reason), informed.tolist()
 
 
 def _agreement(evaluator: Evaluator, state: State, start: Candidate) -> tuple[State, np.ndarray]:
@@ -48,9 +47,8 @@ def _agreement(evaluator: Evaluator, state: State, start: Candidate) -> tuple[St
     state, here, slopes = evaluator.gradients(state, start.box, point, key, samples)
     state, rng = state.next_rng()
     steps = _STEP * rng.choice([-1.0, 1.0], (_DIRECTIONS, len(point)))
-    moved = evaluator.metrics(
-        start.box, point + np.concatenate([steps, -steps]), key, samples, evaluator.trials
-    )
+    points = np.concatenate([point + steps, point - steps])
+    moved = evaluator.metrics(start.box, points, key, samples, evaluator.trials)
     excess = (moved.violation + state.margins).max(axis=-1)
     aim = np.where((here.violation + state.margins).max(axis=-1) > 0, excess, moved.cost)
     with np.errstate(all="ignore"):

@@ -62,9 +62,7 @@ def _scout(
         points = np.concatenate([box.origin[None], near, strewn])
         for batch in np.array_split(points, -(-len(points) // 64)):
             state, fitness = evaluator.fitness(state, box, batch, key)
-            found += [
-                Candidate(each, box, point, "scouting") for each, point in zip(fitness, batch, strict=True)
-            ]
+            found += [Candidate(fitness[i], box, point, "scouting") for i, point in enumerate(batch)]
             state = yield from record(state, min(found, key=lambda candidate: candidate.fitness))
     seeds: list[Candidate] = []
     wanted = int(np.clip(total // 500, 1, 6))
@@ -79,7 +77,7 @@ def _scout(
 def _race(evaluator: Evaluator, state: State, seeds: list[Candidate]) -> Stage:
     """Run an optimiser from each seed, and drop the worse half in each round. The last gets what is left."""
     total, samples = evaluator.budget.candidates, min(evaluator.budget.samples, 8)
-    yield state, "choosing the method"
+    yield state, "measuring the gradients" if evaluator.task.options.method == "auto" else "searching"
     state, descends = choose_method(evaluator, state, seeds)
     state, rng = state.next_rng()
     optimisers = [
@@ -102,9 +100,8 @@ def _race(evaluator: Evaluator, state: State, seeds: list[Candidate]) -> Stage:
     if polish:
         # A descent stalls on a kink or against a limit, where a population slides along.
         state, rng = state.next_rng()
-        state = yield from _finish(
-            Evolution(evaluator, winner.best, 0.03, rng, "evolution"), state, polish * total
-        )
+        polisher = Evolution(evaluator, winner.best, 0.03, rng, "evolution")
+        state = yield from _finish(polisher, state, polish * total)
     return state
 
 

@@ -31,10 +31,8 @@ def given_starts(learner: Starts, problem: Problem, facts: PlantFacts) -> list[L
         chosen = chosen.starts(facts)
     if filtered:
         chosen = [QFilter(start, cutoff) for start in chosen for cutoff in (0.2, 0.9)]
-    starts = [
-        fitted_to(start, problem.horizon, problem.delay)
-        for start in (chosen if isinstance(chosen, list | tuple) else [chosen])
-    ]
+    listed = chosen if isinstance(chosen, list | tuple) else [chosen]
+    starts = [fitted_to(start, problem.horizon, problem.delay) for start in listed]
     if len({(type(start), type(start.law)) for start in starts}) != 1:
         raise InputError("A list of starts needs at least one learner, and all of one law. See jilc.compare.")
     if len(starts) > 1:  # One shape, so that they share a compiled program.

@@ -62,9 +62,8 @@ class State(NamedTuple):
 
     def next_key(self) -> tuple[Self, PRNGKeyArray]:
         """The key of realizations that the search has not met yet."""
-        return self._replace(keys_drawn=self.keys_drawn + 1), jax.random.fold_in(
-            self.key, self.keys_drawn + 1
-        )
+        drawn = self.keys_drawn + 1
+        return self._replace(keys_drawn=drawn), jax.random.fold_in(self.key, drawn)
 
     def next_rng(self) -> tuple[Self, np.random.Generator]:
         """The new state's own generator, so that drawing from it leaves this state as it is."""
