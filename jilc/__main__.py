@@ -2,4 +2,5 @@
 
 from jilc.cli.main import main
 
-main()
+if __name__ == "__main__":
+    main()

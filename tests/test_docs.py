@@ -5,8 +5,12 @@ import runpy
 import shlex
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
+
+import jilc
+from jilc.learners.hooks import REGISTERED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,6 +30,7 @@ def commands(script):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+@mock.patch.dict(REGISTERED)
 def test_examples_run(page, cli, monkeypatch):
     names = {"__name__": page.stem}
     for language, title, text in blocks(page):
@@ -54,3 +59,16 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs/reference.md").read_text(encoding="utf-8"), re.MULTILINE)
+    in_signals = set(jilc.signals.__all__) - set(jilc.__all__)
+    public = [f"jilc.{name}" for name in jilc.__all__] + [f"jilc.signals.{name}" for name in in_signals]
+    assert sorted(listed) == sorted(public)
+
+
+def test_the_site_and_the_readme_list_every_page():
+    for index in ("mkdocs.yml", "README.md"):
+        named = re.findall(r"\w+\.md", (ROOT / index).read_text(encoding="utf-8"))
+        assert set(named) == {page.name for page in PAGES[1:]}

@@ -1,8 +1,11 @@
+import ast
 import doctest
+import graphlib
 import importlib
 import pkgutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +15,7 @@ import jilc
 
 def examples():
     names = [module.name for module in pkgutil.walk_packages(jilc.__path__, "jilc.")]
-    modules = [importlib.import_module(name) for name in names if name != "jilc.__main__"]
+    modules = [importlib.import_module(name) for name in names]
     found = [test for module in modules for test in doctest.DocTestFinder().find(module)]
     return [test for test in found if test.examples]
 
@@ -38,3 +41,21 @@ result = jilc.tune(jilc.examples.smooth(), None, 10, noise, method="evolution", 
 assert result.certificate.guaranteed and result.validation.tuned.score.value < 0.02
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_no_files_import_each_other_even_inside_functions():
+    root, imports = Path(jilc.__file__).parents[1], {}
+    files = {
+        ".".join(path.relative_to(root).with_suffix("").parts): path for path in root.glob("jilc/**/*.py")
+    }
+    files = {name.removesuffix(".__init__"): path for name, path in files.items()}
+    for name, path in files.items():
+        imports[name] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                imports[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                members = (f"{node.module}.{alias.name}" for alias in node.names)
+                imports[name] |= {member if member in files else node.module for member in members}
+    order = list(graphlib.TopologicalSorter(imports).static_order())  # It raises on a circle.
+    assert order.index("jilc.plots.tuning") < order.index("jilc.tuner.result")

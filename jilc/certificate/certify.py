@@ -32,18 +32,18 @@ def certify(
     *,
     estimate_bound: str = "auto",
 ) -> Certificate:
-    """Check condition (19) for Algorithm 1, or the lifted test for a fixed linear law.
+    """Check whether a learner converges: by (19) for Algorithm 1, or by the lifted test for a linear law.
 
     A declared bound that sampling refutes near the trials raises `InputError`. For a fitted plant, it
     repeats the fit's warnings, and warns if the learned input leaves the range of the data.
 
     Args:
-        trials, samples, seed: the runs in which the estimate is observed, if it is.
-        disturbance: what those runs meet. Its plant parameters widen the sampled bounds too.
+        trials, samples, seed: the runs that find the largest estimate, when no cap bounds it.
+        disturbance: the uncertainty in those runs. Its plant parameters widen the sampled bounds too.
         estimate_bound: where β_θ̂ comes from: "cap", "observed" or "formula". "auto" takes the cap
             if the learner has one, and otherwise observes.
 
-    Example:
+    Examples:
         >>> table_1 = jilc.certify(jilc.examples.paper(), jilc.AdaptiveILC())
         >>> table_1.holds, round(table_1.beta_theta, 2), table_1.beta_theta_source
         (False, 3.11, 'observed')

@@ -32,7 +32,10 @@ class ConvergenceTest(abc.ABC):
 
 
 class Condition(ConvergenceTest):
-    """A test that is an inequality in the law's parameters, which the tuner can keep and a sweep can map."""
+    """A test that is an inequality in the law's parameters, which the tuner can keep and a sweep can map.
+
+    `max_estimate` is the largest estimate of the gain at each step, or None if the law keeps none.
+    """
 
     @abc.abstractmethod
     def headroom(self, law: Any, beta_f: Value, max_estimate: Value) -> Value:

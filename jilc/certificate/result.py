@@ -67,6 +67,7 @@ class Certificate:
 
     @property
     def verdict(self) -> str:
+        """The outcome in a few words, such as "met, and guaranteed"."""
         if self.test == "none":
             return "no test applies"
         if not self.holds:
@@ -78,6 +79,7 @@ class Certificate:
         return "met, and guaranteed" if self.guaranteed else "met, as evidence only"
 
     def summary(self) -> dict[str, Any]:
+        """The main results as plain numbers and text, ready for JSON."""
         fields = {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
         return {"verdict": self.verdict} | fields | ({"region": self.region._asdict()} if self.region else {})
 

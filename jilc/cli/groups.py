@@ -9,6 +9,7 @@ from typing import Any
 import typer
 
 Command = Callable[..., None]
+_PLACES = {"Arguments": -2, "The task": -1, "Reading signal files": 1, "Output": 2, "Help": 3}
 
 
 class Group(dict[str, Any]):
@@ -50,10 +51,10 @@ class _WithHeadings(typer.core.TyperCommand):
     """Typer shows headings only in its rich help, whose boxes some consoles cannot encode."""
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        sections: dict[str, list[Any]] = {"Arguments": []}
+        sections: dict[str, list[Any]] = {}
         for each in self.get_params(ctx):
             usual = "Arguments" if each.param_type_name == "argument" else "Help"
             sections.setdefault(getattr(each, "rich_help_panel", None) or usual, []).append(each)
-        for heading, members in sections.items():
+        for heading in sorted(sections, key=lambda heading: _PLACES.get(heading, 0)):
             with formatter.section(heading):
-                formatter.write_dl([each.get_help_record(ctx) for each in members], col_max=24)
+                formatter.write_dl([each.get_help_record(ctx) for each in sections[heading]], col_max=24)

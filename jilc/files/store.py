@@ -18,7 +18,7 @@ _FORMATS = {module.FORMAT: module.VERSION for module in (learner_file, fit_file)
 def save(path: PathLike, content: Learner | Fit) -> None:
     """Write a learner or a fit as versioned JSON, atomically and at full precision.
 
-    Example:
+    Examples:
         >>> jilc.save("learner.json", jilc.AdaptiveILC(lam=2.0))
         >>> float(jilc.load("learner.json").lam)
         2.0

@@ -70,7 +70,7 @@ def fit(
         seed: of the starting points and of the spread of models.
         progress: called with the fraction done and a line of text.
 
-    Example:
+    Examples:
         >>> u = np.random.default_rng(0).normal(size=60)
         >>> y = np.convolve(u, [0.0, 0.0, *(0.5 ** np.arange(60))])[:61]
         >>> found = jilc.fit((u, y)).summary()

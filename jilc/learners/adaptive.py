@@ -40,7 +40,7 @@ class AdaptiveILC(EstimatingLearner, Condition19):
         theta_max: a cap on the size of the diagonal, which makes β_θ̂ of condition (19) true by
             construction. The paper has none. Scalar or [T].
 
-    Example:
+    Examples:
         >>> run = jilc.simulate(jilc.examples.paper(), jilc.AdaptiveILC(), trials=100)
         >>> bool(run.max_error[-1] < 1e-4)
         True

@@ -11,7 +11,7 @@ from jilc.learners.estimator import Estimate, EstimatingLearner
 
 
 class AdaptiveNormOptimalILC(EstimatingLearner):
-    """Δu = (θ̂ᵀθ̂ + λI)⁻¹ θ̂ᵀe, with θ̂ estimated as in Algorithm 1.
+    """Norm-optimal learning with no model: Δu = (θ̂ᵀθ̂ + λI)⁻¹ θ̂ᵀe, with θ̂ estimated as in Algorithm 1.
 
     Algorithm 1 chooses each u(t) for the next sample alone. This law chooses the whole input for the
     whole trial, which tames plants on which Algorithm 1 overshoots. Its estimate changes with each
@@ -21,7 +21,7 @@ class AdaptiveNormOptimalILC(EstimatingLearner):
         lam: λ, the price of changing the input. Scalar or [T].
         mu1, mu2, epsilon, theta0, theta_max: the estimator's, as for `AdaptiveILC`.
 
-    Example:
+    Examples:
         >>> learner = jilc.AdaptiveNormOptimalILC(lam=0.05, theta0=0.04, epsilon=4e-4)
     """
 

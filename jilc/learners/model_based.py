@@ -44,7 +44,7 @@ class Gains(NamedTuple):
 
 
 class NormOptimalILC(_ModelLearner):
-    """The input that minimises |e - GΔu|² + lam·|Δu|² + rho·|u|². It factorises once, in `init`.
+    """A law for plants with a good model G. Each step minimises |e - GΔu|² + lam·|Δu|² + rho·|u|².
 
     Args:
         model: G, as an impulse response [T] that starts at y(1), or a matrix [T, T]. It includes the
@@ -52,7 +52,7 @@ class NormOptimalILC(_ModelLearner):
         lam: the price of changing the input. Scalar or [T].
         rho: the price of the input itself. It buys robustness with a residual error. Scalar or [T].
 
-    Example:
+    Examples:
         >>> learner = jilc.NormOptimalILC(jilc.linearise(jilc.examples.servo()), lam=0.05)
     """
 
@@ -74,13 +74,13 @@ class NormOptimalILC(_ModelLearner):
 
 
 class GradientILC(_ModelLearner):
-    """Δu = gain·Gᵀe: a step of gradient descent on |e|². It is monotone for gain < 2/|G|².
+    """Gradient descent on |e|², with a model G: Δu = gain·Gᵀe. The error never rises if gain < 2/|G|².
 
     Args:
         model: as for `NormOptimalILC`.
         gain: the step size. Scalar or [T].
 
-    Example:
+    Examples:
         >>> learner = jilc.GradientILC(jilc.linearise(jilc.examples.servo()), gain=1.0)
     """
 

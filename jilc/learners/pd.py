@@ -9,14 +9,14 @@ from jilc.learners.base import Learner, Signal, over_time
 
 
 class PILC(Learner):
-    """Δu(t) = kp·e(t + 1 + lead).
+    """P-type ILC, the simplest law. It adds a multiple of the error: Δu(t) = kp·e(t + 1 + lead).
 
     Args:
         kp: the gain, with the sign of the plant's. Scalar or [T].
         lead: how many samples further ahead the law looks, beyond the plant's delay. A fraction
             interpolates, which makes it tunable. Past the end of the trial, the last error is held.
 
-    Example:
+    Examples:
         >>> learner = jilc.PILC(kp=0.5, lead=2)
     """
 
@@ -39,7 +39,7 @@ class PILC(Learner):
 
 
 class PDILC(Learner):
-    """Δu(t) = kp·e(s) + kd·(e(s) - e(s - 1)), at s = t + 1 + lead.
+    """PD-type ILC, with the error's slope too: Δu(t) = kp·e(s) + kd·(e(s) - e(s - 1)), at s = t + 1 + lead.
 
     The error before the first sample that the input can reach counts as zero.
 
@@ -47,7 +47,7 @@ class PDILC(Learner):
         kp, kd: the gains, per sample. Scalar or [T].
         lead: as for `PILC`.
 
-    Example:
+    Examples:
         >>> learner = jilc.PDILC(kp=0.5, kd=2.0, lead=1)
     """
 

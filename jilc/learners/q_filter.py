@@ -18,7 +18,7 @@ class State(NamedTuple):
 
 
 class QFilter(Learner):
-    """u_next = Q·(the input that `learner` asks for).
+    """Any learner with a low-pass filter Q on its input: u_next = Q·(the input that `learner` asks for).
 
     Q has the gain of a Butterworth filter run forwards and backwards, 1/2 at the cut-off, and no phase.
     The signal is mirrored at both ends, so Q is symmetric, keeps constants and amplifies nothing.
@@ -31,7 +31,7 @@ class QFilter(Learner):
         cutoff: a fraction of the Nyquist frequency, between 0 and 1.
         order: the order of the Butterworth filter.
 
-    Example:
+    Examples:
         >>> learner = jilc.QFilter(jilc.PILC(kp=0.8, lead=3), cutoff=0.2)
     """
 

@@ -11,7 +11,7 @@ from jilc.plants.base import Origin, Plant, Scalar, Step, check_earlier, earlier
 
 
 class Delayed(Plant):
-    """`plant`, with its input arriving `samples` steps late.
+    """A plant with a dead time: the input of `plant` arrives `samples` steps late.
 
     Args:
         u_before: the inputs that are still on their way at t = 0, newest first: u(-1)..u(-samples), or

@@ -33,7 +33,7 @@ def from_lti(system: Any, dt: float | None = None, *, delay: int = 0, x0: Any = 
         delay: a dead time, in samples.
         x0: the initial state of a state-space system. By default the plant starts at rest.
 
-    Example:
+    Examples:
         >>> servo = jilc.from_lti(([900], [1, 42, 900]), dt=0.01)
     """
     params, continuous, dt = read_system(system, dt)

@@ -20,12 +20,12 @@ Window = tuple[Scalar, ...] | Array
 
 
 class NARX(Plant):
-    """y(t+1) = f(t, y, u, params) + w(t), from y(0) = y0 + δ.
+    """A plant given by a difference equation: y(t+1) = f(t, y, u, params) + w(t), from y(0) = y0 + δ.
 
     Args:
         f: gets the step t, y = (y(t), ..., y(t-l)) and u = (u(t), ..., u(t-n)).
-        output_lags: the paper's l.
-        input_lags: the paper's n.
+        output_lags: l, how many outputs before y(t) the equation uses.
+        input_lags: n, how many inputs before u(t) it uses.
         y0: the initial output.
         params: a pytree of numbers that is handed to `f`.
         dt: the sampling time, against which the time columns of files are checked.
@@ -33,7 +33,7 @@ class NARX(Plant):
             number for all of them. They are zero by default, as in the paper. A plant that rests at an
             operating point needs them.
 
-    Example:
+    Examples:
         >>> plant = jilc.NARX(lambda t, y, u, p: p["a"] * y[0] + u[0], 0, 0, params={"a": 0.5})
     """
 

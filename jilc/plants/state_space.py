@@ -62,12 +62,13 @@ def _like_state(name: str, value: Any, x: State) -> State:
 
 
 class StateSpace(_StatePlant):
-    """x(t+1) = update(t, x, u, params) and y(t) = output(t, x, params), where t counts samples.
+    """A discrete plant: x(t+1) = update(t, x, u, params) and y(t) = output(t, x, params). t counts samples.
 
     Args:
-        shift: the direction in which δ moves x0. By default, the gradient of the output.
+        x0: the state at the start of each trial.
+        shift: the direction in which a random initial shift δ moves x0. By default, the output's gradient.
 
-    Example:
+    Examples:
         >>> plant = jilc.StateSpace(lambda t, x, u, p: 0.5 * x + u, lambda t, x, p: x[0], x0=[0.0])
     """
 
@@ -83,12 +84,12 @@ class StateSpace(_StatePlant):
 
 
 class ODE(_StatePlant):
-    """dx/dt = rhs(t, x, u, params) and y = output(t, x, params), where t is in seconds.
+    """A continuous plant: dx/dt = rhs(t, x, u, params) and y = output(t, x, params). t is in seconds.
 
     The input is held over `dt`. Each sample takes `substeps` classical Runge-Kutta steps, so
     dt / substeps should be well below the plant's shortest time constant.
 
-    Example:
+    Examples:
         >>> plant = jilc.ODE(lambda t, x, u, p: u - x, lambda t, x, p: x[0], x0=[0.0], dt=0.1)
     """
 

@@ -28,7 +28,7 @@ _SAME_INPUT = 1e-6
 class Rig:
     """Learn on a real machine: `ask` for an input, apply it, and `tell` what was measured.
 
-    It calls the same `update` as `simulate`. Whatever it refuses leaves it as it was.
+    It runs the same learner code as `simulate`. A call that raises an error leaves the rig unchanged.
 
     Args:
         learner: any learner. Its `delay` must be the machine's; `tune` fills that in.
@@ -39,7 +39,7 @@ class Rig:
             None never stops it.
         dt: the sampling time, against which `jilc rig` checks the time columns of logs.
 
-    Example:
+    Examples:
         >>> rig = jilc.Rig(jilc.PILC(kp=0.5), reference=[0.0, 1.0, 1.0])
         >>> rig.tell(2 * rig.ask())  # A machine with y(t+1) = 2·u(t).
         >>> rig.ask().tolist()
@@ -86,15 +86,17 @@ class Rig:
 
     @property
     def trials(self) -> tuple[Trial, ...]:
-        """The trials that count, from trial 0."""
+        """The trials so far, from trial 0, without those that were undone."""
         return self._journal.trials
 
     @property
     def undone(self) -> tuple[Trial, ...]:
+        """The trials that `undo` took back. They stay on file."""
         return tuple(trial for trial in self._journal.records if trial.undone)
 
     @property
     def rms_error(self) -> np.ndarray:
+        """The RMS error of each trial so far."""
         return np.array([trial.rms_error for trial in self.trials])
 
     @property
@@ -171,6 +173,7 @@ class Rig:
         return rig
 
     def summary(self) -> dict[str, Any]:
+        """The main results as plain numbers and text, ready for JSON."""
         journal, errors = self._journal, self.rms_error
         return {
             "trials": len(errors),

@@ -18,7 +18,7 @@ from jilc.simulation.problem import Problem
 
 
 class Realization(eqx.Module):
-    """One given course of events, for trials 0..K. What is left out is zero, or nominal.
+    """Given values for everything uncertain, in trials 0..K. What is left out is zero, or nominal.
 
     Args:
         w: the disturbance w_k(t), [K+1, T].
@@ -55,7 +55,7 @@ class _Source(enum.IntEnum):
 
 
 class Disturbance(eqx.Module):
-    """A distribution over realizations.
+    """What is uncertain in a run. Each realization is one random draw from it.
 
         w_k(t) = repeating_w·r(t) + fade^k·w·v_k(t),    δ_k = repeating_delta·s + fade^k·delta·d_k
 
@@ -66,7 +66,7 @@ class Disturbance(eqx.Module):
         delta: the initial shift, drawn anew for each trial.
         noise: measurement noise. The learner and any feedback see it; the scored error does not.
         kind: "uniform" or "gaussian".
-        colour: the correlation of w between neighbouring steps, in [0, 1). Each step keeps its law.
+        colour: the correlation of w between neighbouring steps, in [0, 1). It leaves the level as it is.
         repeating_w, repeating_delta: parts that are drawn once, and repeat in every trial.
         fade: the factor, in [0, 1], by which the changing parts shrink with each trial (eq035).
         params: levels for the plant's parameters, added once for each realization. It is shaped like
@@ -75,7 +75,7 @@ class Disturbance(eqx.Module):
         sampler: `sampler(key, trials, horizon) -> Realization`, written in JAX. Its signals add to
             the others, and its params replace the plant's.
 
-    Example:
+    Examples:
         >>> noise = jilc.Disturbance(w=0.01, delta=0.01)
         >>> noise.sample(jilc.examples.paper(), trials=5, key=0).w.shape
         (6, 50)

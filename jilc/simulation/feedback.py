@@ -25,7 +25,7 @@ class Feedback(eqx.Module):
         method: how a continuous one is sampled: "tustin", or "zoh" for a zero-order hold. Choose what the
             real controller does. The default is the hold, with a warning if it changes the gain much.
 
-    Example:
+    Examples:
         >>> controller = jilc.Feedback.pid(kp=2.0, ki=10.0, dt=0.01)
     """
 

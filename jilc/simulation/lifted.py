@@ -29,7 +29,7 @@ def linearise(problem: Problem, u: Value | None = None) -> Float[Array, "T T"]:
 
     It includes any feedback, and leaves out the limits. It serves as a learner's `model`.
 
-    Example:
+    Examples:
         >>> jilc.linearise(jilc.examples.paper())[0, 0].item()
         0.5
     """

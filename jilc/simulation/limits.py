@@ -11,7 +11,7 @@ from jilc.errors import InputError
 
 
 class Limits(eqx.Module):
-    """What the actuator can do.
+    """The limits of the actuator. Every input is clipped to them before it reaches the plant.
 
     Args:
         u_min, u_max: the range of the input.
@@ -19,7 +19,7 @@ class Limits(eqx.Module):
         rest: the input just before each trial, from which the first change counts.
             A value outside the range counts as the nearest end.
 
-    Example:
+    Examples:
         >>> jilc.Limits(u_min=-1, u_max=1, rate=0.75).apply([5.0, 5.0, -5.0]).tolist()
         [0.75, 1.0, 0.25]
     """

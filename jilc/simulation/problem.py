@@ -17,7 +17,7 @@ from jilc.simulation.rollout import Surroundings
 
 
 class Bounds(eqx.Module):
-    """What the user vouches for about the plant: the paper's assumption (A1).
+    """Bounds on the plant that you vouch for. A guarantee needs them: they are the paper's assumption (A1).
 
     Args:
         gain_min, gain_max: the range of the input gain ∂f/∂u(t). Both are negative for a negative gain.
@@ -48,10 +48,10 @@ class Bounds(eqx.Module):
 
 
 class Problem(eqx.Module):
-    """What is to be learned.
+    """A task to learn: a plant, the output that it should follow, and any limits or feedback.
 
     Args:
-        plant: the plant.
+        plant: from `from_lti`, `NARX`, `StateSpace`, `ODE` or a fit.
         reference: the wanted output y_d(0..T).
         u0: the first trial's input u(0..T-1), or one number for all of it. Zero by default.
         bounds: declared bounds on the plant, for the certificate.
@@ -60,7 +60,7 @@ class Problem(eqx.Module):
         delay: u(t) first moves y(t + 1 + delay). It is detected unless given. The samples
             y(1..delay), which no input can reach, are left out of every error.
 
-    Example:
+    Examples:
         >>> plant = jilc.from_lti(([900], [1, 42, 900]), dt=0.01, delay=3)
         >>> jilc.Problem(plant, np.linspace(0, 1, 101)).delay
         3

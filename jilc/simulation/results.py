@@ -45,16 +45,16 @@ class History(eqx.Module):
 
 
 class Run(eqx.Module):
-    """One learning process. Index k of a curve is the trial that applies u_k.
+    """What `simulate` returns: one learning process. Entry k of each curve belongs to trial k.
 
     From the trial at which a run diverges, its curves are infinite.
 
     Attributes:
-        rms_error, max_error: of the true error, over the samples that the input can reach.
+        rms_error, max_error: the RMS and the largest error, over the samples that the input can reach.
         max_input: the largest size of the plant's whole input, feedback included.
         u, y: the learned input as it was applied, and the true output, in the last good trial.
         max_estimate: the largest size that the diagonal estimate took at each step, if there is one.
-        history: every trial, on request.
+        history: the signals of every trial, if `simulate` was asked to keep them.
     """
 
     rms_error: Float[Array, " K+1"]

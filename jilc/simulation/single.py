@@ -27,17 +27,17 @@ def simulate(
     history: bool | str = False,
     blowup: Value = BLOWUP,
 ) -> Run:
-    """Apply u₀..u_K to the plant, learning after each trial. `jit`, `vmap`, `grad` and `jvp` all work.
+    """Simulate a learner on a problem, trial after trial. It works under `jit`, `vmap`, `grad` and `jvp`.
 
     Args:
-        trials: K. Every curve has K + 1 entries. Under `jit` it is static.
+        trials: K, the number of updates. Trials 0..K are run. Under `jit` it must be static.
         disturbance: a `Disturbance` to draw from, or a given `Realization`.
         key: a JAX key or a seed, for the draw.
         history: True keeps u and y of every trial. "estimates" keeps the matrix θ̂ too.
         blowup: the run counts as diverged once its largest error passes this multiple of the
             reference's peak or of the first trial's largest error, whichever is more.
 
-    Example:
+    Examples:
         >>> noise = jilc.Disturbance(w=0.01, delta=0.01)
         >>> run = jilc.simulate(jilc.examples.smooth(), jilc.AdaptiveILC(), 20, noise, key=0)
         >>> run.rms_error.shape, str(run.status)

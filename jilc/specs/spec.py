@@ -25,7 +25,7 @@ from jilc.tuner.tune import tune
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """What a spec describes.
+    """A whole job, as `load_spec` reads it from a TOML file: a problem, its uncertainty and a learner.
 
     Attributes:
         learner: a learner; or a law's name, or None, for a start that is derived from the plant.

@@ -28,10 +28,10 @@ class Records(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """The outcome of many realizations. From the trial at which one diverges, its values are infinite.
+    """What `study` returns. From the trial at which a realization diverges, its values are infinite.
 
     Attributes:
-        rms_error, max_error: [samples, K+1].
+        rms_error, max_error: the RMS and the largest error of every trial, [samples, trials + 1].
         peak_input: the largest input in any trial, [samples].
         diverged_at: the trial at which each diverged, or -1.
     """
@@ -55,6 +55,7 @@ class Study:
 
     @property
     def final_rms(self) -> np.ndarray:
+        """The last trial's RMS error in each realization, [samples]."""
         return self.rms_error[:, -1]
 
     @property
@@ -68,6 +69,7 @@ class Study:
 
     @property
     def diverged_share(self) -> Estimate:
+        """The share of realizations that diverged, with an exact 95% interval."""
         return share(self.diverged, random=is_random(self.disturbance))
 
     @property
@@ -104,6 +106,8 @@ class Study:
         return simulate(self.problem, self.learner, self.trials, self.realization(index), history=history)
 
     def summary(self, tolerance: float | None = None) -> dict[str, Any]:
+        """The main results as plain numbers and text, ready for JSON."""
+
         def spread(values: np.ndarray) -> dict[str, float]:
             levels = quantiles(values, (0.5, 0.95, 1.0)).tolist()
             return dict(zip(("median", "95%", "worst"), levels, strict=True))

@@ -37,15 +37,15 @@ def study(
     checkpoint: PathLike | None = None,
     progress: Progress | None = None,
 ) -> Study:
-    """Run `samples` realizations, on every device. Each depends only on `seed` and its index.
+    """Measure a learner's robustness over `samples` random runs. Each depends only on `seed` and its index.
 
     Args:
         chunk: how many realizations run between two reports of progress. It changes no result.
         checkpoint: a folder that keeps each finished chunk. The same call resumes from it, and one
             with more samples extends it.
-        progress: a function (fraction, text).
+        progress: a function that is called with the fraction done and a line of text.
 
-    Example:
+    Examples:
         >>> noise = jilc.Disturbance(w=0.01, delta=0.01)
         >>> found = jilc.study(jilc.examples.smooth(), jilc.AdaptiveILC(), 15, noise, samples=100)
         >>> found.final_rms.shape, found.diverged_share.value

@@ -54,6 +54,7 @@ class Sweep:
         return np.apply_along_axis(lambda values: estimate(values, statistic).value, -1, self.final_rms)
 
     def summary(self) -> dict[str, Any]:
+        """The main results as plain numbers and text, ready for JSON."""
         arrays = {"score": self.score(), "diverged_share": self.diverged_share, "margin": self.margin}
         return {"axes": self.axes} | {name: array for name, array in arrays.items() if array is not None}
 
@@ -97,13 +98,13 @@ def sweep(
     *,
     progress: Progress | None = None,
 ) -> Sweep:
-    """Run the same realizations at every combination of the values of one or two quantities.
+    """Map the error over one or two quantities, with the same realizations at every point.
 
     Args:
         over: values by name. A name is a field of the learner (`lam`), one of its weights (`gamma2`),
             a level of the disturbance (`w`), or a number among the plant's params (`plant.mass`).
 
-    Example:
+    Examples:
         >>> grid = {"lam": [0.5, 1.0, 2.0], "w": [0.0, 0.01]}
         >>> jilc.sweep(jilc.examples.smooth(), jilc.AdaptiveILC(), grid, trials=10).score().shape
         (3, 2)
@@ -128,7 +129,7 @@ def sweep(
     for first in range(0, len(points), step):
         rms, peak = evaluate(job, points[first : first + step], key, samples, trials=trials, lanes=lanes)
         final.append(rms)
-        peaks += [] if peak is None else list(peak.max(axis=1))
+        peaks += [None] * len(rms) if peak is None else list(peak.max(axis=1))
         if progress is not None:
             done = min(first + step, len(points))
             progress(done / len(points), f"{done} of {len(points)} points")

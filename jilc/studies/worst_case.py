@@ -51,12 +51,12 @@ def worst_case(
     steps: int = 60,
     progress: Progress | None = None,
 ) -> WorstCase:
-    """Maximise the last trial's RMS error by projected gradient ascent, from several random starts.
+    """Search for the disturbance that gives the worst final error, by gradient ascent from random starts.
 
     It searches w, δ, the noise, the repeating parts and the plant's parameters. Colour does not narrow
     the bounds, so it is ignored. With `models`, each has at least one start.
 
-    Example:
+    Examples:
         >>> noise = jilc.Disturbance(w=0.01)
         >>> found = jilc.worst_case(jilc.examples.smooth(), jilc.AdaptiveILC(), 10, noise)
         >>> float(abs(found.realization.w).max())

@@ -29,7 +29,7 @@ class Comparison:
     Attributes:
         ranking: each law's `Tuning`, by name. The feasible ones come first, and then the lower score.
         skipped: why each of the other laws was left out.
-        runs: how many runs each law's search was given. A repair, which seeks the limits, comes on top.
+        runs: how many runs each law's search was given. A search to mend a broken limit is extra.
     """
 
     ranking: dict[str, Tuning]
@@ -38,9 +38,11 @@ class Comparison:
 
     @property
     def best(self) -> Tuning:
+        """The tuning that ranks first. Check its `feasible` before you use it."""
         return next(iter(self.ranking.values()))
 
     def summary(self) -> dict[str, Any]:
+        """The main results as plain numbers and text, ready for JSON."""
         rows = [
             {"law": name, "uses_model": tuning.learner.uses_model, "feasible": tuning.feasible}
             | tuning.validation.tuned.summary()
@@ -84,7 +86,7 @@ def compare(
             every built-in law, and two of them with a Q filter as well.
         options
 
-    Example:
+    Examples:
         >>> found = jilc.compare(jilc.examples.smooth(), ["PILC", "NormOptimalILC"], trials=10, budget=0.05)
         >>> list(found.ranking)
         ['NormOptimalILC', 'PILC']

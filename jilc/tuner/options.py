@@ -47,7 +47,7 @@ class Options:
     peak_input: float | None = _option(None, float, _LIMITS, "Reject learners whose input exceeds this size.")
     look_ahead: int = _option(4, int, _LIMITS, "Check the limits over this many times the scored trials.")
     free: Collection[str] | None = _option(
-        None, list[str], _SEARCH, "The names of the parameters to tune. By default, the law's usual ones."
+        None, list[str], _SEARCH, "The parameters to tune, such as lam,gamma. Default: the law's usual ones."
     )
     method: str = _option("auto", str, _SEARCH, "The optimiser: gradient, evolution, or auto to choose.")
     schedule: bool = _option(False, bool, _SEARCH, "Tune a separate value for every time step of the trial.")
@@ -105,6 +105,7 @@ def taking_options(
         described = "".join(f"    {name}: {field.metadata['help']}\n" for name, field in fields.items())
         wrapped.__doc__ = (inspect.getdoc(function) or "").replace("    options\n", described)
         wrapped.__signature__ = signature  # type: ignore[attr-defined]
+        del wrapped.__wrapped__  # Or the API reference would show the function without its options.
         return wrapped
 
     return decorate

@@ -13,7 +13,7 @@ from jilc.tuner.state import Step
 
 
 class Advice(NamedTuple):
-    """A change that did better in a short run.
+    """A suggestion from `tune`: a change to its arguments that did better in a short tuning.
 
     Attributes:
         changes: the arguments of `tune` to change.
@@ -40,10 +40,11 @@ class Advice(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tuning:
-    """The tuned learner, and the evidence for it.
+    """What `tune` returns: the tuned `learner`, its `certificate`, and the other evidence for it.
 
     Attributes:
-        start: the learner that `validation.start` describes.
+        validation: how the `tuned` learner and the `start` did on realizations that the search never saw.
+        start: the learner from which the search began.
         method: "gradient" or "evolution"; `reason` says why.
         found_by: the stage of the search that gave the learner, or "start".
         history: the steps of the search.
@@ -81,6 +82,7 @@ class Tuning:
         return [*self.causes, *map(str, self.advice), *nothing * in_vain]
 
     def summary(self) -> dict[str, Any]:
+        """The main results as plain numbers and text, ready for JSON."""
         plain = ("feasible", "trials", "method", "reason", "found_by", "interrupted", "causes")
         return {name: getattr(self, name) for name in plain} | {
             "runs": self.history[-1].runs if self.history else 0,

@@ -28,9 +28,9 @@ def tune(
     """Find the parameters of a law that track best after `trials` trials, within the limits.
 
     Ctrl-C ends the search, and the best so far is validated. If nothing both learns and keeps the limits,
-    it warns, and the result's `feasible` is False. Then, and when (19) costs more than a factor of two,
-    the result has `causes` and `advice`. `objective` may also be a JAX function from a `Run` to a number;
-    the runs are then averaged by their mean.
+    it warns, and the result's `feasible` is False. The result then has `causes` and `advice`, as it does
+    when keeping (19) more than doubles the error. `objective` may also be a JAX function from a `Run` to a
+    number; the runs are then averaged by their mean.
 
     Args:
         learner: the learner to start from, or a list of them. Given a class, or a name such as "PDILC+Q",
@@ -39,7 +39,7 @@ def tune(
         options
         progress: a function that is called with the fraction done and a line of text.
 
-    Example:
+    Examples:
         >>> result = jilc.tune(jilc.examples.smooth(), jilc.PILC, trials=10, budget=0.05)
         >>> result.feasible, result.validation.tuned.score.value < result.validation.start.score.value
         (True, True)
