@@ -1,0 +1,47 @@
+"""A program and stored files from release eb10c6e give what they gave then."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.fixtures.release_eb10c6e import program
+
+RELEASE = Path(program.__file__).parent
+THEN = json.loads((RELEASE / "results.json").read_text())
+
+
+def leaves(value, path=""):
+    if isinstance(value, dict | list):
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from leaves(inner, f"{path}/{key}")
+    else:
+        yield path, value
+
+
+@pytest.mark.parametrize("part", program.PARTS, ids=lambda part: part.__name__)
+def test_the_results_are_the_same(part, tmp_path, monkeypatch):
+    shutil.copytree(RELEASE / "stored", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    then, now = dict(leaves(THEN[part.__name__])), dict(leaves(program.plain(part())))
+    for path, value in then.items():
+        assert now[path] == (pytest.approx(value, rel=1e-8, abs=1e-13) if type(value) is float else value), (
+            path
+        )
+
+
+def test_every_call_that_worked_still_does():
+    now = program.interface()["names"]
+    for name, then in THEN["interface"]["names"].items():
+        assert name in now
+        by_position = [each for each in then if not each.startswith("*")]
+        assert now[name][: len(by_position)] == by_position, name
+        old, new = ({each.lstrip("*") for each in side} for side in (then, now[name]))
+        assert old <= new and all("=" in added for added in new - old), name
+
+
+def test_every_option_of_the_command_is_still_there():
+    now = program.interface()["commands"]
+    for command, flags in THEN["interface"]["commands"].items():
+        assert set(flags) <= set(now[command]), command
