@@ -29,6 +29,7 @@ def commands(script):
     return LOOP.sub(unrolled, script).splitlines()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
 @mock.patch.dict(REGISTERED)
 def test_examples_run(page, cli, monkeypatch):

@@ -58,6 +58,7 @@ def test_greek_is_spelled_out_from_python(encoding, monkeypatch):
     assert "lambda > (gamma1^2 + gamma1gamma2)*beta_f*beta_theta_hat" in printed and "mu2 is" in printed
 
 
+@pytest.mark.long
 def test_greek_is_spelled_out_by_the_command():
     command, environment = [sys.executable, "-m", "jilc", "certify"], {"PYTHONIOENCODING": "cp1252"}
     done = subprocess.run(command, env=os.environ | environment, capture_output=True)

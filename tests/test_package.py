@@ -20,6 +20,7 @@ def examples():
     return [test for test in found if test.examples]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("example", examples(), ids=lambda example: example.name)
 def test_docstring_examples(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -27,6 +28,7 @@ def test_docstring_examples(example, tmp_path, monkeypatch):
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
+@pytest.mark.long
 def test_importing_changes_no_setting_and_single_precision_tunes():
     script = """
 import os, sys, jax

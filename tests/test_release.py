@@ -20,6 +20,7 @@ def leaves(value, path=""):
         yield path, value
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("part", program.PARTS, ids=lambda part: part.__name__)
 def test_the_results_are_the_same(part, tmp_path, monkeypatch):
     shutil.copytree(RELEASE / "stored", tmp_path, dirs_exist_ok=True)

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 import scipy.signal
 
 SPEC = """
@@ -13,6 +14,7 @@ tuning = {trials = 6, look_ahead = 1, budget = 0.03, advise = false}
 """
 
 
+@pytest.mark.long
 def test_from_a_log_to_a_rig(cli, tmp_path):
     def jilc(line, code=0):
         outcome = cli(*line.split())

@@ -255,6 +255,7 @@ CASES = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case[0]}: {case[1]}")
 def test_one_gap_withholds_the_guarantee(case):
     name, words, applies, problem, learner, disturbance = case
@@ -268,10 +269,8 @@ def test_every_assumption_has_its_case():
     source = "".join(
         path.read_text("utf-8") for path in (Path(jilc.__file__).parent / "certificate").glob("*.py")
     )
-    named = re.findall(
-        r'(?:Gap\(|^\s*\(|gaps\(\(|, \()\s*"([a-z][\w\' ]+)",(?!\s*(?:"\w+"|-?1))', source, re.MULTILINE
-    )
-    assert {name for name in named if " " in name} == {case[0] for case in CASES}
+    named = re.findall(r'\b(?:Gap|broken|unproven)\)?\(\s*"(.+?)",', source)
+    assert set(named) == {case[0] for case in CASES}
 
 
 class Started(jilc.AdaptiveILC):
@@ -284,6 +283,7 @@ def timed(t, x, u, p):
     return u - jnp.where(t < 3, 1.0, 2.0) * jnp.tanh(x)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("problem", "learner"),
     [
@@ -331,6 +331,7 @@ def test_a_lasting_disturbance_promises_only_a_bound(learner, disturbance, lasts
     assert found.guaranteed and ("only a bounded error" in str(found)) == lasts
 
 
+@pytest.mark.long
 def test_every_drawn_plant_must_be_within_reach():
     models = {"num": np.ones((2, 1)), "den": np.array([[1, -0.5], [1, -5]])}
     assert jilc.certify(PLAIN, LAW, disturbance=jilc.Disturbance(models=models)).unmet == (

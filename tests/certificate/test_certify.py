@@ -51,6 +51,7 @@ def test_uncertain_params_can_refute_a_bound():
         jilc.certify(problem, CAPPED, disturbance=jilc.Disturbance(params={"b": 0.2}))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", jilc.examples.BY_NAME)
 def test_the_examples_declare_true_bounds(name):
     problem = jilc.examples.BY_NAME[name]()

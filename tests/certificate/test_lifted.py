@@ -35,6 +35,7 @@ def test_a_radius_that_rounding_decides_is_not_printed():
     assert found.spectral_radius is None and not found.holds and "left open by rounding" in str(found)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rough", [False, True])
 def test_a_norm_optimal_law_passes_on_an_unstable_zero(rough):
     problem = jilc.examples.servo3()

@@ -47,6 +47,7 @@ def draw(rng):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 1])
 def test_whatever_is_guaranteed_converges(seed):
     rng, granted, saved = np.random.default_rng(seed), 0, 0

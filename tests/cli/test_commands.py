@@ -54,6 +54,7 @@ def test_an_infeasible_tuning_writes_no_learner(cli, small):
     assert not Path("jilc-out/learner.json").exists()
 
 
+@pytest.mark.long
 def test_the_worst_realization_of_a_study_can_be_simulated(cli, small):
     shared = (small, "--learner", "PILC", "--w", 0.01, "--disturb", "plant.b=0.1", "--trials", 6, "--json")
     found = cli("study", *shared, "--samples", 21, "--tolerance", 0.05, "--worst-case").json

@@ -125,6 +125,7 @@ def test_a_failure_at_each_write_loses_nothing_and_leaves_no_old_input(rig, monk
     assert seen == {1, 2}
 
 
+@pytest.mark.long
 def test_commands_at_once_neither_lose_nor_double_a_trial(rig):
     for name, level in (("a", 0.1), ("b", 0.2)):
         write_signals(f"{name}.csv", {"y": np.full(cases.T, level)})

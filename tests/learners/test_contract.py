@@ -31,6 +31,7 @@ def test_the_fast_path_equals_the_single_run(learner):
         np.testing.assert_allclose(found.rms_error[index], found.replay(index).rms_error, rtol=1e-10)
 
 
+@pytest.mark.long
 def test_the_gradient_over_a_batch_matches_finite_differences(learner):
     def error(size):
         scaled = jax.tree.map(lambda leaf: leaf * size if np.isfinite(leaf).all() else leaf, learner)

@@ -95,6 +95,7 @@ def test_a_small_gain_and_a_high_degree_are_no_delay():
         assert jilc.Problem(jilc.from_lti(system, 1.0), cases.REFERENCE).delay == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "system",
     [
@@ -116,6 +117,7 @@ def test_a_residue_is_no_feedthrough():
 SYSTEMS = [([-3.0], [-1.0, -2.0], 4.0), ([], [-2 + 3j, -2 - 3j], 13.0), ([-1.0], [-5.0], 2.0)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("zpk", SYSTEMS)
 @pytest.mark.parametrize("form", [signal.zpk2tf, signal.zpk2ss, lambda *zpk: zpk])
 def test_what_cont2discrete_returns_goes_in(zpk, form):
@@ -125,6 +127,7 @@ def test_what_cont2discrete_returns_goes_in(zpk, form):
     np.testing.assert_allclose(respond(jilc.from_lti(sampled)), expected, atol=1e-10)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "zpk", [([], [-2.0, -1.0], 3.0), ([-1.0], [-2 + 3j, -2 - 3j], 2.0), ([-1], [-2, -3], -4)]
 )
@@ -187,6 +190,7 @@ class Stack(eqx.Module):
         return sum(self.net(x) for _ in range(self.repeats)) * (0.1 if self.scaled else 1)
 
 
+@pytest.mark.long
 def test_an_equinox_module_is_params():
     module = Stack(eqx.nn.MLP(2, 1, 4, 1, key=jax.random.key(0)), 2, True)
 
@@ -214,6 +218,7 @@ def by_diffrax(rate, **options):
     return jilc.StateSpace(step, first, [0.0], 1.0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", [{}, {"adjoint": diffrax.ForwardMode()}], ids=["reverse", "forward"])
 def test_diffrax_works_in_both_modes(options):
     def last(rate):
@@ -225,6 +230,7 @@ def test_diffrax_works_in_both_modes(options):
     assert jax.grad(last)(1.0) == pytest.approx(np.exp(-1), rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_diffrax_plant_is_tuned_by_gradients():
     problem = jilc.Problem(by_diffrax(1.0), cases.REFERENCE)
     result = jilc.tune(problem, jilc.PILC(0.3), 6, method="gradient", look_ahead=1, budget=0.03)
@@ -235,3 +241,4 @@ def test_an_error_inside_a_plant_names_its_remedy():
     plant = jilc.NARX(lambda t, y, u, p: eqx.error_if(u[0], u[0] > 5, "too large"), 0, 0)
     with pytest.raises(jilc.InputError, match="throw=False"):
         jilc.study(jilc.Problem(plant, cases.REFERENCE), jilc.PILC(10.0), 3)
+    jax._src.dispatch.runtime_tokens.clear()  # Or JAX prints the same error again when Python exits.

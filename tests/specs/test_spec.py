@@ -94,6 +94,7 @@ def test_mistakes_are_named(load, text, cause):
         load(text)
 
 
+@pytest.mark.long
 def test_the_specs_to_copy_load_and_learn(pytestconfig):
     paths = sorted((pytestconfig.rootpath / "tuning").glob("*.toml"))
     assert len(paths) >= 5

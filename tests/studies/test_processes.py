@@ -57,6 +57,7 @@ def launch(tmp_path, pytestconfig):
         process.kill()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("devices", [1, 3])
 def test_the_number_of_devices_changes_nothing(launch, tmp_path, devices):
     assert launch("alone", devices).wait(200) == 0
@@ -64,6 +65,7 @@ def test_the_number_of_devices_changes_nothing(launch, tmp_path, devices):
     np.testing.assert_allclose(found, study().rms_error, rtol=1e-11)
 
 
+@pytest.mark.long
 def test_two_processes_agree_with_one(launch, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -74,6 +76,7 @@ def test_two_processes_agree_with_one(launch, tmp_path):
         np.testing.assert_allclose(found, study().rms_error, rtol=1e-11)
 
 
+@pytest.mark.long
 def test_a_killed_study_resumes_to_the_same_result(launch, tmp_path):
     assert launch("killed", 2).wait(200) == -9
     assert len(list((tmp_path / "chunks").glob("chunk-*"))) == 1

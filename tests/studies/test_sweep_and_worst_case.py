@@ -5,6 +5,7 @@ import jilc
 from tests import cases
 
 
+@pytest.mark.long
 def test_each_point_of_a_sweep_is_a_study():
     learner, grid = jilc.AdaptiveILC(theta_max=1.0), {"lam": [0.5, 1.0, 2.0], "w": [0.0, 0.05]}
     found = jilc.sweep(cases.problem(), learner, grid, cases.TRIALS, cases.NOISE, samples=5)
@@ -37,6 +38,7 @@ def test_the_search_reaches_a_worst_case_that_is_known():
     assert found.lower_bound == pytest.approx(0.2) and "lower bound" in str(found)
 
 
+@pytest.mark.long
 def test_the_search_beats_ten_thousand_random_disturbances():
     setting = (jilc.examples.smooth(), jilc.AdaptiveILC(), 15, cases.NOISE)
     found = jilc.worst_case(*setting, starts=2)

@@ -11,6 +11,7 @@ def score(result):
     return jilc.study(result.problem, result.learner, result.trials, cases.NOISE, 1024, seed=99).score().value
 
 
+@pytest.mark.long
 def test_the_main_job(cli):
     outcome = cli("tune")
     assert outcome.code == 0 and "met, and guaranteed" in outcome.out and "evolution, because" in outcome.out
@@ -22,6 +23,7 @@ def test_the_main_job(cli):
 
 
 # From Table 1 with seed 3, two of the three best points that scouting finds lie where learning is chaotic.
+@pytest.mark.long
 @pytest.mark.parametrize(("table_1", "seed"), [(False, 0), (True, 3)])
 def test_a_schedule_on_smooth_follows_gradients(table_1, seed):
     start = jilc.AdaptiveILC() if table_1 else None
@@ -32,6 +34,7 @@ def test_a_schedule_on_smooth_follows_gradients(table_1, seed):
     assert np.all(learner.lam > learner.gamma[0] * learner.gamma[:2].sum(0) * 1.8 * learner.theta_max)
 
 
+@pytest.mark.long
 def test_the_servo_is_tuned_safe():
     problem = jilc.examples.servo()
     naive = jilc.AdaptiveILC(lam=0.039**2, epsilon=4e-4, theta0=0.039, theta_max=0.039)

@@ -32,6 +32,7 @@ def bouc_wen(t, x, u, p):
     return jnp.array([0.6 * y + 0.4 * (1.1 * u - h), h, u])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("bounds", [None, jilc.Bounds(3e-4, 8e-4)])
 def test_a_reactor_that_runs_away_off_its_task_is_tuned(bounds):
     plant, wanted = jilc.ODE(reactor, first, [310.0, 0.5], dt=0.01), np.repeat([310.0, 370, 350], [1, 30, 30])
@@ -41,6 +42,7 @@ def test_a_reactor_that_runs_away_off_its_task_is_tuned(bounds):
     assert 4e-4 < result.certificate.beta_f <= 8e-4 and 280 < region.y_min < 350 and 370 <= region.y_max < 400
 
 
+@pytest.mark.long
 def test_hysteresis_that_is_stepped_explicitly_is_tuned():
     triangle = 40 * (1 - abs(np.linspace(0, 4, 101) % 2 - 1))
     plant = jilc.StateSpace(bouc_wen, first, np.zeros(3))
@@ -49,6 +51,7 @@ def test_hysteresis_that_is_stepped_explicitly_is_tuned():
     assert result.validation.tuned.final_rms < 1.5 * jilc.simulate(problem, jilc.PILC(1.0), 10).rms_error[-1]
 
 
+@pytest.mark.long
 def test_a_tank_that_starts_empty_is_tuned():
     """Its outflow has an infinite slope there, which makes every derivative after it NaN."""
     plant = jilc.ODE(lambda t, x, u, p: u - 0.5 * jnp.sqrt(jnp.maximum(x, 0)), first, [0.0], dt=0.2)
@@ -58,6 +61,7 @@ def test_a_tank_that_starts_empty_is_tuned():
     assert found.final_rms < 0.05 * found.first_rms and "a differentiable plant" in result.certificate.unmet
 
 
+@pytest.mark.long
 def test_a_quantised_input_is_tuned_to_its_resolution():
     problem = cases.problem(lambda t, y, u, p: 0.5 * y[0] + jnp.round(200 * u[0]) / 200)
     with pytest.warns(UserWarning, match="gain vanishes"):
@@ -65,6 +69,7 @@ def test_a_quantised_input_is_tuned_to_its_resolution():
     assert result.validation.tuned.final_rms < 1 / 200 and not result.certificate.holds
 
 
+@pytest.mark.long
 def test_an_unstable_integration_is_not_taken_for_the_plant():
     """A Runge-Kutta step is stable up to 2.79 time constants, and this sample holds ten."""
 
@@ -78,6 +83,7 @@ def test_an_unstable_integration_is_not_taken_for_the_plant():
     assert jilc.certify(lag(16), jilc.AdaptiveILC()).beta_f == pytest.approx(1 - np.exp(-10), rel=1e-3)
 
 
+@pytest.mark.long
 def test_not_learning_is_a_failure_with_advice_that_works():
     with pytest.warns(UserWarning, match="does not learn.*unstable zero, near z = 2"):
         result = jilc.tune(UNSTABLE_ZERO, **QUICK)
@@ -86,6 +92,7 @@ def test_not_learning_is_a_failure_with_advice_that_works():
     assert followed.feasible and followed.validation.tuned.final_rms < 0.1 * result.validation.tuned.final_rms
 
 
+@pytest.mark.long
 def test_the_command_exits_with_1_if_nothing_is_learned(cli, tmp_path):
     (tmp_path / "job.py").write_text("from tests.tuner.test_verdicts import UNSTABLE_ZERO as problem")
     outcome = cli("tune", "job.py:problem", *(f"--{k.replace('_', '-')}={v}" for k, v in QUICK.items()))
@@ -93,6 +100,7 @@ def test_the_command_exits_with_1_if_nothing_is_learned(cli, tmp_path):
     assert not (tmp_path / "jilc-out/learner.json").exists()
 
 
+@pytest.mark.long
 def test_a_start_at_the_noise_floor_is_no_failure():
     exact = np.linalg.solve(cases.lifted(), cases.REFERENCE[1:])
     asked = QUICK | {"problem": cases.problem(u0=exact), "disturbance": cases.NOISE}
@@ -109,6 +117,7 @@ def test_the_price_of_19_is_named():
     assert {"constraint": "none"} in [advice.changes for advice in result.advice]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("problem", "cause"),
     [
