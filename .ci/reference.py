@@ -23,8 +23,3 @@ class Tidy(griffe.Extension):
             elif isinstance(member, griffe.Function) and name == "__init__":
                 member.docstring = None
                 member.parameters = griffe.Parameters(*(p for p in member.parameters if p.name[0] != "_"))
-                for parameter in member.parameters:
-                    # Equinox annotates a converted field as Any, which tells the reader nothing.
-                    parameter.annotation = (
-                        None if str(parameter.annotation) == "Any" else parameter.annotation
-                    )
