@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jilc.certificate.assumptions import Gap, Loop
+from jilc.certificate.assumptions import Gap, Loop, broken, unproven
 from jilc.certificate.reach import NEAR, TOO_SLOW, Linearised, astronomical, lingers, swamped, working_eps
 from jilc.certificate.slopes import with_trials
 from jilc.certificate.trial_map import follow
@@ -34,12 +34,12 @@ def floating_point_gaps(loop: Loop, law: AdaptiveILC) -> list[Gap]:
     for plant in loop.plants():
         linear = Linearised.of(loop.problem, plant, loop.surveyed.tracking_input)
         if huge := astronomical(linear, linear.exact_change):
-            return [Gap("a moderate input", huge, True)]
+            return broken("a moderate input", huge)
         run = _rehearse(loop.problem, law, plant)
         if lost := _never_tracks(linear, law, run):
-            return [Gap("a limit within reach", lost, True)]
+            return broken("a limit within reach", lost)
         if _late_error(run) > NEAR * linear.scale and (late := lingers(linear, *_slow_limit(linear, law), 0)):
-            return [Gap("a limit in good time", late, False)]
+            return unproven("a limit in good time", late)
     return []
 
 
