@@ -5,7 +5,7 @@ from jilc.certificate.lifted_test import LiftedTest
 from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.adaptive_norm_optimal import AdaptiveNormOptimalILC
 from jilc.learners.base import Learner
-from jilc.learners.hooks import REGISTERED, Registration
+from jilc.learners.hooks import Registration
 from jilc.learners.model_based import GradientILC, NormOptimalILC
 from jilc.learners.pd import PDILC, PILC
 from jilc.learners.q_filter import QFilter
@@ -16,7 +16,7 @@ from jilc.tuner.spaces.model_based import GradientSpace, NormOptimalSpace
 from jilc.tuner.spaces.pd import PDSpace, PSpace
 from jilc.tuner.spaces.q_filter import FilterSpace
 
-REGISTERED |= {
+BUILT_IN: dict[type, Registration] = {
     Learner: Registration(SearchSpace(), LiftedTest()),
     QFilter: Registration(FilterSpace(), LiftedTest()),
     AdaptiveILC: Registration(AdaptiveSpace(), Condition19Test(), ("AdaptiveILC",)),

@@ -1,24 +1,30 @@
 """The explicit opt-in to the JAX settings under which jilc is fastest."""
 
+import functools
 import os
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from jilc.checks import count
 from jilc.cores import usable_cores
+from jilc.layout import choose
 
-# XLA's CPU runtime pays a dispatch for each operation in a loop, unless it compiles the loop as one kernel.
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
+# XLA's CPU runtime pays a dispatch for each operation in a loop, unless it compiles the loop as one kernel.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
+# A short loop that is unrolled is not vectorised, and takes longer to compile.
+_ROLLED_LOOPS = "xla_cpu_disable_loop_unrolling"
 
 
 def configure(
     *,
     float64: bool = True,
     cpu_devices: int | None = None,
+    layout: str | None = None,
     distributed: bool = False,
     **cluster: object,
 ) -> None:
@@ -31,14 +37,18 @@ def configure(
         cpu_devices: how many CPU devices to make. By default, a count that is already set
             stays; otherwise there is one for each core that the process may use, within any
             CPU quota of its container.
+        layout: "narrow" runs small blocks in turn, which suits a CPU. "wide" runs everything in one batch,
+            which suits an accelerator. "auto" goes by the device. By default, JILC_LAYOUT decides, if set.
         distributed: join other processes, through `jax.distributed.initialize(**cluster)`.
     """
     if cluster and not distributed:
         raise TypeError(f"configure() takes {', '.join(cluster)} only with distributed=True.")
+    if layout is not None:
+        choose(layout)
     jax.config.update("jax_enable_x64", float64)
     flags = _flags()
     if flags is not None:
-        os.environ["XLA_FLAGS"] = _with_whole_loops(flags)
+        os.environ["XLA_FLAGS"] = _with_option(_with_option(flags, _ROLLED_LOOPS), _WHOLE_LOOPS)
     flagged = "xla_force_host_platform_device_count" in (flags or "")
     chosen = flagged or jax.config.values["jax_num_cpu_devices"] > 0
     if cpu_devices is not None or not chosen:
@@ -55,6 +65,21 @@ def configure(
         jax.distributed.initialize(**cluster)  # type: ignore[arg-type]
 
 
+def vectorises_short_loops() -> bool:
+    return _ROLLED_LOOPS in (_flags() or "")
+
+
+@functools.cache
+def widest_vectors() -> dict[str, Any]:
+    """The options for `jax.jit` that use 512-bit vectors where the CPU has them, if this XLA knows how."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
 def _flags() -> str | None:
     """XLA's flags. A value that is no flag names a file of them; None if that cannot be read."""
     value = os.environ.get("XLA_FLAGS", "")
@@ -66,9 +91,9 @@ def _flags() -> str | None:
         return None
 
 
-def _with_whole_loops(flags: str) -> str:
-    if _WHOLE_LOOPS.partition("=")[0] in flags:
+def _with_option(flags: str, option: str) -> str:
+    if option.partition("=")[0] in flags:
         return flags
     if _EXTRA_OPTIONS in flags:
-        return re.sub(f"{_EXTRA_OPTIONS}[\"']?", lambda start: f"{start[0]}{_WHOLE_LOOPS},", flags)
-    return f"{flags} {_EXTRA_OPTIONS}{_WHOLE_LOOPS}".strip()
+        return re.sub(f"{_EXTRA_OPTIONS}[\"']?", lambda start: f"{start[0]}{option},", flags)
+    return f"{flags} {_EXTRA_OPTIONS}{option}".strip()

@@ -14,8 +14,9 @@ from jilc.certificate.slopes import Slopes, beta_f_of, far_away, refutation
 from jilc.checks import Value
 from jilc.errors import InputError
 from jilc.learners.adaptive import AdaptiveILC
+from jilc.learners.annealing import least_factor
 from jilc.learners.base import lifted
-from jilc.learners.condition_19 import weight_sides
+from jilc.learners.condition_19 import times, weight_sides
 from jilc.plants.narx import NARX
 from jilc.simulation.batch import Job, choose_lanes, evaluate
 from jilc.simulation.disturbance import as_key, is_random
@@ -24,6 +25,7 @@ from jilc.simulation.problem import Problem
 LIMIT_ONLY = (
     "(19) concerns the limit only. The error can grow hugely on the way: simulate before you run a machine."
 )
+_ANNEALED = "The learner anneals, so λ is taken at its least over all trials."
 _ENDS = "The theorem does not apply:"
 
 
@@ -45,13 +47,13 @@ class Condition19Test(Condition):
         return dataclasses.replace(found, notes=(note, *found.notes))
 
     def headroom(self, law: AdaptiveILC, beta_f: Value, max_estimate: Value) -> Value:
-        return jnp.min(law.lam_ratio(beta_f, max_estimate))
+        return jnp.min(times(law.lam_ratio(beta_f, max_estimate), least_factor(law)))
 
     def margin(self, law: AdaptiveILC, beta_f: float, max_estimate: np.ndarray) -> float:
         bound = law.theta_max if np.isfinite(law.theta_max).all() else max_estimate
         with np.errstate(divide="ignore"):
             weights = np.min(np.divide(*weight_sides(law.gamma)))
-        return np.log(min(weights, np.min(law.lam_ratio(beta_f, bound))))
+        return np.log(min(weights, np.min(times(law.lam_ratio(beta_f, bound), least_factor(law)))))
 
 
 def _observe(loop: Loop, observation: Observation) -> tuple[np.ndarray, str]:
@@ -71,7 +73,7 @@ def _verdict(loop: Loop, law: AdaptiveILC, beta_theta: Value, source: str) -> Ce
     problem, slopes = loop.problem, loop.slopes
     beta_f, beta_f_source = beta_f_of(problem, slopes)
     steps = problem.horizon - (law.delay or 0)
-    lam, beta_theta = _per_step(law.lam, steps), _per_step(beta_theta, steps)
+    lam, beta_theta = _per_step(times(law.lam, least_factor(law)), steps), _per_step(beta_theta, steps)
     lam_margins = lam - _per_step(law.lam_bound(beta_f, beta_theta), steps)
     gamma_margin = float(np.min(_per_step(np.subtract(*weight_sides(law.gamma)), steps)))
     tightest = int(np.argmin(lam_margins))
@@ -88,7 +90,7 @@ def _verdict(loop: Loop, law: AdaptiveILC, beta_theta: Value, source: str) -> Ce
         holds,
         found,
         loop,
-        (*notes, LIMIT_ONLY),
+        (*notes, *[_ANNEALED] * (law.anneal is not None), LIMIT_ONLY),
         gamma_margin=gamma_margin,
         lam_margin=float(lam_margins[tightest]),
         lam=float(lam[tightest]),

@@ -1,6 +1,6 @@
 """The lifted convergence test, for fixed linear laws."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,12 @@ from jilc.certificate.result import Certificate, verdict_on
 from jilc.certificate.slopes import varies_the_plant
 from jilc.certificate.trial_map import follow, spectral_radius
 from jilc.checks import in_working_precision
-from jilc.learners.base import Learner
+from jilc.learners.alignment import advance, begin
+from jilc.learners.annealing import factors_of, in_the_end
+from jilc.learners.base import Learner, apply_matrix
 from jilc.plants.lti import LTI
 from jilc.simulation.survey import rms
-from jilc.simulation.trials import LEARNED
+from jilc.simulation.trials import BLOWUP, LEARNED
 
 _NEUTRAL = 1e-6
 
@@ -52,7 +54,7 @@ def _verdict(loop: Loop) -> Certificate:
     """Test u_next = M·u + const, where M = Q·(I - L·G) is found from `update` itself."""
     problem, learner, tracking = loop.problem, loop.learner, loop.surveyed.tracking_input
     memory.require(150 * problem.horizon**2, f"The lifted test for T = {problem.horizon}")
-    outcomes = [_test(learner, Linearised.of(problem, plant, tracking)) for plant in loop.plants()]
+    outcomes = [_whole_test(learner, Linearised.of(problem, plant, tracking)) for plant in loop.plants()]
     holds, wild = all(outcome.holds for outcome in outcomes), unbounded(loop.disturbance)
     columns = {name: [getattr(outcome, name) for outcome in outcomes] for name in _Outcome._fields[2:]}
     worst = {name: None if None in column else max(column) for name, column in columns.items()}
@@ -68,15 +70,39 @@ def _verdict(loop: Loop) -> Certificate:
     notes = [loop.slopes.breach] if loop.slopes.breach else []
     if not holds and radius is not None and abs(radius - 1) <= _NEUTRAL:
         notes.append("The radius is 1 to rounding: some of the error is never learned.")
+    if (factors := factors_of(learner)) is not None:
+        notes.append(
+            f"The learner anneals. The radius and the singular value hold from trial {len(factors) - 1} on."
+        )
     notes.append("The paper's theorem, with its condition (19), does not apply to this law.")
     return verdict_on("lifted", holds, found, loop, tuple(notes), **worst)
 
 
-def _test(learner: Learner, plant: Linearised) -> _Outcome:
+def _whole_test(learner: Learner, plant: Linearised) -> _Outcome:
+    """An annealed law is followed as far as its last row. From there it is a fixed one."""
+    first, factors = rms(plant.error), factors_of(learner)
+    if factors is None:
+        return _test(learner, plant, first)
+    change, peak = (
+        np.asarray(x, float)
+        for x in _first_trials(learner, plant.lifted, plant.u0, plant.first, len(factors) - 1)
+    )
+    if not peak <= BLOWUP * max(first, plant.scale):
+        lost = f"The error grows over {BLOWUP:g}-fold before annealing ends. Lower the learner's early gain."
+        return _test(in_the_end(learner), plant, first)._replace(
+            gaps=broken("a limit within reach", lost), peak_growth=np.inf
+        )
+    later = plant._replace(u0=plant.u0 + change, first=plant.first - plant.lifted @ change)
+    found = _test(in_the_end(learner), later, first)
+    growth = None if found.peak_growth is None else max(found.peak_growth, float(peak) / (first or 1))
+    return found._replace(peak_growth=growth)
+
+
+def _test(learner: Learner, plant: Linearised, first: float) -> _Outcome:
     M, step = (np.asarray(part, float) for part in _trial_map(learner, plant.lifted, plant.u0, plant.first))
     if not (np.isfinite(M).all() and np.isfinite(step).all()):
         return _Outcome(False, [], np.inf, np.inf)
-    rounding, G, first = len(M) * working_eps(), plant.lifted[plant.delay :, : len(M)], rms(plant.error)
+    rounding, G = len(M) * working_eps(), plant.lifted[plant.delay :, : len(M)]
     (radius, doubt), gain = spectral_radius(M, working_eps()), float(np.linalg.norm(M, 2))
     known, neutral = doubt < 1e-3 * max(radius, 0.1), max(_NEUTRAL, rounding)
     # Only the digits that rounding leaves alone.
@@ -128,7 +154,7 @@ def _not_linear(loop: Loop) -> str | None:
             f"The test does not apply: {type(law).__name__} overrides {changed}, and is not declared linear."
         )
     rng, size = np.random.default_rng(0), loop.problem.horizon - (learner.delay or 0)
-    if not _is_one_linear_map(learner, rng.normal(size=(2, 2, size))):
+    if not _is_one_linear_map(in_the_end(learner), rng.normal(size=(2, 2, size))):
         return f"The test does not apply: the update of {type(learner).__name__} is not one fixed linear map."
     return None
 
@@ -159,3 +185,19 @@ def _trial_map(learner: Learner, G: Array, u0: Array, error: Array) -> tuple[Arr
     state = learner.init(u)
     M = learner.update(state, u, e)[1] - learner.update(state, 0 * u, 0 * e)[1]
     return M, learner.update(learner.init(u0[:size]), u0[:size], error[delay:])[1] - u0[:size]
+
+
+@jax.jit
+def _first_trials(learner: Learner, G: Array, u0: Array, error: Array, updates: int) -> tuple[Array, Array]:
+    """The change of the input after so many updates, and the largest RMS error until then."""
+    learner, G, u0, error = in_working_precision((learner, G, u0, error))
+
+    def size(u: Array) -> Array:
+        return jnp.sqrt(jnp.mean((error - apply_matrix(G, u - u0))[learner.delay :] ** 2))
+
+    def trial(_: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        state, u = advance(learner, *carry[:2], error - apply_matrix(G, carry[1] - u0))
+        return state, u, jnp.maximum(carry[2], size(u))
+
+    _, u, peak = jax.lax.fori_loop(0, updates, trial, (begin(learner, u0), u0, size(u0)))
+    return u - u0, peak

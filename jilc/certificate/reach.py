@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jilc.certificate.trial_map import Course, follow
 from jilc.plants.base import Plant

@@ -79,5 +79,6 @@ def _slow_limit(plant: Linearised, law: AdaptiveILC) -> tuple[np.ndarray, np.nda
 
     initial = per_step(diagonal_of(law.theta0))
     theta = per_step(law.gamma[0]) * np.clip(initial, -per_step(law.theta_max), per_step(law.theta_max))
-    gain = per_step(law.gamma.sum(0)) * theta / (per_step(law.lam) + theta**2)
+    lam = per_step(law.lam) * (1 if law.anneal is None else per_step(law.anneal[-1]))
+    gain = per_step(law.gamma.sum(0)) * theta / (lam + theta**2)
     return np.eye(len(gain)) - gain[:, None] * plant.G, gain * plant.error

@@ -6,8 +6,7 @@ M is far from normal, so rounding moves its eigenvalues, and its powers can grow
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-import scipy.special
+import scipy
 
 from jilc.simulation.survey import rms
 from jilc.simulation.trials import BLOWUP

@@ -4,10 +4,11 @@ import functools
 from typing import Annotated, Any
 
 from jilc.cli.groups import under
-from jilc.cli.options import DEFAULT_OUT, Json, Out, listed, require_folder, tuning_options
+from jilc.cli.options import DEFAULT_OUT, Json, Out, listed, require_folder
 from jilc.cli.report import figure, say_files, write_files
 from jilc.cli.setting import named_learner, with_setting
 from jilc.cli.terminal import finish, number, progress_bar, say, table
+from jilc.cli.tuning_options import tuning_options
 from jilc.files.learner_file import save_learner
 from jilc.specs.spec import Spec
 from jilc.tuner.compare import Comparison, compare

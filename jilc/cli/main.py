@@ -1,55 +1,78 @@
 """The `jilc` command: its subcommands, and the exit codes."""
 
-import importlib.metadata
+import functools
 import io
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from jilc.cli import certify, compare, fit, rig, simulate, study, tune
-from jilc.cli.groups import add_command
+import jilc
+from jilc.cli import cache
+from jilc.cli.commands import Commands
 from jilc.cli.terminal import say, warn
 from jilc.errors import InputError
-from jilc.runtime import configure
 from jilc.symbols import SPELLED_OUT
 
+_OWN_PROCESS = object()
+
 app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    cls=Commands,
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
-for module in (simulate, certify, tune, study, compare, fit):
-    add_command(app, module.command, module.__name__.rpartition(".")[2])
-app.add_typer(rig.app, name="rig")
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
+        import importlib.metadata
+
         say(f"jilc {importlib.metadata.version('jilc')}")
         raise typer.Exit
 
 
 @app.callback()
 def _root(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
+    cached: Annotated[
+        bool, typer.Option("--cache/--no-cache", help="Keep compiled programs in your cache folder.")
+    ] = True,
 ) -> None:
     """Simulate, certify and tune iterative learning control, and run it on a machine.
 
-    To begin, run `jilc tune`, which tunes the paper's example. `jilc COMMAND --help` explains a command.
+    To begin, run `jilc tune --anneal`, which tunes the paper's example. `jilc COMMAND --help` explains
+    a command.
 
     The exit code is 0 on success, 1 if the job ran and the answer is no, and 2 for bad input.
     """
+    if context.obj is _OWN_PROCESS:
+        jilc.configure()
+        warnings.showwarning = functools.partial(_show, cache.start() if cached else None)
+
+
+def _show(cache_folder: Path | None, message: object, *_: object, **__: object) -> None:
+    if not cache.mended(cache_folder, str(message)):
+        warn(f"warning: {message}")
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
-    """Run one command in this process, and return its exit code."""
+    """Run one command in this process, under its own JAX settings, and return the exit code."""
+    return _run(arguments, None)
+
+
+def _run(arguments: Sequence[str] | None, process: object) -> int:
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: warn(f"warning: {message}")
+        warnings.showwarning = functools.partial(_show, None)
         try:
-            app(arguments, prog_name="jilc")
+            app(arguments, prog_name="jilc", obj=process)
         except SystemExit as stop:
             return int(stop.code or 0)
         except (InputError, OSError) as error:
@@ -65,5 +88,4 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=SPELLED_OUT)  # For the help, which typer prints.
-    configure()
-    sys.exit(run())
+    sys.exit(_run(None, _OWN_PROCESS))

@@ -10,7 +10,6 @@ from jilc.cli.groups import Group, under
 from jilc.errors import InputError
 from jilc.signals import as_input, read_signal
 from jilc.simulation.limits import Limits
-from jilc.tuner.options import FIELDS
 
 DEFAULT_OUT = Path("jilc-out")
 
@@ -36,18 +35,6 @@ _LIMITS = Group(
 Reading = Annotated[dict[str, Any], _READING]
 InputLimits = Annotated[dict[str, Any], _LIMITS]
 Rest = Annotated[float | None, _limit(help="The input before a trial, where --rate starts. Default: 0.")]
-
-
-def tuning_options(*without: str) -> Group:
-    """The options of `jilc.tune`. They have no defaults here, so that one left out comes from the spec."""
-    group = Group()
-    for name, field in FIELDS.items():
-        default = {"None": "", "True": " Default: yes.", "False": " Default: no."}.get(str(field.default))
-        text = field.metadata["help"] + (f" Default: {field.default}." if default is None else default)
-        if name not in without:
-            option = under(field.metadata["heading"])(help=text, metavar="NAMES" if name == "free" else None)
-            group[name] = Annotated[field.metadata["written"] | None, option]
-    return group
 
 
 def given(**options: Any) -> dict[str, Any]:

@@ -1,4 +1,7 @@
-"""What commands print. Results go to standard output; progress and warnings to standard error."""
+"""What commands print. Results go to standard output; progress and warnings to standard error.
+
+Imports wait until they are needed, since `jilc --help` loads this file.
+"""
 
 import contextlib
 import sys
@@ -7,13 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import typer
-from rich import box
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-from rich.table import Table
-from rich.text import Text
 
-from jilc.files.documents import to_json
 from jilc.symbols import legible
 
 
@@ -35,6 +32,11 @@ def number(value: Any) -> str:
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for title in header:
         grid.add_column(Text(legible(printable(title), sys.stdout)), overflow="fold")
@@ -45,6 +47,8 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
 
 def finish(as_json: bool, summary: dict[str, Any], show: Callable[[], None], ok: bool = True) -> None:
     """Print the result, as one JSON document or through `show`, and exit with 1 if the answer is no."""
+    from jilc.files.documents import to_json
+
     if as_json:
         sys.stdout.write(to_json(summary))
     else:
@@ -67,6 +71,9 @@ def progress_bar() -> Iterator[Callable[[float, str], None]]:
 
         yield line
         return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
     activity = TextColumn("{task.description}", markup=False)
     columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), activity)
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:

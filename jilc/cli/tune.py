@@ -2,10 +2,13 @@
 
 from typing import Annotated, Any
 
-from jilc.cli.options import DEFAULT_OUT, Json, Out, listed, require_folder, tuning_options
+import numpy as np
+
+from jilc.cli.options import DEFAULT_OUT, Json, Out, listed, require_folder
 from jilc.cli.report import figure, parameters, say_files, write_files
 from jilc.cli.setting import with_setting
 from jilc.cli.terminal import finish, number, progress_bar, say, table, warn
+from jilc.cli.tuning_options import tuning_options
 from jilc.files.learner_file import learner_to_dict, save_learner
 from jilc.learners.registry import name_of
 from jilc.specs.spec import Spec
@@ -37,10 +40,7 @@ def command(
 
 
 def _show(result: Tuning, summary: dict[str, Any]) -> None:
-    found, after = result.validation, "tuned" if result.feasible else "nearest"
-    columns = {"start": found.start, after: found.tuned}
-    if found.given is not None:
-        columns = {"as given": found.given, "made to meet (19)": found.start, after: found.tuned}
+    found, steps = result.validation, result.milestones
     random = found.samples > 1
     where = f"{found.samples:,} fresh realizations" if random else "one run, since nothing is random"
     say(f"{name_of(result.learner)}, from an RMS error of {number(found.tuned.first_rms)}, on {where}:\n")
@@ -51,10 +51,22 @@ def _show(result: Tuning, summary: dict[str, Any]) -> None:
         ("peak input", lambda o: number(o.peak_input)),
         ("within the limits", lambda o: "yes" if o.within_limits else "no"),
     ]
-    before, blank = parameters(result.start), [""] * (len(columns) - 2)
-    body = [(name, *map(cell, columns.values())) for name, cell in rows]
-    body += [(name, *blank, before[name], text) for name, text in parameters(result.learner).items()]
-    table(("", *columns), body)
+    body = [(name, *(cell(step.outcome) for step in steps)) for name, cell in rows]
+    scores = [step.outcome.score.value for step in steps]
+    values = [parameters(step.learner) for step in steps]
+    body.insert(1 + random, ("change of score", "", *map(_change, scores, scores[1:])))
+    body += [(name, *(each.get(name, "-") for each in values)) for name in values[-1]]
+    table(("", *(step.name for step in steps)), body)
+    if found.yardstick is not None:
+        say(
+            f"\nYardstick: {number(found.yardstick.value)}. That is the score of the input that is exact for "
+            "the undisturbed plant, and about the best possible."
+        )
+    if result.unannealed is result.learner:
+        say("\nAnnealing gained nothing here, so the tuned learner is kept as it was.")
+    elif result.unannealed is not None:
+        slowest = number(np.max(result.learner.law.arguments()["anneal"][-1]))
+        say(f"\nIt ends up to {slowest} times slower, also in following drift. --anneal-limit bounds that.")
     say(f"\nMethod: {result.method}, because {result.reason}.")
     if result.interrupted:
         say("The search was interrupted. This is the best so far.")
@@ -66,3 +78,9 @@ def _show(result: Tuning, summary: dict[str, Any]) -> None:
         say(f"  {sentence}")
     say(f"\n{result.certificate}")
     say_files(summary)
+
+
+def _change(before: float, after: float) -> str:
+    if not (0 < before < np.inf and 0 <= after < np.inf):
+        return "-"
+    return f"{after / before - 1:+.0%}" if 0.1 < after / before < 10 else f"×{after / before:.2g}"

@@ -10,11 +10,11 @@ from jilc.files.documents import plain, read_document, with_infinities, write_do
 from jilc.learners.base import Learner
 from jilc.learners.registry import known_laws
 
-FORMAT, VERSION = "jilc.learner", 1
+FORMAT, VERSION = "jilc.learner", 2
 
 
 def save_learner(path: PathLike, learner: Learner) -> None:
-    write_document(path, FORMAT, VERSION, {"learner": learner_to_dict(learner)})
+    write_document(path, FORMAT, version_for(learner), {"learner": learner_to_dict(learner)})
 
 
 def load_learner(path: PathLike) -> Learner:
@@ -23,9 +23,20 @@ def load_learner(path: PathLike) -> Learner:
 
 def learner_in(document: dict[str, Any], path: PathLike) -> Learner:
     try:
-        return learner_from_dict(document.get("learner"))
+        return learner_from_dict(document.get("learner"), document["version"])
     except InputError as error:
         raise InputError(f"Cannot load the learner in {path}: {error}") from error
+
+
+def version_for(learner: Learner) -> int:
+    """The oldest version of the format that holds this learner, so that older releases read what they can."""
+    instance("learner", learner, Learner, "a jilc learner")
+    used = learner.law.arguments()
+    return max(_since(field) for field in dataclasses.fields(learner.law) if field.name in used)
+
+
+def _since(field: dataclasses.Field[Any]) -> int:
+    return field.metadata.get("since", 1)
 
 
 def learner_to_dict(learner: Learner) -> dict[str, Any]:
@@ -36,8 +47,8 @@ def learner_to_dict(learner: Learner) -> dict[str, Any]:
     return {"type": type(learner).__name__} | fields
 
 
-def learner_from_dict(entry: Any) -> Learner:
-    """Every field must be there: a default in place of a lost one would be another controller."""
+def learner_from_dict(entry: Any, version: int = 1) -> Learner:
+    """Every field of `version` must be there: a default in place of a lost one is another controller."""
     if not isinstance(entry, dict) or "type" not in entry:
         raise InputError('the key "learner", or its "type", is missing. Save the learner again.')
     fields, laws = dict(entry), known_laws()
@@ -47,9 +58,11 @@ def learner_from_dict(entry: Any) -> Learner:
     wanted = [field.name for field in dataclasses.fields(laws[name])]
     for key in fields.keys() - set(wanted):
         raise unknown(f"key of {name}", key, wanted)
-    for key in sorted(set(wanted) - fields.keys()):
+    needed = {field.name for field in dataclasses.fields(laws[name]) if _since(field) <= version}
+    for key in sorted(needed - fields.keys()):
         raise InputError(f"the key {key!r} of {name} is missing. Add it, or save the learner again.")
     arguments: dict[str, Any] = {
-        k: learner_from_dict(v) if isinstance(v, dict) else with_infinities(v) for k, v in fields.items()
+        k: learner_from_dict(v, version) if isinstance(v, dict) else with_infinities(v)
+        for k, v in fields.items()
     }
     return laws[name](**arguments)

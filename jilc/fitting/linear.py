@@ -8,9 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
-from scipy.signal import lfilter
+import scipy
 
 from jilc.fitting.records import Record, aligned, rms
 from jilc.fitting.residuals import Misfit, misfit
@@ -85,14 +83,14 @@ class _Regression:
         measured output, and a Gauss-Newton step if it is the simulated one.
         """
         n, pulse = len(den) - 1, np.eye(1, max(map(len, self.y)))[0]
-        free = lfilter([1.0], den, pulse)
+        free = scipy.signal.lfilter([1.0], den, pulse)
         constant, free = _lagged(np.cumsum(free), 1, 1), _lagged(free, 0, n)
         blocks = []
         for index, (u, y) in enumerate(self.records):
-            driven = _lagged(lfilter([1.0], den, np.append(u, 0.0)), 1, n)
+            driven = _lagged(scipy.signal.lfilter([1.0], den, np.append(u, 0.0)), 1, n)
             parts = [driven if shape is None else driven @ shape[:, None], constant[: len(y)]]
             if past is not None:
-                parts.insert(0, -_lagged(lfilter([1.0], den, past[index]), 1, n))
+                parts.insert(0, -_lagged(scipy.signal.lfilter([1.0], den, past[index]), 1, n))
             blocks.append(np.column_stack([*parts, y]))
         if self.shared:
             whole = np.vstack([np.hstack([free[: len(block)], block]) for block in blocks])
@@ -202,7 +200,9 @@ def states(model: Estimate, u: np.ndarray, start: np.ndarray) -> np.ndarray:
     """The states [T+1, order] of the observer form."""
     drive = np.outer(np.append(0.0, u), model.num)
     drive[0], drive[1:, 0] = start, drive[1:, 0] + model.offset
-    y = np.sum([lfilter(np.eye(i + 1)[i], model.den, drive[:, i]) for i in range(model.order)], axis=0)
+    y = np.sum(
+        [scipy.signal.lfilter(np.eye(i + 1)[i], model.den, drive[:, i]) for i in range(model.order)], axis=0
+    )
     x = drive - np.outer(np.append(0.0, y[:-1]), model.den[1:])
     for i in reversed(range(model.order - 1)):
         x[1:, i] += x[:-1, i + 1]

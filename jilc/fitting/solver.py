@@ -8,7 +8,7 @@ import abc
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jilc.fitting.residuals import Misfit, misfit, whitened
 from jilc.plants.base import Plant

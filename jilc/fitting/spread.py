@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from jilc.fitting.records import Record, are_trials, rms
 from jilc.fitting.residuals import correlation
@@ -70,7 +70,7 @@ def _members(solutions: Sequence[Solution], rng: np.random.Generator) -> tuple[l
     for index in range(1, MEMBERS):
         around = solutions[index % len(solutions)]
         descent = Descent(around)
-        noise = lfilter([descent.noise], [1, -descent.colour], rng.normal(size=len(objective.y)))
+        noise = scipy.signal.lfilter([descent.noise], [1, -descent.colour], rng.normal(size=len(objective.y)))
         centre = around.width * rng.normal(size=len(around.z))
         for source, size in ((around, 1.0), (around, 0.5), (nominal, 0.25), (nominal, 0.05), (nominal, 0.0)):
             z = Descent(source, size * noise, size * centre).run(source.z, 6)[0] if size else source.z

@@ -1,6 +1,6 @@
 """Meng and Zhang's optimization-based adaptive ILC: Algorithm 1."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +10,14 @@ from jilc.checks import Value, parameter
 from jilc.learners import triangle
 from jilc.learners.base import Signal, over_time
 from jilc.learners.condition_19 import Condition19
-from jilc.learners.estimator import Estimate, EstimatingLearner
+from jilc.learners.estimator import Estimate, EstimatingLearner, Plan
 
 
 class State(NamedTuple):
     estimate: Estimate
     older_errors: Float[Array, "m-2 N *batch"]
+    plan: Plan
+    updates: Any
 
 
 class AdaptiveILC(EstimatingLearner, Condition19):
@@ -39,6 +41,8 @@ class AdaptiveILC(EstimatingLearner, Condition19):
             matrix [T, T]. Its diagonal has the sign of the plant's input gain.
         theta_max: a cap on the size of the diagonal, which makes β_θ̂ of condition (19) true by
             construction. The paper has none. Scalar or [T].
+        anneal: factors of at least 1 on λ, [K] or [K, T], with which late trials learn less of the noise.
+            Row k acts on the update after trial k, and the last row on every later one.
 
     Examples:
         >>> run = jilc.simulate(jilc.examples.paper(), jilc.AdaptiveILC(), trials=100)
@@ -59,14 +63,19 @@ class AdaptiveILC(EstimatingLearner, Condition19):
         self._check_lengths(horizon, lam=self.lam.shape, gamma=self.gamma.shape[1:])
 
     def init(self, u0: Signal) -> State:
-        return State(self._first_estimate(u0), jnp.zeros((max(len(self.gamma) - 2, 0), *u0.shape), u0.dtype))
+        older_errors = jnp.zeros((max(len(self.gamma) - 2, 0), *u0.shape), u0.dtype)
+        return State(
+            self._first_estimate(u0), older_errors, Plan(u0, jnp.zeros_like(u0)), self._first_count()
+        )
 
     def update(self, state: State, u: Signal, e: Signal) -> tuple[State, Signal]:
-        estimate = self._next_estimate(state.estimate, u, e)
+        estimate = self._next_estimate(state.estimate, u, e, state.plan)
         # eq17. Both γ₁ and γ₂ weigh the latest error; γ₃ weighs the one before it.
         gamma = [over_time(weight, u) for weight in self.gamma]
         errors = [e, e, *state.older_errors]
         target = sum(weight * error for weight, error in zip(gamma, errors, strict=False)) / gamma[0]
-        gain = estimate.diagonal / (over_time(self.lam, u) / gamma[0] ** 2 + estimate.diagonal**2)
+        updates, slowing = self._slowing(state.updates, u)
+        gain = estimate.diagonal / (slowing * over_time(self.lam, u) / gamma[0] ** 2 + estimate.diagonal**2)
         du = triangle.solve(estimate.below, gain, target)
-        return State(estimate, jnp.concatenate([e[None], state.older_errors])[:-1]), u + du
+        plan = Plan(u + du, target - du / gain)
+        return State(estimate, jnp.concatenate([e[None], state.older_errors])[:-1], plan, updates), plan.u

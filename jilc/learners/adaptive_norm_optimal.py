@@ -1,13 +1,21 @@
 """Norm-optimal ILC on the paper's estimate: it needs no model."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jilc import layout
 from jilc.checks import Value, parameter
 from jilc.learners.base import Signal, apply_matrix, over_time
 from jilc.learners.estimator import Estimate, EstimatingLearner
+
+
+class State(NamedTuple):
+    estimate: Estimate
+    updates: Any
 
 
 class AdaptiveNormOptimalILC(EstimatingLearner):
@@ -20,6 +28,7 @@ class AdaptiveNormOptimalILC(EstimatingLearner):
     Args:
         lam: λ, the price of changing the input. Scalar or [T].
         mu1, mu2, epsilon, theta0, theta_max: the estimator's, as for `AdaptiveILC`.
+        anneal: factors on λ, as for `AdaptiveILC`.
 
     Examples:
         >>> learner = jilc.AdaptiveNormOptimalILC(lam=0.05, theta0=0.04, epsilon=4e-4)
@@ -36,20 +45,22 @@ class AdaptiveNormOptimalILC(EstimatingLearner):
         super().check_horizon(horizon)
         self._check_lengths(horizon, lam=self.lam.shape)
 
-    def init(self, u0: Signal) -> Estimate:
-        return self._first_estimate(u0)
+    def init(self, u0: Signal) -> State:
+        return State(self._first_estimate(u0), self._first_count())
 
-    def update(self, state: Estimate, u: Signal, e: Signal) -> tuple[Estimate, Signal]:
-        state = self._next_estimate(state, u, e)
-        price = jnp.diag(over_time(self.lam, u).reshape(-1))
+    def update(self, state: State, u: Signal, e: Signal) -> tuple[State, Signal]:
+        updates, slowing = self._slowing(state.updates, u)
+        state = State(self._next_estimate(state.estimate, u, e), updates)
+        price = jnp.diag((slowing * over_time(self.lam, u)).reshape(-1))
 
         def step(theta: Array, error: Array) -> Array:
             factor = jax.lax.linalg.cholesky(apply_matrix(theta.T, theta) + price, symmetrize_input=False)
             return jax.scipy.linalg.cho_solve((factor, True), apply_matrix(theta.T, error))
 
-        # One system at a time: batched LAPACK calls share XLA's threads, and can starve several devices.
+        # On a CPU, one system at a time: batched LAPACK calls can starve several devices of threads.
         thetas = jnp.moveaxis(self.estimate(state).reshape(len(u), len(u), -1), -1, 0)
-        du = jax.lax.map(lambda pair: step(*pair), (thetas, e.reshape(len(u), -1).T))
+        pairs = (thetas, e.reshape(len(u), -1).T)
+        du = jax.vmap(step)(*pairs) if layout.is_wide() else jax.lax.map(lambda pair: step(*pair), pairs)
         return state, u + du.T.reshape(u.shape)
 
     def cost(self, horizon: int) -> float:

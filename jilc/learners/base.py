@@ -75,14 +75,16 @@ class Learner(TuningHooks):
 
     def arguments(self) -> dict[str, Any]:
         """The arguments that rebuild this learner."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        # The constructor of a user's subclass may be older than a field, so an unused one is left out.
+        fields = [(field, getattr(self, field.name)) for field in dataclasses.fields(self)]
+        return {field.name: x for field, x in fields if x is not None or "since" not in field.metadata}
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""
-        arguments = self.arguments()
-        for name in changes.keys() - arguments.keys():
-            raise unknown(f"field of {type(self).__name__}", name, arguments)
-        return type(self)(**arguments | changes)
+        names = [field.name for field in dataclasses.fields(self)]
+        for name in changes.keys() - set(names):
+            raise unknown(f"field of {type(self).__name__}", name, names)
+        return type(self)(**self.arguments() | changes)
 
     def cost(self, horizon: int) -> float:
         """Roughly how many multiplications an update takes. It sets the tuner's default budget."""

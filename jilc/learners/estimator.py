@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jilc import layout
 from jilc.checks import Value, is_traced
 from jilc.errors import InputError
 from jilc.learners import triangle
-from jilc.learners.base import Learner, Signal, lifted, over_time
+from jilc.learners.annealing import AnnealingLearner
+from jilc.learners.base import Signal, lifted, over_time
 
 
 class Estimate(NamedTuple):
@@ -23,6 +25,13 @@ class Estimate(NamedTuple):
     started: Array
 
 
+class Plan(NamedTuple):
+    """The input that a law asked for, and the effect that it expects from θ̂ below the diagonal."""
+
+    u: Signal
+    effect: Signal
+
+
 class _EstimatorAttributes:
     # Declared outside the dataclass, so that each law orders its own arguments.
     mu1: Value
@@ -32,7 +41,7 @@ class _EstimatorAttributes:
     theta_max: Value
 
 
-class EstimatingLearner(Learner, _EstimatorAttributes):
+class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
     """A law that estimates the lifted plant from the differences between trials."""
 
     not_free_by_default: ClassVar[tuple[str, ...]] = ("epsilon", "theta0")
@@ -64,26 +73,32 @@ class EstimatingLearner(Learner, _EstimatorAttributes):
         return bool(np.any(later != later[:1]))
 
     def check_horizon(self, horizon: int) -> None:
+        super().check_horizon(horizon)
         names = ("mu1", "mu2", "epsilon", "theta0", "theta_max")
         self._check_lengths(horizon, **{name: getattr(self, name).shape for name in names})
 
     def gain_estimate(self, state: Any) -> Signal:
-        return jnp.abs(_estimate_of(state).diagonal)
+        return jnp.abs(state.estimate.diagonal)
 
     def estimate(self, state: Any) -> Float[Array, "N N *batch"]:
-        return triangle.to_matrix(_estimate_of(state).below, _estimate_of(state).diagonal)
+        return triangle.to_matrix(state.estimate.below, state.estimate.diagonal)
 
     def _first_estimate(self, u0: Signal) -> Estimate:
         diagonal = jnp.broadcast_to(self._guarded(over_time(diagonal_of(self.theta0), u0)), u0.shape)
         below = triangle.from_matrix(lifted(self.theta0, len(u0)), u0.shape[1:])
         return Estimate(below, diagonal, u0, jnp.zeros_like(u0), jnp.array(False))
 
-    def _next_estimate(self, old: Estimate, u: Signal, e: Signal) -> Estimate:
+    def _next_estimate(self, old: Estimate, u: Signal, e: Signal, plan: Plan | None = None) -> Estimate:
         """eq15. It starts at k = 2, when there are two trials to compare."""
         mu1, mu2 = over_time(self.mu1, u), over_time(self.mu2, u)
         keep = jnp.where(old.started, mu1 / (mu1 + mu2), 1)
         du, dy = jnp.where(old.started, u - old.u, 0), old.e - e
-        predicted = triangle.multiply(old.below, du) + old.diagonal * du
+        if plan is None or layout.is_wide():
+            effect = triangle.multiply(old.below, du)
+        else:  # Unless a limit or a filter has changed the input, this saves a pass over the triangle.
+            as_planned = _running_sum(jnp.abs(jax.lax.stop_gradient(u - plan.u)))[-1] == 0
+            effect = triangle.multiply_unless(as_planned, plan.effect, old.below, du)
+        predicted = effect + old.diagonal * du
         surprise = (dy - keep * predicted) / (mu1 + mu2 + _running_sum(du**2))
         below = triangle.rank_one_update(old.below, keep, surprise, du)
         return Estimate(below, self._guarded(keep * old.diagonal + surprise * du), u, e, jnp.array(True))
@@ -101,10 +116,8 @@ def diagonal_of(theta0: Value) -> Value:
     return theta0.diagonal() if theta0.ndim == 2 else theta0.reshape(-1)[0]
 
 
-def _estimate_of(state: Any) -> Estimate:
-    return state if isinstance(state, Estimate) else state.estimate
-
-
 def _running_sum(x: Signal) -> Signal:
+    if layout.is_wide():
+        return jnp.cumsum(x, axis=0)
     # On a CPU, cumsum is a tree of padded reductions, and several times slower than this loop.
     return jax.lax.scan(lambda total, row: (total + row, total + row), jnp.zeros_like(x[0]), x)[1]

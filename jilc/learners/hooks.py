@@ -1,5 +1,6 @@
 """How a learner reaches the search space that is registered for its law, and how a subclass changes it."""
 
+import importlib
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -18,12 +19,18 @@ class Registration(NamedTuple):
 
 
 REGISTERED: dict[type, Registration] = {}
-"""`jilc.laws` fills it, so that no law has to import the tuner or the certificate."""
+"""Laws from outside jilc."""
+
+
+def registrations() -> dict[type, Registration]:
+    # Loaded at first use, so that a rig runs a law without the tuner and the certificate.
+    return importlib.import_module("jilc.laws").BUILT_IN | REGISTERED
 
 
 def registered(law: type) -> Registration:
     """A law that is not registered itself is treated as its nearest base class that is."""
-    return next(REGISTERED[base] for base in law.__mro__ if base in REGISTERED)
+    known = registrations()
+    return next(known[base] for base in law.__mro__ if base in known)
 
 
 class TuningHooks(eqx.Module):

@@ -1,7 +1,10 @@
 """Find a law by its name."""
 
+import importlib
 import inspect
+import pkgutil
 
+from jilc import learners
 from jilc.errors import unknown
 from jilc.learners.base import Learner
 from jilc.learners.q_filter import QFilter
@@ -11,7 +14,9 @@ FILTERED = "+Q"
 
 
 def known_laws() -> dict[str, type[Learner]]:
-    """Every law that has been imported, by class name. A name never makes jilc import or run code."""
+    """The built-in laws and those that the user has imported. A name never makes jilc import or run code."""
+    for module in pkgutil.iter_modules(learners.__path__, f"{learners.__name__}."):
+        importlib.import_module(module.name)
     found: list[type[Learner]] = []
     queue: list[type] = [Learner]
     while queue:

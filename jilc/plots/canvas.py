@@ -13,7 +13,7 @@ from jilc.errors import InputError
 
 MAIN, OTHER, THIRD, GUIDE = "#0072B2", "#D55E00", "#009E73", "#555555"
 """Colours safe for colour-blind sight: the result, what it is compared with, a third, and guides."""
-PINK, AMBER = "#CC79A7", "#E69F00"
+PINK, AMBER, SKY = "#CC79A7", "#E69F00", "#56B4E9"
 
 
 def panels(

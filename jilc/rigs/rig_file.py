@@ -12,7 +12,7 @@ from jilc.atomic import PathLike
 from jilc.errors import InputError
 from jilc.files.documents import read_document, write_document
 from jilc.files.entries import array_of, entry_of
-from jilc.files.learner_file import learner_from_dict, learner_to_dict
+from jilc.files.learner_file import learner_from_dict, learner_to_dict, version_for
 from jilc.files.locking import locked
 from jilc.learners.alignment import fitted_to
 from jilc.plants.base import as_sampling_time
@@ -22,7 +22,7 @@ from jilc.signals.lengths import as_output
 from jilc.simulation.limits import Limits
 from jilc.simulation.problem import reference_and_input
 
-FORMAT, VERSION = "jilc.rig", 1
+FORMAT, VERSION = "jilc.rig", 2
 NAME = "rig.json"
 
 
@@ -52,7 +52,7 @@ def write_rig(path: PathLike, journal: Journal, last: Stamp | None) -> Stamp:
                 f"{path} has changed since this rig read it, and saving would lose that change. Load it "
                 "again, or save to another file."
             )
-        write_document(path, FORMAT, VERSION, body)
+        write_document(path, FORMAT, version_for(journal.learner), body)
         return _stamp(path)
 
 
@@ -87,7 +87,7 @@ def _trial_entry(trial: Trial) -> dict[str, Any]:
 
 def _journal(document: dict[str, Any]) -> Journal:
     reference, zeros = reference_and_input(array_of(document, "reference", (-1,)), None)
-    learner = fitted_to(learner_from_dict(entry_of(document, "learner")), len(zeros), 0)
+    learner = fitted_to(learner_from_dict(entry_of(document, "learner"), document["version"]), len(zeros), 0)
     limits, following = entry_of(document, "limits", dict | None), entry_of(document, "next_input")
     if limits is not None:
         limits = Limits(*(array_of(limits, f.name, infinite=True) for f in dataclasses.fields(Limits)))

@@ -15,6 +15,7 @@ from jilc.checks import Value, choice, count, instance, is_traced, parameter
 from jilc.errors import InputError, unknown
 from jilc.plants.params import as_params
 from jilc.simulation.problem import Problem
+from jilc.simulation.threefry import unrolled
 
 
 class Realization(eqx.Module):
@@ -121,7 +122,7 @@ class Disturbance(eqx.Module):
     def sample(self, problem: Problem, trials: int, key: PRNGKeyArray | int) -> Realization:
         """Draw a realization. Its first trials do not depend on how many follow."""
         root, horizon, index = as_key(key), problem.horizon, jnp.arange(count("trials", trials) + 1)
-        folded = jax.vmap(jax.random.fold_in, (None, 0))(root, np.arange(len(_Source)))
+        folded = jax.vmap(jax.random.fold_in, (None, 0))(unrolled(root), np.arange(len(_Source)))
         keys = dict(zip(_Source, folded, strict=True))
 
         def each_trial(source: _Source, draw: Callable[[PRNGKeyArray], Array]) -> Array:
@@ -150,7 +151,7 @@ class Disturbance(eqx.Module):
         if self.models is not None:
             params = _pick(self.models, problem.plant.params, keys[_Source.MODELS])
         if self.sampler is not None:
-            own = self.sampler(keys[_Source.SAMPLER], trials, horizon)
+            own = self.sampler(jax.random.fold_in(root, int(_Source.SAMPLER)), trials, horizon)
             instance("What sampler returns", own, Realization, "a jilc.Realization")
             own = own.completed(problem, trials)
             w, delta, params = w + own.w, delta + own.delta, params if own.params is None else own.params

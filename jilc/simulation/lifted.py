@@ -72,7 +72,7 @@ def _as_input(problem: Problem, name: str, u: Value | None) -> Value:
 @jax.jit
 def _respond(problem: Problem, u: Array) -> Trial:
     problem, u = in_working_precision((problem, u))
-    return roll_out(problem.plant.prepared(), problem.surroundings(), u)
+    return roll_out(problem.plant.prepared(), problem.surroundings(), u, fast=True)
 
 
 @jax.jit

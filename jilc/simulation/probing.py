@@ -111,11 +111,11 @@ def _probe(problem: Problem, disturbance: Uncertainty, inputs: Array) -> Probe:
         def at(t: Array) -> tuple[Array, ...]:
             x = jax.tree.map(lambda leaf: leaf[t], trial.states)
             window = jax.lax.dynamic_slice_in_dim(trial.total_input, t, delay + 1)
-            y, slopes = _response(prepared, t, x, window)
+            y, slopes = response(prepared, t, x, window)
             failed, mismatch = jnp.array(False), jnp.zeros(())
             if finer is not None:
                 # An unstable step is not merely inaccurate: its gain or its output is off by a multiple.
-                true_y, true_slopes = _response(finer.prepared(), t, x, window)
+                true_y, true_slopes = response(finer.prepared(), t, x, window)
                 gain, true_gain = slopes[-1], true_slopes[-1]
                 same = (gain == true_gain) | (~jnp.isfinite(gain) & ~jnp.isfinite(true_gain))
                 size = jnp.maximum(jnp.abs(gain), jnp.abs(true_gain))
@@ -131,7 +131,7 @@ def _probe(problem: Problem, disturbance: Uncertainty, inputs: Array) -> Probe:
     return jax.lax.map(lambda pair: along(*pair), (inputs, jnp.arange(len(inputs))))
 
 
-def _response(plant: Plant, t: Array, x: PyTree, window: Array) -> tuple[Array, Array]:
+def response(plant: Plant, t: Array, x: PyTree, window: Array) -> tuple[Array, Array]:
     """The last output under the inputs `window`, and the slope of each output in the first of them."""
 
     def outputs(window: Array) -> Array:

@@ -10,6 +10,7 @@ from jilc.plants.base import Plant
 from jilc.plants.linear_systems import Matrices
 from jilc.simulation.feedback import control
 from jilc.simulation.limits import Limits
+from jilc.simulation.vectorise import vectorised
 
 
 class Surroundings(NamedTuple):
@@ -48,8 +49,12 @@ def roll_out(
     upsets: Upsets | None = None,
     plant_varies: bool = False,
     keep_states: bool = False,
+    fast: bool = False,
 ) -> Trial:
-    """Run a prepared plant. `u` may have one batch axis, last; with `plant_varies`, so has the plant."""
+    """Run a prepared plant. `u` may have one batch axis, last; with `plant_varies`, so has the plant.
+
+    `fast` vectorises its elementary functions, which takes a little longer to compile.
+    """
     reference, controller, limits = around
     w, delta, noise = upsets or Upsets(jnp.zeros_like(u), jnp.zeros_like(u[0]))
 
@@ -67,7 +72,7 @@ def roll_out(
         if limits is not None:
             last = limits.clip(total, last)
             u, total = last if controller is None else u + (last - total), last
-        x, y = plant.step(t, x, total, w)
+        x, y = vectorised(plant.step, t, x, total, w) if fast else plant.step(t, x, total, w)
         if controller is not None:
             loop = (memory, y if noise is None else y + noise)
         return (x, loop, last), (y, None if limits is None else u, None if controller is None else total)

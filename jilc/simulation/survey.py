@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jilc.errors import InputError
 from jilc.learners.tunable import PlantFacts

@@ -17,6 +17,7 @@ from jilc.simulation.disturbance import Realization
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import History, Run, Status
 from jilc.simulation.rollout import Upsets, roll_out
+from jilc.simulation.sizes import sizes
 
 BLOWUP = 1e6
 """A run has diverged when its error passes this multiple of the reference or of the first error."""
@@ -45,17 +46,19 @@ def run_trials(
     blowup: Value = BLOWUP,
     history: bool | str = False,
     good_trials: Array | None = None,
+    last_trial: Array | None = None,
 ) -> Run:
     """Run one realization, or a block of them on a last axis. Every argument is already checked.
 
     `good_trials` is how many trials come before the run diverges, if that is known. No derivative then
-    passes through the later ones.
+    passes through the later ones. With `last_trial`, which may be traced, the run stops there: its curves
+    mean nothing beyond that, and it has no reverse mode.
     """
     batch, plant_varies = realization.delta.shape[1:], realization.params is not None
     plant = _prepared_plant(problem, realization.params, batch)
     u0 = jnp.broadcast_to(problem.u0.reshape(-1, *[1] * len(batch)), (problem.horizon, *batch))
 
-    roll = functools.partial(roll_out, plant_varies=plant_varies)
+    roll = functools.partial(roll_out, plant_varies=plant_varies, fast=True)
 
     def trial(carry: _Carry, row: tuple[Array, Upsets]) -> tuple[_Carry, Any]:
         k, upsets = row
@@ -66,11 +69,10 @@ def run_trials(
         applied = roll(*until_divergence(k, plant, around, carry.wanted, upsets))
         error = over_time(problem.reference[1:], u0) - applied.y[1:]
 
-        size = jnp.max(jnp.abs(error[problem.delay :]), axis=0)
+        power, size, peak_input = sizes(error, applied.total_input, problem.delay)
         scale = jnp.maximum(size, jnp.max(jnp.abs(problem.reference)))
         ceiling = jnp.where(k == 0, blowup * jnp.where(scale > 0, scale, 1), carry.ceiling)
-        total = jnp.sum(error**2, axis=0) + jnp.sum(jnp.abs(applied.total_input), axis=0)
-        alive = carry.alive & jnp.isfinite(total) & (size <= ceiling)
+        alive = carry.alive & jnp.isfinite(power + peak_input) & (size <= ceiling)
         u, y = jnp.where(alive[None], applied.u, carry.u), jnp.where(alive[None], applied.y, carry.y)
         error = jnp.where(alive[None], error, 0)
 
@@ -79,7 +81,7 @@ def run_trials(
         inputs = (learner, carry.state, u, measured)
         state, wanted = advance(*(inputs if learner.law.linear else until_divergence(k + 1, *inputs)))
 
-        curves = _curves(error[problem.delay :], jnp.where(alive[None], applied.total_input, 0), alive)
+        curves = _curves(power, size, peak_input, alive)
         peak, gain = carry.max_estimate, learner.gain_estimate(carry.state)
         if peak is not None and gain is not None:
             peak = jnp.maximum(peak, jnp.where(alive[None], gain, 0))
@@ -98,7 +100,8 @@ def run_trials(
         max_estimate=learner.gain_estimate(state),
     )
     rows = (jnp.arange(len(realization.delta)), Upsets(realization.w, realization.delta, realization.noise))
-    last, (curves, alive, kept) = _checkpointed_scan(trial, first, rows)
+    scan = _checkpointed_scan if last_trial is None else functools.partial(_partial_scan, last_trial + 1)
+    last, (curves, alive, kept) = scan(trial, first, rows)
     status = Status(jnp.where(last.alive, -1, jnp.sum(alive, axis=0)))
     return Run(curves[0], curves[1], curves[2], last.u, last.y, status, last.max_estimate, kept)
 
@@ -114,12 +117,24 @@ def _prepared_plant(problem: Problem, params: PyTree, batch: tuple[int, ...]) ->
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), plants)
 
 
-def _curves(error: Array, total_input: Array, alive: Array) -> tuple[Array, ...]:
-    power = jnp.mean(error**2, axis=0)
+def _curves(power: Array, size: Array, peak_input: Array, alive: Array) -> tuple[Array, ...]:
     # The square root has no slope at zero, which is where learning is headed.
-    rms = jnp.where(power > 0, jnp.sqrt(jnp.where(power > 0, power, 1)), 0)
-    sizes = (rms, jnp.max(jnp.abs(error), axis=0), jnp.max(jnp.abs(total_input), axis=0))
-    return tuple(jnp.where(alive, size, jnp.inf) for size in sizes)
+    sloped = alive & (power > 0)
+    rms = jnp.where(sloped, jnp.sqrt(jnp.where(sloped, power, 1)), 0)
+    return tuple(jnp.where(alive, each, jnp.inf) for each in (rms, size, peak_input))
+
+
+def _partial_scan(count: Array, body: Callable[..., Any], carry: Any, rows: Any) -> tuple[Any, Any]:
+    """A scan of the first `count` rows. The outputs of the others are zero."""
+    at = jax.jit(lambda carry, k: body(carry, jax.tree.map(lambda x: x[k], rows)))
+
+    def step(k: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, found = at(state[0], k)
+        return carry, jax.tree.map(lambda all_, one: all_.at[k].set(one), state[1], found)
+
+    shapes = jax.eval_shape(at, carry, count)[1]
+    empty = jax.tree.map(lambda x: jnp.zeros((len(rows[0]), *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(jnp.zeros_like(count), count, step, (carry, empty))
 
 
 def _checkpointed_scan(body: Callable[..., Any], carry: Any, rows: Any) -> tuple[Any, Any]:

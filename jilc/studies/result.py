@@ -9,7 +9,7 @@ from jilc.atomic import PathLike
 from jilc.checks import count, real
 from jilc.errors import InputError
 from jilc.learners.base import Learner
-from jilc.simulation.batch import realization_key
+from jilc.simulation.blocks import realization_key
 from jilc.simulation.disturbance import Realization, Uncertainty, as_key, is_random, realize
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run

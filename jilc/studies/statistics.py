@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jilc.checks import choice
 
@@ -54,18 +54,18 @@ def share(events: np.ndarray, *, random: bool = True) -> Estimate:
     k, n = int(np.sum(events)), len(events)
     if not random:
         return Estimate(k / n, k / n, k / n)
-    low = float(special.betaincinv(k, n - k + 1, 0.025)) if k else 0.0
-    return Estimate(k / n, low, float(special.betaincinv(k + 1, n - k, 0.975)) if k < n else 1.0)
+    low = float(scipy.special.betaincinv(k, n - k + 1, 0.025)) if k else 0.0
+    return Estimate(k / n, low, float(scipy.special.betaincinv(k + 1, n - k, 0.975)) if k < n else 1.0)
 
 
 def _mean(values: np.ndarray) -> Estimate:
     n, mean = len(values), float(np.mean(values))
-    half = float(special.stdtrit(n - 1, 0.975) * np.std(values, ddof=1) / n**0.5) if n > 1 else math.inf
+    half = float(scipy.special.stdtrit(n - 1, 0.975) * np.std(values, ddof=1) / n**0.5) if n > 1 else math.inf
     return Estimate(mean, mean - half, mean + half)
 
 
 def _median(values: np.ndarray) -> Estimate:
     n, ordered = len(values), np.sort(values)
-    outside = int(np.sum(special.bdtr(np.arange(n // 2), n, 0.5) <= 0.025))
+    outside = int(np.sum(scipy.special.bdtr(np.arange(n // 2), n, 0.5) <= 0.025))
     low, high = (ordered[outside - 1], ordered[n - outside]) if outside else (0.0, math.inf)
     return Estimate(float(np.median(ordered)), float(low), float(high))

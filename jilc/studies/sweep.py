@@ -83,6 +83,10 @@ class _SweepJob(Job):
             setting = _with(*setting, name, value)
         return setting
 
+    @property
+    def shares_draws(self) -> bool:
+        return not any(name in _LEVELS or name.startswith("plant.") for name in self.names)
+
     def measure(self, learner: Learner, run: Run) -> tuple[Array, Array | None]:
         return run.rms_error[-1], run.max_estimate
 
@@ -140,7 +144,9 @@ def sweep(
 
 def _with(problem: Problem, learner: Learner, disturbance: Uncertainty, name: str, value: Value) -> Setting:
     fields = learner.law.arguments() | learner.arguments()
-    numbers = [key for key, x in fields.items() if hasattr(x, "shape") and key not in ("gamma", "model")]
+    numbers = [
+        key for key, x in fields.items() if hasattr(x, "shape") and key not in ("gamma", "model", "anneal")
+    ]
     weights = [f"gamma{i + 1}" for i in range(len(fields.get("gamma", ())))]
     params = problem.plant.params if isinstance(problem.plant.params, dict) else {}
     physical = [f"plant.{key}" for key, part in params.items() if getattr(part, "shape", None) == ()]

@@ -103,7 +103,7 @@ def _alternatives(
 
 def _short_run(task: Task, learner: Starts, **changes: Any) -> Outcome | None:
     """How a tuning with these changes ends, on a share of the budget. None if it cannot be run."""
-    changes |= {"budget": _SHORT * task.options.budget, "schedule": False}
+    changes |= {"budget": _SHORT * task.options.budget, "schedule": False, "anneal": False}
     task = task._replace(options=dataclasses.replace(task.options, **changes))
     try:
         starts = given_starts(learner, task.problem, task.surveyed.facts)

@@ -15,7 +15,7 @@ from jilc.learners.base import Learner
 from jilc.learners.tunable import Range
 
 
-class _Axis(eqx.Module):
+class Axis(eqx.Module):
     """One quantity. `profile` is how its start varies in time, in the units of the box."""
 
     sign: Value
@@ -55,13 +55,13 @@ class Box(eqx.Module):
     """
 
     start: Learner
-    axes: dict[str, _Axis]
+    axes: dict[str, Axis]
     beta_f: Value | None
 
     @classmethod
     def of(cls, start: Learner, ranges: Mapping[str, Range], beta_f: float | None, steps: int | None) -> Self:
         """With `steps`, every quantity that can vary in time is given that many values."""
-        axes = {name: _Axis.of(span, steps) for name, span in ranges.items()}
+        axes = {name: Axis.of(span, steps) for name, span in ranges.items()}
         return cls(start, axes, None if beta_f is None else np.float64(beta_f))
 
     @property
@@ -69,9 +69,11 @@ class Box(eqx.Module):
         """The point of the start."""
         return np.concatenate([np.ravel(self.axes[name].start) for name in sorted(self.axes)])
 
+    def values(self, point: Value) -> dict[str, Value]:
+        return {name: self.axes[name].value(unit) for name, unit in self.split(point).items()}
+
     def learner(self, point: Value) -> Learner:
-        values = {name: self.axes[name].value(unit) for name, unit in self._split(point).items()}
-        return self.start.build(values, self.beta_f)
+        return self.start.build(self.values(point), self.beta_f)
 
     def learner_at(self, point: np.ndarray) -> Learner:
         """The learner at a concrete point, checked. Fields that are not tuned keep every digit."""
@@ -94,13 +96,13 @@ class Box(eqx.Module):
     def per_step(self, point: np.ndarray) -> "Box":
         """The box with a coordinate for each time step, starting at `point`."""
         axes = {}
-        for name, unit in self._split(point).items():
+        for name, unit in self.split(point).items():
             axis = self.axes[name]
             start = np.clip(_widened(unit, axis.profile) + axis.profile, 0, 1)
             axes[name] = dataclasses.replace(axis, start=start, profile=np.zeros_like(start))
         return Box(self.start, axes, self.beta_f)
 
-    def _split(self, point: Value) -> dict[str, Any]:
+    def split(self, point: Value) -> dict[str, Any]:
         parts, first = {}, 0
         for name in sorted(self.axes):
             shape = np.shape(self.axes[name].start)

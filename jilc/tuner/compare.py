@@ -8,7 +8,7 @@ from typing import Any
 from jilc.certificate.certify import with_doubts
 from jilc.errors import InputError, warn
 from jilc.learners.base import Learner
-from jilc.learners.hooks import REGISTERED
+from jilc.learners.hooks import registrations
 from jilc.learners.registry import name_of
 from jilc.simulation.batch import Progress
 from jilc.simulation.disturbance import Uncertainty
@@ -92,7 +92,7 @@ def compare(
         ['NormOptimalILC', 'PILC']
     """
     task = Task.of(problem, disturbance, options)
-    usual = [name for law in REGISTERED.values() for name in law.compared]
+    usual = [name for law in registrations().values() for name in law.compared]
     entrants, skipped, tunings = _entrants(task, usual if laws is None else laws), {}, {}
     for name, starts in list(entrants.items()):
         if task.slopes.breach and space_of(starts[0]).needs_one_sign:

@@ -1,7 +1,7 @@
 """Say what makes a plant hard to learn, in the plant's own terms."""
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jilc.certificate.continuity import continuity
 from jilc.simulation.lifted import plant_input

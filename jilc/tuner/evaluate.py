@@ -1,13 +1,8 @@
-"""Evaluate candidates: simulate them on the fast path, and count what that costs.
-
-A candidate reaches the compiled program as one vector: those of its leaves that the search changes. So the
-same program serves every start, constants and schedules, the search and the validation.
-"""
+"""Evaluate candidates: simulate them on the fast path, and count what that costs."""
 
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,15 +10,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jilc import memory
 from jilc.checks import Value, in_working_precision
-from jilc.learners.alignment import state_size
 from jilc.learners.base import Learner
 from jilc.simulation.batch import Job, busy_devices, choose_lanes, evaluate
 from jilc.simulation.disturbance import Uncertainty, as_key, is_random
 from jilc.simulation.problem import Problem
-from jilc.simulation.results import Run
 from jilc.tuner.box import Box
 from jilc.tuner.budget import Budget
 from jilc.tuner.goal import Goal, Metrics
+from jilc.tuner.jobs import GradientJob, MetricsJob, gradient_size
 from jilc.tuner.state import Candidate, Fitness, State
 from jilc.tuner.task import Task
 
@@ -46,29 +40,49 @@ class Evaluator:
         self._shapes = jax.tree.leaves(jax.eval_shape(box.learner, box.origin))
         key = as_key(task.options.seed)
         self.search_key = jax.random.fold_in(key, _SEARCH)
-        self._selection_key, self._validation_key = jax.random.split(jax.random.fold_in(key, _SELECTION))
+        self._selection_key, self.validation_key = jax.random.split(jax.random.fold_in(key, _SELECTION))
         self.for_selection = functools.cache(self._for_selection)
+        # Fewer realizations than this in one call would leave the vector units idle.
+        self.fewest_samples = budget.samples // 2 if budget.samples >= 16 else budget.samples
+        self._lanes = functools.cache(self._choose_lanes)
+        # Drawing the look-ahead every time saves a compilation. A sampler may depend on the count of trials.
+        in_advance = task.options.look_ahead <= 4 and getattr(task.disturbance, "sampler", None) is None
+        self._drawn = self.last_trial if in_advance else self.trials
         for trials in (self.trials, self.last_trial):
             self._lanes(trials)  # Refuses a job past the memory limit now, not later.
+
+    def samples(self, repeats: int = 1) -> int:
+        return self.budget.samples * (repeats if self.random else 1)
 
     def fitness(
         self, state: State, box: Box, points: np.ndarray, key: PRNGKeyArray, repeats: int = 1
     ) -> tuple[State, list[Fitness]]:
         """Run candidates on the same realizations: the usual number, `repeats` times over."""
-        repeats, longer = repeats if self.random else 1, state.last_trial > self.trials
-        samples = self.budget.samples * repeats
-        scored = self.metrics(box, points, key, samples, self.trials)
-        limited = self.metrics(box, points, key, samples, state.last_trial) if longer else scored
-        excess, score = limited.excess(self.trials, state.margins), self.goal.pooled(scored.cost)
-        state = self.charged(state, len(points) * repeats * (1 + longer * state.last_trial / self.trials))
-        return state, list(map(Fitness, excess.tolist(), score.tolist()))
+        state, found = self.measured(state, box, points, key, self.samples(repeats))
+        return state, self.judged(state, found)
+
+    def measured(
+        self, state: State, box: Box, points: np.ndarray, key: PRNGKeyArray, samples: int, first: int = 0
+    ) -> tuple[State, tuple[Metrics, Metrics]]:
+        """The metrics of the trials that are scored, and of those in which the search checks the limits."""
+        longer, vectors = state.last_trial > self.trials, self._vectors(box, points)
+        scored = self._run(box.start, vectors, key, samples, self.trials, first)
+        limited = self._run(box.start, vectors, key, samples, state.last_trial, first) if longer else scored
+        candidates = (
+            len(points) * (samples / self.budget.samples) * (1 + longer * state.last_trial / self.trials)
+        )
+        return self.charged(state, candidates), (scored, limited)
+
+    def judged(self, state: State, found: tuple[Metrics, Metrics]) -> list[Fitness]:
+        excess, score = found[1].excess(self.trials, state.margins), self.goal.pooled(found[0].cost)
+        return list(map(Fitness, excess.tolist(), score.tolist()))
 
     def gradients(
         self, state: State, box: Box, point: np.ndarray, key: PRNGKeyArray, samples: int
     ) -> tuple[State, Metrics, np.ndarray]:
         """Each realization's exact gradient: of its cost or, if it breaks a limit, of the excess."""
         memory.require(self.gradient_size(), f"The gradient of {self.trials} trials")
-        job = _GradientJob(*self._job_for(box.start), state.margins)
+        job = GradientJob(*self._job_for(box.start), state.margins)
         found = evaluate(job, self._vectors(box, point[None]), key, samples, trials=self.trials, lanes=1)
         metrics, slopes = _first(found)
         slopes = np.asarray(_pulled_back(box, point, slopes, self._varying), float)
@@ -85,7 +99,7 @@ class Evaluator:
     def for_validation(self, learner: Learner, trials: int) -> Metrics:
         leaves = jax.tree.leaves(self._shaped(learner))
         vector = np.concatenate([leaves[i].ravel() for i in self._varying])
-        return _first(self._run(learner, vector[None], self._validation_key, self.budget.validations, trials))
+        return _first(self._run(learner, vector[None], self.validation_key, self.budget.validations, trials))
 
     def charged(self, state: State, candidates: float, runs: int | None = None) -> State:
         runs = round(candidates * self.budget.samples) if runs is None else runs
@@ -98,19 +112,22 @@ class Evaluator:
 
     def gradient_size(self) -> float:
         """The bytes that reverse mode needs, on all busy devices together."""
-        kept = self.trials + 8 if self.trials < 400 else 4 * self.trials**0.5
-        return state_size(self._start, self.task.problem.horizon) * kept * busy_devices(self.budget.samples)
+        return gradient_size(self.task.problem, self._start, self.trials) * busy_devices(self.budget.samples)
 
-    def _lanes(self, trials: int) -> int:
+    def _choose_lanes(self, trials: int) -> int:
         job = Job(self.task.problem, self._start, self.task.disturbance)
-        return choose_lanes(job, trials, self.budget.samples, _AT_ONCE)
+        return choose_lanes(job, trials, self.fewest_samples, _AT_ONCE)
 
     def _job_for(self, like: Learner) -> tuple[Problem, Learner, Uncertainty, Goal, tuple[int, ...]]:
         return self.task.problem, self._shaped(like), self.task.disturbance, self.goal, self._varying
 
-    def _run(self, like: Learner, vectors: Value, key: PRNGKeyArray, samples: int, trials: int) -> Metrics:
-        job = _MetricsJob(*self._job_for(like))
-        return evaluate(job, vectors.astype(float), key, samples, trials=trials, lanes=self._lanes(trials))
+    def _run(
+        self, like: Learner, vectors: Value, key: PRNGKeyArray, samples: int, trials: int, first: int = 0
+    ) -> Metrics:
+        job, drawn = MetricsJob(*self._job_for(like), self.trials, np.int32(trials)), max(trials, self._drawn)
+        lanes = self._lanes(drawn)
+        found = evaluate(job, vectors.astype(float), key, samples, trials=drawn, lanes=lanes, first=first)
+        return found._replace(rms_error=found.rms_error[..., : trials + 1])
 
     def _shaped(self, learner: Learner) -> Learner:
         """`learner`, with a constant repeated in time wherever the search gives a value for each step."""
@@ -123,33 +140,6 @@ class Evaluator:
     def _vectors(self, box: Box, points: np.ndarray) -> np.ndarray:
         padded = np.resize(points, (-(-len(points) // _DECODED_AT_ONCE), _DECODED_AT_ONCE, points.shape[1]))
         return np.concatenate([_decoded(box, batch, self._varying) for batch in padded])[: len(points)]
-
-
-class _MetricsJob(Job):
-    goal: Goal
-    varying: tuple[int, ...] = eqx.field(static=True)
-
-    def at(self, point: Array) -> tuple[Problem, Learner, Uncertainty]:
-        leaves, structure = jax.tree.flatten(self.learner)
-        for i in self.varying:
-            leaves[i], point = point[: leaves[i].size].reshape(leaves[i].shape), point[leaves[i].size :]
-        return self.problem, jax.tree.unflatten(structure, leaves), self.disturbance
-
-    def measure(self, learner: Learner, run: Run) -> Metrics:
-        return self.goal.measure(learner, run)
-
-
-class _GradientJob(_MetricsJob):
-    margins: Value
-
-    def block(self, point: Array, keys: PRNGKeyArray, trials: int) -> Any:
-        def aim(point: Array) -> tuple[Array, Metrics]:
-            metrics = _MetricsJob.block(self, point, keys, trials)
-            excess = jnp.max(metrics.violation[0] + self.margins)
-            return jnp.where(excess > 0, excess, metrics.cost[0]), metrics
-
-        slope, metrics = jax.grad(aim, has_aux=True)(point)
-        return metrics, slope[None]
 
 
 def _first(tree: Any) -> Any:

@@ -4,6 +4,7 @@ import cmaes
 import numpy as np
 
 from jilc.tuner.evaluate import Evaluator
+from jilc.tuner.racing import has_converged, race
 from jilc.tuner.state import Candidate, Fitness, Stage, State, record
 
 _FULL_COVARIANCE = 40
@@ -13,39 +14,56 @@ class Evolution:
     """One search from `start`. Each generation meets fresh realizations, the same for all its members."""
 
     def __init__(
-        self, evaluator: Evaluator, start: Candidate, spread: float, rng: np.random.Generator, stage: str
+        self,
+        evaluator: Evaluator,
+        start: Candidate,
+        spread: float,
+        rng: np.random.Generator,
+        stage: str,
+        crowd: int = 1,
     ) -> None:
+        """`crowd` multiplies the usual population."""
         self.evaluator, self.best, self.stage, size = evaluator, start, stage, len(start.point)
         self._means = [start.point]
         population = 2 * (2 + int(2 * np.log(size + 1))) if evaluator.budget.candidates > 600 else 6
         kind = cmaes.CMA if size <= _FULL_COVARIANCE else cmaes.SepCMA
-        self._cma = kind(start.point, spread, seed=int(rng.integers(2**31)), population_size=population)
+        self._cma = kind(
+            start.point, spread, seed=int(rng.integers(2**31)), population_size=crowd * population
+        )
 
     def run(self, state: State, candidates: float, last: bool = False) -> Stage:
-        """Spend the budget of so many `candidates`, a generation at a time."""
-        end = state.spent + candidates
+        """Spend the budget of so many `candidates`, a generation at a time, unless it converges first."""
+        end, steps = state.spent + candidates, []
+        # Near the end the candidates differ little, and telling them apart takes more realizations.
+        closing = end - 0.4 * candidates if last else np.inf
         while state.spent < end and not self._cma.should_stop():
             proposed = np.array([self._cma.ask() for _ in range(self._cma.population_size)])
-            # Near the end the candidates differ little, and telling them apart takes more realizations.
-            repeats = 2 if last and end - state.spent < candidates / 2 else 1
             state, key = state.next_key()
-            state, fitness = self.evaluator.fitness(state, self.best.box, _mirrored(proposed), key, repeats)
-            self._select(proposed, fitness)
+            repeats, share = (2, 0.6) if state.spent > closing else (1, 1.0)
+            state, ranking = race(
+                self.evaluator, state, self.best.box, _mirrored(proposed), key, share, repeats
+            )
+            self._select(proposed, ranking)
             state = yield from record(state, self.best)
+            steps.append(self.best.fitness)
             if np.ptp(proposed, axis=0).max() < 1e-4:
                 break
+            if has_converged(steps, 6 + 2 * len(self.best.point)):
+                if state.spent > closing or not (last and self.evaluator.random):
+                    break
+                closing, steps = state.spent, []
         return state
 
-    def _select(self, proposed: np.ndarray, fitness: list[Fitness]) -> None:
-        order, box = sorted(range(len(proposed)), key=fitness.__getitem__), self.best.box
-        self._cma.tell([(proposed[i], rank) for rank, i in enumerate(order)])
+    def _select(self, proposed: np.ndarray, ranking: list[tuple[int, Fitness]]) -> None:
+        box, (winner, fitness) = self.best.box, ranking[0]
+        self._cma.tell([(proposed[i], rank) for rank, (i, _) in enumerate(ranking)])
         self._means.append(self._cma.mean.copy())
         if self.evaluator.random:
             # The luckiest member says little. The recent centre of the population is the estimate.
             centre = np.mean(self._means[-1 - len(self._means) // 8 :], axis=0)
-            self.best = Candidate(fitness[order[len(order) // 4]], box, _mirrored(centre), self.stage)
-        elif fitness[order[0]] < self.best.fitness:
-            self.best = Candidate(fitness[order[0]], box, _mirrored(proposed[order[0]]), self.stage)
+            self.best = Candidate(ranking[len(ranking) // 4][1], box, _mirrored(centre), self.stage)
+        elif fitness < self.best.fitness:
+            self.best = Candidate(fitness, box, _mirrored(proposed[winner]), self.stage)
 
 
 def _mirrored(points: np.ndarray) -> np.ndarray:

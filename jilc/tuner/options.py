@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jilc.checks import check_growth_limit, choice, count, real
+from jilc.checks import check_growth_limit, choice, count, instance, real
+from jilc.errors import InputError
 from jilc.simulation.disturbance import as_key
 from jilc.tuner.goal import OBJECTIVES, OVER, Objective
 
@@ -45,12 +46,21 @@ class Options:
         2.0, float, _LIMITS, "Keep every trial's RMS error below this multiple of the first trial's."
     )
     peak_input: float | None = _option(None, float, _LIMITS, "Reject learners whose input exceeds this size.")
+    anneal_limit: float = _option(
+        100.0,
+        float,
+        _LIMITS,
+        "The largest factor by which annealing may slow learning, and the following of drift.",
+    )
     look_ahead: int = _option(4, int, _LIMITS, "Check the limits over this many times the scored trials.")
     free: Collection[str] | None = _option(
         None, list[str], _SEARCH, "The parameters to tune, such as lam,gamma. Default: the law's usual ones."
     )
     method: str = _option("auto", str, _SEARCH, "The optimiser: gradient, evolution, or auto to choose.")
     schedule: bool = _option(False, bool, _SEARCH, "Tune a separate value for every time step of the trial.")
+    anneal: bool = _option(
+        False, bool, _SEARCH, "Also tune how learning slows down from trial to trial, against noise."
+    )
     budget: float = _option(1.0, float, _SEARCH, "How much to simulate, as a multiple of the usual amount.")
     advise: bool = _option(True, bool, _SEARCH, "If the result is poor, briefly try other laws and options.")
     seed: int = _option(0, int, _SEARCH, "The seed of the random draws. The same seed gives the same result.")
@@ -64,6 +74,12 @@ class Options:
         over = ("mean" if own else "geometric") if self.over is None else self.over
         checked: dict[str, Any] = {"over": choice("over", over, OVER)}
         checked["budget"] = float(real("budget", self.budget, sign="positive"))
+        checked["anneal_limit"] = float(real("anneal_limit", self.anneal_limit))
+        if checked["anneal_limit"] <= 1:
+            raise InputError(f"anneal_limit is a factor, and must be above 1, but is {self.anneal_limit:g}.")
+        instance(
+            "anneal", self.anneal, (bool, np.bool_), "True or False (a learner holds the factors themselves)"
+        )
         for name in ("trials", "look_ahead"):
             checked[name] = count(name, getattr(self, name), 1)
         for name in ("growth_limit", "peak_input"):

@@ -1,10 +1,11 @@
 """What the validation found."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jilc.learners.base import Learner
 from jilc.studies.statistics import Estimate
 
 
@@ -47,6 +48,14 @@ class Outcome:
         return estimates | {name: getattr(self, name) for name in plain}
 
 
+class Milestone(NamedTuple):
+    """A learner on the way from the start to the result, with the name that reports give it."""
+
+    name: str
+    learner: Learner
+    outcome: Outcome
+
+
 @dataclass(frozen=True, eq=False)
 class Validation:
     """Learners side by side, on `samples` realizations that the search never saw.
@@ -54,13 +63,30 @@ class Validation:
     Attributes:
         start: the start, after any change that (19) needed.
         given: the learner as it was passed, if it needed such a change.
+        unannealed: with `anneal`, the tuned learner before that stage.
+        yardstick: with `anneal`, the score of the input that tracks the undisturbed plant exactly, under
+            what is new in each trial. It is about as low as a learner can get. None without such an input.
+        yardstick_rms: its final RMS error, whatever the objective.
     """
 
     samples: int
     tuned: Outcome
     start: Outcome
     given: Outcome | None
+    unannealed: Outcome | None = None
+    yardstick: Estimate | None = None
+    yardstick_rms: float | None = None
 
     def summary(self) -> dict[str, Any]:
-        outcomes = {"given": self.given, "start": self.start, "tuned": self.tuned}
-        return {"samples": self.samples} | {k: v.summary() for k, v in outcomes.items() if v is not None}
+        outcomes = {
+            "given": self.given,
+            "start": self.start,
+            "unannealed": self.unannealed,
+            "tuned": self.tuned,
+        }
+        found = {name: outcome.summary() for name, outcome in outcomes.items() if outcome is not None}
+        return (
+            {"samples": self.samples}
+            | found
+            | ({"yardstick": self.yardstick._asdict()} if self.yardstick else {})
+        )

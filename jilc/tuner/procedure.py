@@ -1,6 +1,8 @@
 """Tune one law on a task: search, select, validate and certify."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,15 +11,17 @@ from jilc.certificate.assumptions import Loop
 from jilc.certificate.convergence import Observation, convergence_test
 from jilc.learners.base import Learner
 from jilc.simulation.batch import Progress
+from jilc.tuner.anneal import AnnealingBox, anneal, within_limit
 from jilc.tuner.budget import Budget
 from jilc.tuner.evaluate import Evaluator
 from jilc.tuner.outcome import Validation
 from jilc.tuner.result import Tuning
 from jilc.tuner.search import first_state, search
 from jilc.tuner.starts import box_around, free_fields
-from jilc.tuner.state import State
+from jilc.tuner.state import Stage, State
 from jilc.tuner.task import Task
 from jilc.tuner.validate import Validated, best_finalist, best_start, validate
+from jilc.tuner.yardstick import yardstick
 
 _SEARCHES = 3
 _HEADROOM = 1.05
@@ -31,12 +35,15 @@ class Optimum(NamedTuple):
     validation: Validation
     state: State
     interrupted: bool
+    given: Learner | None
+    unannealed: Learner | None = None
 
 
 def tune_law(task: Task, starts: list[Learner], budget: Budget, progress: Progress | None) -> Tuning:
     """Optimise and certify. If the winner's own trials meet a higher gain than was sampled, do it again."""
     for _ in range(_SEARCHES):
-        tuned, start, validation, state, interrupted = optimise(task, starts, budget, progress)
+        found = optimise(task, starts, budget, progress)
+        tuned, start, validation, state, interrupted = found[:5]
         loop = Loop(task.problem, tuned.learner, task.disturbance, task.surveyed, task.slopes)
         runs = (task.options.look_ahead * task.trials, budget.checks, task.options.seed)
         observation = Observation(*runs, seen=tuned.outcome.max_estimate)
@@ -47,11 +54,14 @@ def tune_law(task: Task, starts: list[Learner], budget: Budget, progress: Progre
             break
         task = task._replace(beta_f=_HEADROOM * beta_f)
     evidence = (certificate, validation, state.method, state.reason, tuned.stage, state.history, interrupted)
-    return Tuning(task.problem, task.trials, tuned.learner, start, *evidence)
+    earlier: dict[str, Any] = {"given": found.given, "unannealed": found.unannealed}
+    return Tuning(task.problem, task.trials, tuned.learner, start, *evidence, **earlier)
 
 
 def optimise(task: Task, starts: list[Learner], budget: Budget, progress: Progress | None) -> Optimum:
     """`starts` are checked, and all of one law."""
+    options = task.options
+    starts = [within_limit(start, options.anneal_limit) for start in starts] if options.anneal else starts
     free = free_fields(task, starts[0])
     boxes = [box_around(task, start, free) for start in starts]
     evaluator = Evaluator(task, boxes[0], budget)
@@ -62,16 +72,64 @@ def optimise(task: Task, starts: list[Learner], budget: Budget, progress: Progre
         given = starts[0].with_room_for(free, task.surveyed.facts.horizon)
         as_given = validate(evaluator, given) if len(starts) == 1 and _differ(given, start.learner) else None
         validation = Validation(budget.validations, tuned.outcome, start.outcome, as_given)
-        return Optimum(tuned, start.learner, validation, state, interrupted)
+        return Optimum(tuned, start.learner, validation, state, interrupted, given if as_given else None)
 
     state = first_state(evaluator)
+    found = _followed(
+        search(evaluator, state, boxes), state, validated, progress, 0.0, 0.4 if options.anneal else 0.95
+    )
+    if not options.anneal or found.interrupted or found.tuned.outcome.faults:
+        return found
     try:
-        for state, activity in search(evaluator, state, boxes):  # noqa: B020  (Ctrl-C keeps the last one.)
-            if progress is not None:
-                progress(min(0.95 * state.spent / state.planned, 0.95), activity)
-        return validated(state, interrupted=False)
+        return _annealed(task, found, free, budget, progress)
     except KeyboardInterrupt:
-        return validated(state.with_finalists(state.latest) if state.latest else state, interrupted=True)
+        return found._replace(interrupted=True)
+
+
+def _annealed(
+    task: Task, found: Optimum, free: set[str], budget: Budget, progress: Progress | None
+) -> Optimum:
+    before = found.tuned
+    box = AnnealingBox.around(
+        box_around(task, before.learner, free), task.trials, task.problem.horizon, task.options.anneal_limit
+    )
+    # The same realizations judge it, so that the two stages can be compared.
+    own = task.budget_for(box.start)._replace(checks=budget.checks, validations=budget.validations)
+    evaluator = Evaluator(task, box, min(budget, own, key=lambda each: each.runs))
+
+    def validated(state: State, interrupted: bool) -> Optimum:
+        tuned = best_finalist(evaluator, state, before)
+        validation = dataclasses.replace(found.validation, tuned=tuned.outcome, unannealed=before.outcome)
+        key = evaluator.validation_key
+        if not interrupted and (mark := yardstick(task, tuned.outcome, key, budget.validations)):
+            validation = dataclasses.replace(validation, yardstick=mark[0], yardstick_rms=mark[1])
+        if tuned.learner is before.learner:
+            state = state._replace(method=found.state.method, reason=found.state.reason)
+        return Optimum(tuned, found.start, validation, state, interrupted, found.given, before.learner)
+
+    planned = 1.1 * evaluator.budget.candidates
+    state = found.state._replace(
+        planned=planned, spent=0.0, finalists=(), latest=None, last_trial=task.trials
+    )
+    return _followed(anneal(evaluator, state, box), state, validated, progress, 0.4, 0.95)
+
+
+def _followed(
+    stage: Stage,
+    state: State,
+    validated: Callable[[State, bool], Optimum],
+    progress: Progress | None,
+    low: float,
+    high: float,
+) -> Optimum:
+    """Run a stage to its end or to Ctrl-C, and validate what it has. Progress goes from `low` to `high`."""
+    try:
+        for state, activity in stage:
+            if progress is not None:
+                progress(low + (high - low) * min(state.spent / state.planned, 1), activity)
+        return validated(state, False)
+    except KeyboardInterrupt:
+        return validated(state.with_finalists(state.latest) if state.latest else state, True)
 
 
 def _differ(one: Learner, other: Learner) -> bool:

@@ -4,11 +4,14 @@ import sys
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import equinox as eqx
+
 from jilc.certificate.result import Certificate
+from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.base import Learner
 from jilc.simulation.problem import Problem
 from jilc.symbols import legible
-from jilc.tuner.outcome import Validation
+from jilc.tuner.outcome import Milestone, Validation
 from jilc.tuner.state import Step
 
 
@@ -45,12 +48,14 @@ class Tuning:
     Attributes:
         validation: how the `tuned` learner and the `start` did on realizations that the search never saw.
         start: the learner from which the search began.
-        method: "gradient" or "evolution"; `reason` says why.
+        method: "gradient" or "evolution", in the last stage; `reason` says why.
         found_by: the stage of the search that gave the learner, or "start".
         history: the steps of the search.
         interrupted: whether Ctrl-C ended the search early.
         causes: why the tuning failed or fell short, in the plant's terms. Empty if it did neither.
         advice: what did better in a short run, best first.
+        given: the learner as it was passed, if (19) needed a change to it.
+        unannealed: with `anneal`, the tuned learner before that stage.
     """
 
     problem: Problem
@@ -66,6 +71,22 @@ class Tuning:
     interrupted: bool
     causes: tuple[str, ...] = ()
     advice: tuple[Advice, ...] = ()
+    given: Learner | None = None
+    unannealed: Learner | None = None
+
+    @property
+    def milestones(self) -> list[Milestone]:
+        """The `name`, `learner` and `outcome` of each learner that was validated, from first to last."""
+        found, steps = self.validation, []
+        if self.given is not None and found.given is not None:
+            steps.append(
+                Milestone("as given" + " (Table 1)" * _is_table_1(self.given), self.given, found.given)
+            )
+        steps.append(Milestone("made to meet (19)" if steps else "start", self.start, found.start))
+        if self.unannealed is None or found.unannealed is None or self.unannealed is self.learner:
+            return [*steps, Milestone("tuned" if self.feasible else "nearest", self.learner, found.tuned)]
+        tuned = Milestone("tuned", self.unannealed, found.unannealed)
+        return [*steps, tuned, Milestone("annealed", self.learner, found.tuned)]
 
     @property
     def feasible(self) -> bool:
@@ -95,7 +116,7 @@ class Tuning:
         """Draw the learning curves, the final tracking and the search on three axes, and return them."""
         from jilc.plots.tuning import draw_tuning
 
-        return draw_tuning(self.problem, self.trials, self.validation, self.history, axes)
+        return draw_tuning(self.problem, self.trials, self.milestones, self.validation, self.history, axes)
 
     def __repr__(self) -> str:
         found, faults = self.validation, "; ".join(self.validation.tuned.faults)
@@ -105,3 +126,7 @@ class Tuning:
             + (f"Not feasible: it {faults}." if faults else f"Certificate: {self.certificate.verdict}.")
         )
         return legible("\n".join([headline, *self.explanation]), sys.stdout)
+
+
+def _is_table_1(learner: Learner) -> bool:
+    return bool(eqx.tree_equal(learner, AdaptiveILC(delay=learner.delay)))

@@ -12,7 +12,8 @@ from jilc.tuner.descent import Descent
 from jilc.tuner.evaluate import Evaluator
 from jilc.tuner.evolution import Evolution
 from jilc.tuner.probe import choose_method
-from jilc.tuner.select import leaders, ranked, tightened
+from jilc.tuner.racing import race
+from jilc.tuner.select import leaders, ranked, score, tightened
 from jilc.tuner.state import Candidate, Stage, State, record
 
 _REPAIRS = 3
@@ -37,7 +38,7 @@ def first_state(evaluator: Evaluator) -> State:
 def search(evaluator: Evaluator, state: State, boxes: list[Box]) -> Stage:
     yield state, "compiling"
     state, seeds = yield from _scout(evaluator, state, boxes)
-    state = yield from _race(evaluator, state, seeds)
+    state = yield from _optimise(evaluator, state, seeds)
     state = yield from _repair(evaluator, state)
     if evaluator.task.options.schedule:
         state = yield from _schedule(evaluator, state)
@@ -61,8 +62,8 @@ def _scout(
         near = np.clip(box.origin[None] + 0.15 * rng.normal(size=cells.shape), 0, 1)
         points = np.concatenate([box.origin[None], near, strewn])
         for batch in np.array_split(points, -(-len(points) // 64)):
-            state, fitness = evaluator.fitness(state, box, batch, key)
-            found += [Candidate(fitness[i], box, point, "scouting") for i, point in enumerate(batch)]
+            state, ranking = race(evaluator, state, box, batch, key, share=0.25)
+            found += [Candidate(fitness, box, batch[i], "scouting") for i, fitness in ranking]
             state = yield from record(state, min(found, key=lambda candidate: candidate.fitness))
     seeds: list[Candidate] = []
     wanted = int(np.clip(total // 500, 1, 6))
@@ -74,7 +75,7 @@ def _scout(
     return state.with_finalists(seeds[0]), seeds
 
 
-def _race(evaluator: Evaluator, state: State, seeds: list[Candidate]) -> Stage:
+def _optimise(evaluator: Evaluator, state: State, seeds: list[Candidate]) -> Stage:
     """Run an optimiser from each seed, and drop the worse half in each round. The last gets what is left."""
     total, samples = evaluator.budget.candidates, min(evaluator.budget.samples, 8)
     yield state, "measuring the gradients" if evaluator.task.options.method == "auto" else "searching"
@@ -86,15 +87,22 @@ def _race(evaluator: Evaluator, state: State, seeds: list[Candidate]) -> Stage:
         else Evolution(evaluator, seed, 0.12, rng, "evolution")
         for seed, descend in zip(seeds, descends, strict=True)
     ]
+    rough = evaluator.random and not any(descends)
     while len(optimisers) > 1:
-        share = (total - state.spent) * 0.3 / len(optimisers)
+        share = (total - state.spent) * (0.2 if rough else 0.3) / len(optimisers)
         for optimiser in optimisers:
             state = yield from optimiser.run(state, share)
         state, bests = _evaluated_again(evaluator, state, [each.best for each in optimisers], repeats=8)
         order = sorted(range(len(bests)), key=lambda i: bests[i].fitness)
         state = state.with_finalists(*(bests[i] for i in order[:2]))
         optimisers = [optimisers[i] for i in order[: len(order) // 2]]
-    winner = optimisers[0]
+    winner, crowd = optimisers[0], min(int((total - state.spent) // 500), 3)
+    if rough and crowd > 1:
+        # Under noise a small population shrinks too soon, and stalls on a gentle slope. Begin a large one.
+        state, rng = state.next_rng()
+        kept = [each for each in state.finalists if each.fitness.excess == 0] or [winner.best]
+        best = min(kept, key=lambda each: score(evaluator, each))
+        winner = Evolution(evaluator, best, 0.08, rng, "evolution", crowd)
     polish = 0.2 if evaluator.task.options.method == "auto" and isinstance(winner, Descent) else 0.0
     state = yield from _finish(winner, state, (1 - polish) * total - state.spent)
     if polish:

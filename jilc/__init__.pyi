@@ -1,0 +1,40 @@
+# The public names. `__init__.py` reads this file, and imports each name when it is first used.
+
+from . import examples as examples
+from .certificate.certify import certify as certify
+from .certificate.result import Certificate as Certificate
+from .errors import InputError as InputError
+from .files.store import load as load, save as save
+from .fitting.fit import fit as fit
+from .fitting.result import Fit as Fit
+from .learners.adaptive import AdaptiveILC as AdaptiveILC
+from .learners.adaptive_norm_optimal import AdaptiveNormOptimalILC as AdaptiveNormOptimalILC
+from .learners.base import Learner as Learner
+from .learners.model_based import GradientILC as GradientILC, NormOptimalILC as NormOptimalILC
+from .learners.pd import PDILC as PDILC, PILC as PILC
+from .learners.q_filter import QFilter as QFilter
+from .learners.tunable import Range as Range
+from .plants.base import Plant as Plant
+from .plants.delayed import Delayed as Delayed
+from .plants.lti import from_lti as from_lti
+from .plants.narx import NARX as NARX
+from .plants.state_space import ODE as ODE, StateSpace as StateSpace
+from .rigs.guards import RigStopped as RigStopped
+from .rigs.rig import Rig as Rig
+from .runtime import configure as configure
+from .signals import read_signal as read_signal
+from .simulation.disturbance import Disturbance as Disturbance, Realization as Realization
+from .simulation.feedback import Feedback as Feedback
+from .simulation.lifted import linearise as linearise, respond as respond, secant_matrix as secant_matrix
+from .simulation.limits import Limits as Limits
+from .simulation.problem import Bounds as Bounds, Problem as Problem
+from .simulation.results import Run as Run
+from .simulation.single import simulate as simulate
+from .specs.spec import Spec as Spec, load_spec as load_spec
+from .studies.result import Study as Study
+from .studies.study import study as study
+from .studies.sweep import Sweep as Sweep, sweep as sweep
+from .studies.worst_case import WorstCase as WorstCase, worst_case as worst_case
+from .tuner.compare import Comparison as Comparison, compare as compare
+from .tuner.result import Advice as Advice, Tuning as Tuning
+from .tuner.tune import tune as tune
