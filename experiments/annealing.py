@@ -28,9 +28,14 @@ def is_no_worse(name: str) -> bool:
         for learner in (result.unannealed, result.learner)
     )
     change, doubt = np.mean(after - before), 2 * np.std(after - before) / SAMPLES**0.5
-    scores = f"{np.exp(before.mean()):.3g} to {np.exp(after.mean()):.3g}: {np.expm1(change):+.1%} ± {doubt:.1%}"
+    scores = (
+        f"{np.exp(before.mean()):.3g} to {np.exp(after.mean()):.3g}: {np.expm1(change):+.1%} ± {doubt:.1%}"
+    )
     mark = result.validation.yardstick
-    print(f"{name:15} {scores}; yardstick {mark and f'{mark.value:.3g}'}; {result.reason.split('. ')[0]}", flush=True)
+    print(
+        f"{name:15} {scores}; yardstick {mark and f'{mark.value:.3g}'}; {result.reason.split('. ')[0]}",
+        flush=True,
+    )
     return bool(change <= doubt)
 
 

@@ -68,7 +68,8 @@ def plain_run(problem: jilc.Problem, by_solve: bool = False) -> Callable[[Parame
             theta += jnp.tril(jnp.outer((older - e - theta @ du) / (mu1 + mu2 + jnp.cumsum(du**2)), du))
             diagonal = jnp.minimum(jnp.where(jnp.diag(theta) < EPSILON, THETA0, jnp.diag(theta)), cap)
             theta = jnp.where(eye, diagonal, theta)
-            gain = g1 * diagonal / (lam + (g1 * diagonal) ** 2)
+            price = lam * jnp.asarray(p["anneal"])[k] if "anneal" in p else lam
+            gain = g1 * diagonal / (price + (g1 * diagonal) ** 2)
             target = gain * ((g1 + g2) * e + g3 * older)
             if by_solve:
                 below = (gain * g1)[:, None] * theta

@@ -31,3 +31,30 @@ class Box:
         gamma = gamma / gamma.sum(axis=0)
         lam = ratio * gamma[0] * (gamma[0] + gamma[1]) * self.beta_f * cap
         return {"lam": lam, "gamma": gamma, "mu1": mu1, "mu2": mu2, "theta_max": cap}
+
+
+class Annealed:
+    """A box with annealing: all the factors that jilc tunes, or a ramp with only a beginning and a rate."""
+
+    LIMIT = 100.0
+
+    def __init__(self, box: Box, trials: int, horizon: int, ramp: bool) -> None:
+        self.box, self.trials, self.horizon, self.ramp = box, trials, horizon, ramp
+
+    def point(self, p: Parameters) -> np.ndarray:
+        factors = np.append(np.zeros(self.trials), np.full(self.horizon * (1 + self.trials), 0.5))
+        return np.append(self.box.point(p), [0.75, 0.5] if self.ramp else factors)
+
+    def parameters(self, point: np.ndarray) -> Parameters:
+        xp, x, reach = point.__array_namespace__(), point[6:], np.log(self.LIMIT)
+        if self.ramp:
+            since = xp.maximum(xp.arange(1, self.trials + 1) - x[0] * self.trials, 0)
+            factors = 1 + 10 ** (4 * x[1] - 2) * since
+        else:
+            trial, step, cell = xp.split(x, [self.trials, self.trials + self.horizon])
+            factors = xp.exp(
+                reach * (trial[:, None] + step - 0.5 + (cell.reshape(self.trials, -1) - 0.5) / 2)
+            )
+        # Unlike `clip`, this keeps the slope at a wall.
+        factors = xp.where(factors < 1, 1, xp.where(factors > self.LIMIT, self.LIMIT, factors))
+        return self.box.parameters(point[:6]) | {"anneal": factors}

@@ -1,5 +1,11 @@
 """Time 1,024 realizations of 200 trials of the paper's example: jilc, plain JAX and a NumPy loop."""
 
+import argparse
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
 import baselines
 import jax
 import numpy as np
@@ -15,6 +21,27 @@ def fast(float64: bool) -> tuple[float, float]:
     jilc.configure(float64=float64)
     problem = jilc.examples.paper()
     return timed(lambda: jilc.study(problem, jilc.AdaptiveILC(), TRIALS, NOISE, SAMPLES).final_rms)
+
+
+def cpu_seconds() -> float:
+    """Of all threads together."""
+    jilc.configure()
+    problem, found = jilc.examples.paper(), []
+    for _ in range(6):
+        start = time.process_time()
+        jilc.study(problem, jilc.AdaptiveILC(), TRIALS, NOISE, SAMPLES)
+        found.append(time.process_time() - start)
+    return min(found)
+
+
+def against_c(source: Path) -> None:
+    flags = "-O3 -march=native -mprefer-vector-width=512 -funroll-loops -ffast-math -fopenmp-simd"
+    with tempfile.TemporaryDirectory() as folder:
+        program = Path(folder) / "limit"
+        subprocess.run(["cc", *flags.split(), source, "-lm", "-o", program], check=True)
+        theirs = float(subprocess.check_output(program).split()[0])
+    ours = isolated(cpu_seconds)
+    print(f"CPU seconds: C {theirs:.3g}, jilc.study {ours:.3g}, ratio {ours / theirs:.2f}", flush=True)
 
 
 def plain(float64: bool, by_solve: bool) -> tuple[float, float]:
@@ -68,6 +95,12 @@ def show(rows: dict[str, tuple[float, float]]) -> None:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--c", type=Path, help="a C program that does the job, and first prints its CPU seconds"
+    )
+    if source := parser.parse_args().c:
+        against_c(source)
     for float64, name in ((True, "float64"), (False, "float32")):
         rows = {
             f"jilc.study, {name}": isolated(fast, float64),

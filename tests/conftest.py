@@ -11,6 +11,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import jilc
 
+os.environ["JILC_CACHE_MIB"] = "0"  # Commands that tests start leave the user's cache alone.
 jilc.configure(cpu_devices=2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

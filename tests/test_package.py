@@ -34,6 +34,7 @@ def test_importing_changes_no_setting_and_single_precision_tunes():
 import os, sys, jax
 os.environ.pop("XLA_FLAGS", None)
 before = dict(jax.config.values), dict(os.environ)
+from jilc import *
 import jilc
 assert all(jax.config.values[key] == value for key, value in before[0].items()) and before[1] == os.environ
 assert "matplotlib" not in sys.modules

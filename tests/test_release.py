@@ -20,12 +20,24 @@ def leaves(value, path=""):
         yield path, value
 
 
+def assert_tuned_as_well(then, now):
+    """A release may search differently. Its verdicts must be the same, and its score no worse."""
+    assert then.keys() <= now.keys()
+    if "/evidence/2" in then:
+        assert now["/evidence/2"] <= 1.01 * then["/evidence/2"]
+    else:  # No score was kept.
+        assert now["/learner/kp"] == pytest.approx(then["/learner/kp"], rel=0.02)
+    assert all(now[path] == value for path, value in then.items() if type(value) is not float)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("part", program.PARTS, ids=lambda part: part.__name__)
 def test_the_results_are_the_same(part, tmp_path, monkeypatch):
     shutil.copytree(RELEASE / "stored", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     then, now = dict(leaves(THEN[part.__name__])), dict(leaves(program.plain(part())))
+    if part.__name__.startswith("tuning") or part is program.stored_spec:
+        return assert_tuned_as_well(then, now)
     for path, value in then.items():
         assert now[path] == (pytest.approx(value, rel=1e-8, abs=1e-13) if type(value) is float else value), (
             path

@@ -1,6 +1,7 @@
 """The `jilc` command: its subcommands, and the exit codes."""
 
 import functools
+import gc
 import io
 import sys
 import warnings
@@ -55,6 +56,8 @@ def _root(
     """
     if context.obj is _OWN_PROCESS:
         jilc.configure()
+        gc.freeze()
+        gc.enable()
         warnings.showwarning = functools.partial(_show, cache.start() if cached else None)
 
 
@@ -88,4 +91,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=SPELLED_OUT)  # For the help, which typer prints.
-    sys.exit(_run(None, _OWN_PROCESS))
+    # Collecting garbage among the libraries' objects, as they load and at exit, takes much of a short job.
+    gc.disable()
+    code = _run(None, _OWN_PROCESS)
+    gc.freeze()
+    sys.exit(code)

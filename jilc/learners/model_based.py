@@ -2,8 +2,8 @@
 
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
 from jilc.checks import Value, is_traced, parameter
@@ -80,14 +80,17 @@ class NormOptimalILC(_ModelLearner):
         if self.anneal is not None:
             return Changing(G.T, self._first_count(), normal)
         factor = self._factored(normal, 1.0, u0)
-        return Gains(cho_solve(factor, G.T), cho_solve(factor, jnp.diag(over_time(self.rho, u0).reshape(-1))))
+        return Gains(
+            jax.scipy.linalg.cho_solve(factor, G.T),
+            jax.scipy.linalg.cho_solve(factor, jnp.diag(over_time(self.rho, u0).reshape(-1))),
+        )
 
     def update(self, state: Gains | Changing, u: Signal, e: Signal) -> tuple[Gains | Changing, Signal]:
         if isinstance(state, Gains):
             return state, u + apply_matrix(state.on_error, e) - apply_matrix(state.on_input, u)
         updates, slowing = self._slowing(state.updates, u)
         pull = apply_matrix(state.adjoint, e) - over_time(self.rho, u) * u
-        du = cho_solve(self._factored(state.normal, slowing, u), pull.reshape(len(u), -1))
+        du = jax.scipy.linalg.cho_solve(self._factored(state.normal, slowing, u), pull.reshape(len(u), -1))
         return state._replace(updates=updates), u + du.reshape(u.shape)
 
     def cost(self, horizon: int) -> float:
@@ -95,7 +98,7 @@ class NormOptimalILC(_ModelLearner):
 
     def _factored(self, normal: Value, slowing: Value, like: Signal) -> tuple[Array, bool]:
         price = slowing * over_time(self.lam, like) + over_time(self.rho, like)
-        return cho_factor(normal + jnp.diag(price.reshape(-1)))
+        return jax.scipy.linalg.cho_factor(normal + jnp.diag(price.reshape(-1)))
 
 
 class GradientILC(_ModelLearner):

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
 from jilc.checks import Value
@@ -44,7 +44,9 @@ def sampled(coefficients: Coefficients, hold: float | None) -> Matrices:
     n = len(B)
     # B is taken out at unit size, so that the input's units do not set the number of squarings.
     size = jnp.maximum(jnp.max(jnp.abs(B)), jnp.finfo(B.dtype).tiny)
-    exponential = expm(jnp.zeros((n + 1, n + 1)).at[:n, :n].set(A).at[:n, n].set(B / size), max_squarings=40)
+    exponential = jax.scipy.linalg.expm(
+        jnp.zeros((n + 1, n + 1)).at[:n, :n].set(A).at[:n, n].set(B / size), max_squarings=40
+    )
     return Matrices(exponential[:n, :n], exponential[:n, n] * size, C, D)
 
 

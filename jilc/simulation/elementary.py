@@ -194,7 +194,7 @@ FUNCTIONS = {
     "log": Function(log, _ordinary),
     "log1p": Function(log1p, lambda x: _ordinary(1 + x)),
     "pow": Function(power, lambda x, y: _ordinary(x, 70) & (jnp.abs(y) <= 4)),
-    "cbrt": Function(cbrt, lambda x: _ordinary(jnp.abs(x), 290)),
+    "cbrt": Function(cbrt, lambda x: jnp.isfinite(x) & (jnp.abs(x) >= np.finfo(float).tiny)),
     "atan2": Function(atan2, lambda y, x: _ordinary(jnp.abs(x) + jnp.abs(y), 280)),
     "atan": Function(atan, _up_to(1e300)),
     "asin": Function(asin, _up_to(1)),

@@ -24,6 +24,7 @@ STAGE = "anneal"
 _TRIAL, _STEP, _CELL = "anneal.trial", "anneal.step", "anneal.cell"
 _BEGINS, _RATES = 4, (0.1, 0.3, 1.0, 3.0)
 _CALM = 0.5
+_OFF_THE_WALL = 0.1
 _WORTHWHILE = 0.01
 
 
@@ -34,10 +35,12 @@ class AnnealingBox(Box):
     factors share each of the first two, whose slopes are therefore less noisy.
 
     Attributes:
-        first: the first trial whose update is slowed. Unless it is trial 0, the constants stay as they are.
+        first: the first trial whose update is slowed.
+        held: whether the constants stay as they are.
     """
 
     first: Value
+    held: Value
     limit: Value
 
     @classmethod
@@ -51,13 +54,15 @@ class AnnealingBox(Box):
             _STEP: Range(np.zeros(horizon), -reach / 2, reach / 2, log=False),
         }
         axes = box.axes | {name: Axis.of(span, None) for name, span in spans.items()}
-        return cls(box.start.replace(anneal=factors), axes, box.beta_f, np.int32(0), np.float64(limit))
+        return cls(
+            box.start.replace(anneal=factors), axes, box.beta_f, np.int32(0), np.False_, np.float64(limit)
+        )
 
     def learner(self, point: Value) -> Learner:
         values = self.values(point)
         slowing = values.pop(_TRIAL)[:, None] + values.pop(_STEP)[None] + values.pop(_CELL, 0)
         fixed = {name: self.axes[name].value(self.axes[name].start) for name in values}
-        values = {name: jnp.where(self.first == 0, values[name], fixed[name]) for name in values}
+        values = {name: jnp.where(self.held, fixed[name], values[name]) for name in values}
         acts = jnp.arange(len(slowing))[:, None] >= self.first
         factors = self.start.law.arguments()["anneal"] * jnp.exp(jnp.where(acts, slowing, 0))
         # Unlike `clip`, this keeps the slope at a wall.
@@ -65,7 +70,7 @@ class AnnealingBox(Box):
         return self.start.build(values, self.beta_f).replace(anneal=factors)
 
     def starting_at(self, first: int) -> "AnnealingBox":
-        return dataclasses.replace(self, first=np.int32(first))
+        return dataclasses.replace(self, first=np.int32(first), held=np.True_)
 
     def refined(self, point: np.ndarray) -> "AnnealingBox":
         """The box that starts at `point`, with an axis for each single factor too."""
@@ -76,8 +81,12 @@ class AnnealingBox(Box):
 
     def ramp(self, begin: int, rate: float) -> np.ndarray:
         """The point at which the factor grows by `rate` with each trial, as in stochastic approximation."""
+        trials = np.arange(len(self.axes[_TRIAL].start))
+        return self.slowed(np.log1p(rate * np.maximum(trials + 1 - begin, 0)))
+
+    def slowed(self, slowing: Value) -> np.ndarray:
+        """The point at which the logarithm of each trial's factor is so much higher than at the start."""
         axis = self.axes[_TRIAL]
-        slowing = np.log1p(rate * np.maximum(np.arange(len(axis.start)) + 1 - begin, 0))
         moved = dataclasses.replace(axis, start=np.minimum(axis.start + slowing / (axis.high - axis.low), 1))
         return dataclasses.replace(self, axes=self.axes | {_TRIAL: moved}).origin
 
@@ -100,18 +109,18 @@ def anneal(evaluator: Evaluator, state: State, box: AnnealingBox) -> Stage:
     """Its finalists are those that clearly beat the box's start."""
     yield state, "finding the first trial with informative gradients"
     earlier, unchanged = state, Candidate(Fitness(0.0, np.inf), box, box.origin, STAGE)
-    state, first = _first_informative(evaluator, state, unchanged)
+    state, informative = _where_informative(evaluator, state, box)
     if earlier.method != state.method:
         state = state._replace(
             reason=f"{state.reason}. The constants came from {earlier.method}: {earlier.reason}"
         )
-    state, start = _best_ramp(evaluator, state, box, first)
+    state, start = _best_ramp(evaluator, state, informative or box)
     state, rng = (yield from record(state, start)).next_rng()
-    if state.method == "gradient":
-        fine = box.starting_at(first or 0).refined(start.point)
+    if informative is not None:
+        fine = informative.refined(start.point)
         begin = dataclasses.replace(start, box=fine, point=fine.origin)
         # Just after chaos, a few realizations still have wild gradients.
-        outlier = 1.0 if first else OUTLIER
+        outlier = 1.0 if fine.first else OUTLIER
         optimiser: Descent | Evolution = Descent(
             evaluator, begin, 0.02, evaluator.budget.samples, STAGE, outlier
         )
@@ -124,8 +133,10 @@ def anneal(evaluator: Evaluator, state: State, box: AnnealingBox) -> Stage:
     return state
 
 
-def _first_informative(evaluator: Evaluator, state: State, start: Candidate) -> tuple[State, int | None]:
-    """The first trial whose factor has a useful gradient, or None if gradients are not to be followed.
+def _where_informative(
+    evaluator: Evaluator, state: State, box: AnnealingBox
+) -> tuple[State, AnnealingBox | None]:
+    """The box in which gradients are useful, or None if they are not to be followed.
 
     Going back into chaotic trials, the slope in a trial's factor grows exponentially. It has become noise
     once it says that one update alone, slowed a little, moves the score by half as much.
@@ -133,36 +144,30 @@ def _first_informative(evaluator: Evaluator, state: State, start: Candidate) -> 
     settled, samples = settled_method(evaluator, state), evaluator.budget.samples
     if settled and settled.method != "gradient":
         return settled, None
-    state, found = agreement(evaluator, state, start, min(samples, 8))
-    first, reason = 0, f"from the first trial on, {found}"
+    probed = Candidate(Fitness(0.0, np.inf), box, box.slowed(_OFF_THE_WALL), STAGE)
+    state, found = agreement(evaluator, state, probed, min(samples, 8))
+    reason = f"from the first trial on, {found}"
     if found.typical < ENOUGH:
-        (state, key), box = state.next_key(), start.box
-        assert isinstance(box, AnnealingBox)
-        state, metrics, slopes = evaluator.gradients(
-            state, box.starting_at(1), start.point, key, evaluator.samples(2)
-        )
+        state, key = state.next_key()
+        state, metrics, slopes = evaluator.gradients(state, box, box.origin, key, evaluator.samples(2))
         with np.errstate(all="ignore"):
-            relative = np.abs(
-                [box.by_trial(slope / cost) for slope, cost in zip(slopes, metrics.cost, strict=True)]
-            )
+            relative = np.abs([box.by_trial(slope) for slope in slopes] / metrics.cost[:, None])
         typical = np.median(np.nan_to_num(relative, nan=np.inf), axis=0)[: evaluator.trials]
-        first = 1 + int(np.flatnonzero(typical > _CALM).max(initial=0))
-        if first == evaluator.trials or not typical[first:].any():
+        first = 1 + int(np.flatnonzero(typical > _CALM).max(initial=-1))
+        if not typical[first:].any():
             lost = "exact gradients are informative in no trial"
-            return (settled, 0) if settled else (state._replace(method="evolution", reason=lost), None)
-        reason = f"exact gradients are informative from trial {first} on"
-    return state._replace(method="gradient", reason=settled.reason if settled else reason), first
+            return (settled, box) if settled else (state._replace(method="evolution", reason=lost), None)
+        box = box.starting_at(first)
+        reason = f"exact gradients are informative from {f'trial {first}' if first else 'the first trial'} on"
+    return state._replace(method="gradient", reason=settled.reason if settled else reason), box
 
 
-def _best_ramp(
-    evaluator: Evaluator, state: State, box: AnnealingBox, first: int | None
-) -> tuple[State, Candidate]:
-    """Where the optimiser starts. Without a `first` trial, the best ramp's own beginning serves as that."""
-    begins = np.unique(np.linspace(first or 0, evaluator.trials, _BEGINS, endpoint=False).astype(int))
-    ramps = [(begins[-1], 0.0), *itertools.product(begins, _RATES)]
-    box, (state, key) = box.starting_at(first or 0), state.next_key()
+def _best_ramp(evaluator: Evaluator, state: State, box: AnnealingBox) -> tuple[State, Candidate]:
+    """Where the optimiser starts. For evolution, the best ramp's own beginning is the first trial."""
+    begins = np.unique(np.linspace(int(box.first), evaluator.trials, _BEGINS, endpoint=False).astype(int))
+    ramps, (state, key) = [(begins[-1], 0.0), *itertools.product(begins, _RATES)], state.next_key()
     points = np.array([box.ramp(*ramp) for ramp in ramps])
     state, ((best, fitness), *_) = race(evaluator, state, box, points, key, share=0.25, repeats=4)
-    return state, Candidate(
-        fitness, box.starting_at(ramps[best][0]) if first is None else box, points[best], STAGE
-    )
+    begin = ramps[best][0]
+    box = box.starting_at(begin) if begin and state.method != "gradient" else box
+    return state, Candidate(fitness, box, points[best], STAGE)

@@ -35,7 +35,7 @@ class Evolution:
         """Spend the budget of so many `candidates`, a generation at a time, unless it converges first."""
         end, steps = state.spent + candidates, []
         # Near the end the candidates differ little, and telling them apart takes more realizations.
-        closing = end - 0.4 * candidates if last else np.inf
+        closing = end - candidates / 2 if last else np.inf
         while state.spent < end and not self._cma.should_stop():
             proposed = np.array([self._cma.ask() for _ in range(self._cma.population_size)])
             state, key = state.next_key()

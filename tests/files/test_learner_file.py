@@ -23,10 +23,24 @@ def test_version_1_opens_whole(fixtures):
     }
 
 
+def test_version_2_opens_whole(fixtures):
+    learner = jilc.load(fixtures / "learner_v2.json")
+    assert learner.cutoff == 0.3 and learner.learner.lam == 2
+    assert learner.learner.anneal.tolist() == [[1, 1, 1], [1, 2, 3], [4, 5, 6.5]]
+
+
+@pytest.mark.parametrize(("anneal", "version"), [(None, 1), ([1, 2], 2)])
+def test_the_oldest_version_that_holds_the_learner_is_written(tmp_path, anneal, version):
+    jilc.save(tmp_path / "learner.json", jilc.QFilter(jilc.PILC(1.0, anneal=anneal), 0.5))
+    assert json.loads((tmp_path / "learner.json").read_text())["version"] == version
+    assert np.array_equal(jilc.load(tmp_path / "learner.json").learner.anneal, anneal)
+
+
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda d: d.update(version=2), "newer than this jilc"),
+        (lambda d: d.update(version=3), "newer than this jilc"),
+        (lambda d: d.update(version=2), "'anneal' of AdaptiveILC is missing"),
         (lambda d: d.pop("format"), "format"),
         (lambda d: d.pop("learner"), "missing"),
         (lambda d: d["learner"].pop("mu1"), "'mu1' of AdaptiveILC is missing"),

@@ -22,6 +22,8 @@ CHANGED = {
     "constraint": "none",
     "growth_limit": 3.0,
     "peak_input": 9.0,
+    "anneal_limit": 20.0,
+    "anneal": True,
     "look_ahead": 2,
     "free": ["lam", "mu1"],
     "method": "gradient",

@@ -1,5 +1,8 @@
 """The examples at their full budgets, scored on realizations that the tuner never saw."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -13,13 +16,18 @@ def score(result):
 
 @pytest.mark.long
 def test_the_main_job(cli):
-    outcome = cli("tune")
-    assert outcome.code == 0 and "met, and guaranteed" in outcome.out and "evolution, because" in outcome.out
+    outcome = cli("tune", "--anneal")
+    assert outcome.code == 0 and "met, and guaranteed" in outcome.out
+    for text in ("(Table 1)", "annealed", "Yardstick: 0.029", "gradient, because", "came from evolution"):
+        assert text in outcome.out
+    found = json.loads(Path("jilc-out/summary.json").read_text())["validation"]
+    assert found["unannealed"]["score"]["value"] <= 0.045
     learner = jilc.load("jilc-out/learner.json")
     gamma = learner.gamma
     assert gamma[0] + gamma[1] > gamma[2]
     assert learner.lam > (gamma[0] ** 2 + gamma[0] * gamma[1]) * np.sqrt(2) * learner.theta_max
-    assert jilc.study(jilc.examples.paper(), learner, 50, cases.NOISE, 1024, seed=99).score().value <= 0.05
+    assert jilc.study(jilc.examples.paper(), learner, 50, cases.NOISE, 4096, seed=99).score().value <= 0.034
+    assert learner.anneal.min() == 1 and np.all(learner.anneal[:10] == 1)
 
 
 # From Table 1 with seed 3, two of the three best points that scouting finds lie where learning is chaotic.
