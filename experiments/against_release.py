@@ -46,6 +46,7 @@ def score(folder: Path) -> float:
 
 
 if __name__ == "__main__":
+    jilc.configure()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", nargs="?", default="eb10c6e")
     archive = subprocess.check_output(["git", "archive", parser.parse_args().commit, "jilc"], cwd=ROOT)
@@ -59,6 +60,5 @@ if __name__ == "__main__":
         for job in rounds[0][0]:
             then, now = np.median([[side[job] for side in pair] for pair in rounds], axis=0)
             print(f"{job:26} then {then:6.2f} s  now {now:6.2f} s  ratio {now / then:.2f}")
-        jilc.configure()
         for name in codes:
             print(f"scores {name}:", *(f"{score(work / f'{name}{seed}'):.4f}" for seed in SEEDS))

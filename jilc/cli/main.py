@@ -56,9 +56,20 @@ def _root(
     """
     if context.obj is _OWN_PROCESS:
         jilc.configure()
+        if context.invoked_subcommand in ("tune", "compare"):
+            _import_cmaes_without_statistics()
         gc.freeze()
         gc.enable()
         warnings.showwarning = functools.partial(_show, cache.start() if cached else None)
+
+
+def _import_cmaes_without_statistics() -> None:
+    """scipy.stats takes a second to load. cmaes can do without, and CMA-ES itself never uses it."""
+    if sys.modules.setdefault("scipy.stats", None) is None:  # type: ignore[arg-type]
+        try:
+            import cmaes  # noqa: F401
+        finally:
+            del sys.modules["scipy.stats"]
 
 
 def _show(cache_folder: Path | None, message: object, *_: object, **__: object) -> None:

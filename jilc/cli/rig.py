@@ -58,6 +58,7 @@ def start(
     first = options.first_input(u0, len(wanted.values[0]) - 1, dt, reading)
     limits = options.limits_from(None, clipping | given(rest=rest))
     rig = Rig(law, wanted.values[0], first, limits=limits, growth_limit=growth_limit, dt=dt)
+    rig._rehearse()
     with Folder.created(home, rig, Layout(extension, header)) as folder:
         steps = len(rig.reference) - 1
         _report(folder, as_json, lambda: say(f"Started. Each trial takes {steps} inputs, u(0..{steps - 1})."))

@@ -202,6 +202,11 @@ class Rig:
         stopped = f". Stopped: {self.stopped}" if self.stopped else ""
         return f"Rig with {len(self.trials)} trials{last}{stopped}"
 
+    def _rehearse(self) -> None:
+        """Compile the update, so that a machine does not wait for that after its first trial."""
+        first = self.ask()
+        _advance(self.learner, self._state(), first, np.zeros_like(first))
+
     def _state(self) -> PyTree:
         if self._learned is not None:
             return self._learned[0]

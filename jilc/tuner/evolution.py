@@ -1,6 +1,5 @@
 """CMA-ES, which needs no gradients and averages over a rough landscape."""
 
-import cmaes
 import numpy as np
 
 from jilc.tuner.evaluate import Evaluator
@@ -23,6 +22,8 @@ class Evolution:
         crowd: int = 1,
     ) -> None:
         """`crowd` multiplies the usual population."""
+        import cmaes  # Slow to load, and a descent needs none.
+
         self.evaluator, self.best, self.stage, size = evaluator, start, stage, len(start.point)
         self._means = [start.point]
         population = 2 * (2 + int(2 * np.log(size + 1))) if evaluator.budget.candidates > 600 else 6

@@ -61,9 +61,18 @@ def test_the_rig_loads_no_tuner_and_survives_any_state_of_the_cache(command, tmp
 
 @pytest.mark.long
 def test_the_cache_keeps_its_size(command, tmp_path):
-    command("rig start rig --learner learner.json --reference reference.csv")
+    command("--no-cache rig start rig --learner learner.json --reference reference.csv")
+    command("rig ask rig")
     (folder,) = tmp_path.glob("cache/*")
     (folder / "old-cache").write_bytes(bytes(2**20))
     (folder / "old-atime").write_bytes(bytes(8))
     command("rig tell rig log.csv", JILC_CACHE_MIB="1")
     assert 0 < sum(entry.stat().st_size for entry in folder.glob("*-cache")) < 2**20
+
+
+@pytest.mark.long
+def test_the_first_trial_waits_for_no_compilation(command, tmp_path):
+    command("rig start rig --learner learner.json --reference reference.csv")
+    before = set(tmp_path.glob("cache/*/*-cache"))
+    assert command("rig tell rig log.csv").returncode == 0
+    assert before and set(tmp_path.glob("cache/*/*-cache")) == before
