@@ -12,6 +12,7 @@ from jilc.plants.lti import from_lti
 from jilc.plants.narx import NARX
 from jilc.plants.state_space import ODE
 from jilc.simulation.disturbance import Disturbance
+from jilc.simulation.feedback import Feedback
 from jilc.simulation.problem import Bounds, Problem
 
 
@@ -86,8 +87,25 @@ def molding() -> Problem:
     return Problem(plant, np.repeat([0.0, 200.0, 300.0], [1, 100, 100]), bounds=Bounds(1.177, 1.301))
 
 
+def stage(horizon: int = 2000, mass: float = 2.0, mode: float = 120.0) -> Problem:
+    """A positioning stage at 1 kHz under feedback: force in, position out. It moves 0.1 m, and back.
+
+    `mass` is in kilograms, and `mode` is the frequency of its flexible mode in hertz. The controller stays
+    the same, so other values give a model that is a little off.
+    """
+    w, crossover = 2 * np.pi * mode, 2 * np.pi * 12
+    plant = from_lti(([w**2 / mass], np.polymul([1, 1 / mass, 0], [1, 0.04 * w, w**2])), dt=1e-3, delay=1)
+    lead = (
+        2 * crossover**2 / 3 * np.array([3 / crossover, 1]),
+        np.polymul([1 / (3 * crossover), 1], [1 / (5 * crossover), 1]),
+    )
+    s = np.clip((np.linspace(0, 1, horizon + 1)[:, None] - np.array([[0.05, 0.55]])) / 0.3, 0, 1)
+    moves = s**4 * (35 - 84 * s + 70 * s**2 - 20 * s**3)
+    return Problem(plant, moves @ [0.1, -0.1], feedback=Feedback(lead, 1e-3, method="tustin"))
+
+
 BY_NAME: dict[str, Callable[[], Problem]] = {
-    example.__name__: example for example in (paper, smooth, servo, servo3, arm, molding)
+    example.__name__: example for example in (paper, smooth, servo, servo3, arm, molding, stage)
 }
 
 
@@ -95,4 +113,6 @@ def disturbance(name: str) -> Disturbance | None:
     """The uncertainty that the command line gives an example."""
     if choice("example", name, BY_NAME) == "molding":
         return Disturbance(params={"sigma": 1.0})
+    if name == "stage":
+        return Disturbance(noise=1e-7, kind="gaussian")
     return Disturbance(w=0.01, delta=0.01) if name in ("paper", "smooth") else None

@@ -5,14 +5,23 @@ from jilc.certificate.lifted_test import LiftedTest
 from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.adaptive_norm_optimal import AdaptiveNormOptimalILC
 from jilc.learners.base import Learner
+from jilc.learners.constrained import ConstrainedILC
+from jilc.learners.frequency import FrequencyILC
 from jilc.learners.hooks import Registration
 from jilc.learners.model_based import GradientILC, NormOptimalILC
+from jilc.learners.nonlinear import NonlinearILC
 from jilc.learners.pd import PDILC, PILC
 from jilc.learners.q_filter import QFilter
 from jilc.tuner.spaces.adaptive import AdaptiveSpace
 from jilc.tuner.spaces.base import SearchSpace
 from jilc.tuner.spaces.estimator import AdaptiveNormOptimalSpace
-from jilc.tuner.spaces.model_based import GradientSpace, NormOptimalSpace
+from jilc.tuner.spaces.model_based import (
+    ConstrainedSpace,
+    FrequencySpace,
+    GradientSpace,
+    NonlinearSpace,
+    NormOptimalSpace,
+)
 from jilc.tuner.spaces.pd import PDSpace, PSpace
 from jilc.tuner.spaces.q_filter import FilterSpace
 
@@ -27,4 +36,7 @@ BUILT_IN: dict[type, Registration] = {
     PDILC: Registration(PDSpace(), LiftedTest(), ("PDILC", "PDILC+Q")),
     GradientILC: Registration(GradientSpace(), LiftedTest(), ("GradientILC",)),
     NormOptimalILC: Registration(NormOptimalSpace(), LiftedTest(), ("NormOptimalILC", "NormOptimalILC+Q")),
+    FrequencyILC: Registration(FrequencySpace(), LiftedTest(), ("FrequencyILC",)),
+    ConstrainedILC: Registration(ConstrainedSpace(), LiftedTest(), ("ConstrainedILC",)),
+    NonlinearILC: Registration(NonlinearSpace(), LiftedTest(), ("NonlinearILC",)),
 }

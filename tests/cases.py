@@ -37,5 +37,10 @@ LEARNERS = {
     "pd": jilc.PDILC(0.5, 0.2, lead=0.1),
     "norm-optimal": jilc.NormOptimalILC(RESPONSE, lam=0.5, rho=1e-4),
     "gradient": jilc.GradientILC(lifted(), gain=0.2),
+    "banded": jilc.AdaptiveILC(band=3),
+    "state-space model": jilc.NormOptimalILC((np.array([[0.5]]), [1.0], [1.0], 0.0), lam=0.5),
+    "frequency": jilc.FrequencyILC(RESPONSE, lam=0.5, gain=0.9, cutoff=0.9),
+    "constrained": jilc.ConstrainedILC(RESPONSE, lam=5.0, rho=1e-4, y_max=0.98),
+    "nonlinear": jilc.NonlinearILC(problem(bent).plant, lam=0.5),
     "filtered": jilc.QFilter(jilc.AdaptiveILC(theta_max=1.2), cutoff=0.7),
 }

@@ -46,10 +46,10 @@ class Loop(NamedTuple):
     surveyed: Survey
     slopes: Slopes
 
-    def plants(self) -> list[Plant]:
+    def plants(self, draws: int = DRAWS) -> list[Plant]:
         """The plant that is run or, if it is uncertain, the nominal one and some drawn ones."""
         if varies_the_plant(self.disturbance):
-            some = (drawn(self.problem, self.disturbance, jnp.array(i))[0] for i in range(DRAWS))
+            some = (drawn(self.problem, self.disturbance, jnp.array(i))[0] for i in range(draws))
             return [self.problem.plant, *some]
         given = None if isinstance(self.disturbance, Disturbance) else self.disturbance
         return [drawn(self.problem, given, 0)[0]]

@@ -11,7 +11,7 @@ from jilc.certificate.slopes import sample_slopes
 from jilc.checks import choice, count, is_traced
 from jilc.errors import InputError, warn
 from jilc.learners.base import Learner
-from jilc.simulation.disturbance import Uncertainty, as_key
+from jilc.simulation.disturbance import Uncertainty, as_key, with_alternatives
 from jilc.simulation.lifted import plant_input
 from jilc.simulation.problem import Problem
 from jilc.simulation.single import checked, simulate
@@ -31,8 +31,9 @@ def certify(
     seed: int = 0,
     *,
     estimate_bound: str = "auto",
+    test: str = "auto",
 ) -> Certificate:
-    """Check whether a learner converges: by (19) for Algorithm 1, or by the lifted test for a linear law.
+    """Check whether a learner converges: by (19) for Algorithm 1, or by a test for linear laws.
 
     A declared bound that sampling refutes near the trials raises `InputError`. For a fitted plant, it
     repeats the fit's warnings, and warns if the learned input leaves the range of the data.
@@ -42,6 +43,7 @@ def certify(
         disturbance: the uncertainty in those runs. Its plant parameters widen the sampled bounds too.
         estimate_bound: where β_θ̂ comes from: "cap", "observed" or "formula". "auto" takes the cap
             if the learner has one, and otherwise observes.
+        test: for a linear law, "lifted" or "frequency". "auto" takes the second above 1,000 samples.
 
     Examples:
         >>> table_1 = jilc.certify(jilc.examples.paper(), jilc.AdaptiveILC())
@@ -51,12 +53,16 @@ def certify(
     if is_traced(problem, learner, disturbance):
         raise InputError("certify needs concrete values. Call it outside jit, vmap and grad.")
     learner, trials = checked(problem, learner, trials, disturbance)
+    disturbance = with_alternatives(disturbance, problem)
     samples = count("samples", samples, 1)
     as_key(seed)
     choice("estimate_bound", estimate_bound, ESTIMATE_BOUNDS)
+    choice("test", test, ("auto", "lifted", "frequency"))
     surveyed = survey(problem)
     loop = Loop(problem, learner, disturbance, surveyed, sample_slopes(problem, surveyed, disturbance))
-    found = convergence_test(learner).certify(loop, Observation(trials, samples, seed, estimate_bound))
+    found = convergence_test(learner).certify(
+        loop, Observation(trials, samples, seed, estimate_bound, test=test)
+    )
     return with_doubts(found, problem, learner, trials)
 
 
@@ -66,7 +72,8 @@ def with_doubts(certificate: Certificate, problem: Problem, learner: Learner, tr
     if origin is None:
         return certificate
     doubts, (low, high) = [f"The fit warned: {text}" for text in origin.warnings], origin.input_range
-    u = np.asarray(plant_input(problem, simulate(problem, learner, trials).u))
+    bounded = np.isfinite(high - low)  # A frequency response tells no range.
+    u = np.asarray(plant_input(problem, simulate(problem, learner, trials).u)) if bounded else problem.u0
     if u.min() < low - _PAST_THE_DATA * (high - low) or u.max() > high + _PAST_THE_DATA * (high - low):
         doubts.append(
             f"The learned input spans {u.min():.4g} to {u.max():.4g}, outside the range of the data, "

@@ -15,7 +15,6 @@ from jilc.checks import Value
 from jilc.errors import InputError
 from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.annealing import least_factor
-from jilc.learners.base import lifted
 from jilc.learners.condition_19 import times, weight_sides
 from jilc.plants.narx import NARX
 from jilc.simulation.batch import Job, choose_lanes, evaluate
@@ -152,7 +151,8 @@ def _formula_bound(problem: Problem, law: AdaptiveILC, slopes: Slopes) -> float:
     with np.errstate(over="ignore", divide="ignore"):
         for _ in range(problem.horizon - 1):
             bound = (problem.plant.output_lags + 1) * slope * bound + slope
-        first = np.linalg.norm(np.tril(lifted(law.theta0, steps)), axis=1).max()
+        rows = np.tril(law.theta0[:steps, :steps]) if law.theta0.ndim == 2 else _per_step(law.theta0, steps)
+        first = np.linalg.norm(rows, axis=-1).max()
         forgetting = np.max(1 + _per_step(law.mu1, steps) / _per_step(law.mu2, steps))
         return float(first + forgetting * np.sqrt(problem.horizon) * bound)
 

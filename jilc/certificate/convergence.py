@@ -17,6 +17,7 @@ class Observation(NamedTuple):
 
     Attributes:
         seen: the largest estimate at each step, if runs have already shown it.
+        test: which test a fixed linear law gets.
     """
 
     trials: int
@@ -24,6 +25,7 @@ class Observation(NamedTuple):
     seed: int
     estimate_bound: str = "auto"
     seen: np.ndarray | None = None
+    test: str = "auto"
 
 
 class ConvergenceTest(abc.ABC):

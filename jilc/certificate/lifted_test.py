@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jilc import memory
 from jilc.certificate.assumptions import Gap, Loop, broken, overridden, shared_gaps, unbounded, unproven
 from jilc.certificate.convergence import ConvergenceTest, Observation
+from jilc.certificate.frequency_test import frequency_test
 from jilc.certificate.reach import Linearised, astronomical, lingers, swamped, working_eps
 from jilc.certificate.result import Certificate, verdict_on
 from jilc.certificate.slopes import varies_the_plant
@@ -19,6 +20,7 @@ from jilc.learners.alignment import advance, begin
 from jilc.learners.annealing import factors_of, in_the_end
 from jilc.learners.base import Learner, apply_matrix
 from jilc.plants.lti import LTI
+from jilc.plants.measured import Measured
 from jilc.simulation.survey import rms
 from jilc.simulation.trials import BLOWUP, LEARNED
 
@@ -41,7 +43,8 @@ class LiftedTest(ConvergenceTest):
 
     def certify(self, loop: Loop, observation: Observation) -> Certificate:
         if loop.learner.law.linear:
-            return _verdict(loop)
+            long = loop.surveyed.facts.is_long and observation.test == "auto"
+            return _by_frequency(loop) if long or observation.test == "frequency" else _verdict(loop)
         note = (
             f"The paper's theorem does not apply: {type(loop.learner.law).__name__} is another law. It is "
             "not a fixed linear one either, so only a study can speak for it."
@@ -55,27 +58,46 @@ def _verdict(loop: Loop) -> Certificate:
     problem, learner, tracking = loop.problem, loop.learner, loop.surveyed.tracking_input
     memory.require(150 * problem.horizon**2, f"The lifted test for T = {problem.horizon}")
     outcomes = [_whole_test(learner, Linearised.of(problem, plant, tracking)) for plant in loop.plants()]
-    holds, wild = all(outcome.holds for outcome in outcomes), unbounded(loop.disturbance)
+    holds, found = all(outcome.holds for outcome in outcomes), _of_the_loop(loop)
     columns = {name: [getattr(outcome, name) for outcome in outcomes] for name in _Outcome._fields[2:]}
     worst = {name: None if None in column else max(column) for name, column in columns.items()}
-    local = "The plant is linearised along the reference, so this is local evidence."
-    sampled = f"These are the worst of the nominal plant and {len(outcomes) - 1} drawn ones."
-    found = shared_gaps(loop, "test") + broken("a linear update", _not_linear(loop))
-    found += unproven("a linear plant", type(problem.plant.core) is not LTI and local)
-    found += unproven("a known plant", varies_the_plant(loop.disturbance) and sampled)
-    found += unproven("bounded disturbances", wild and f"No bound on the error is promised: {wild}.")
     if holds:
         found += {gap.name: gap for outcome in outcomes for gap in outcome.gaps}.values()
-    radius = worst["spectral_radius"]
-    notes = [loop.slopes.breach] if loop.slopes.breach else []
+    radius, notes = worst["spectral_radius"], []
     if not holds and radius is not None and abs(radius - 1) <= _NEUTRAL:
         notes.append("The radius is 1 to rounding: some of the error is never learned.")
-    if (factors := factors_of(learner)) is not None:
-        notes.append(
-            f"The learner anneals. The radius and the singular value hold from trial {len(factors) - 1} on."
-        )
-    notes.append("The paper's theorem, with its condition (19), does not apply to this law.")
-    return verdict_on("lifted", holds, found, loop, tuple(notes), **worst)
+    return verdict_on("lifted", holds, found, loop, _notes(loop, notes), **worst)
+
+
+def _by_frequency(loop: Loop) -> Certificate:
+    holds, gaps, figures = frequency_test(loop)
+    remedy = (
+        "Errors at those frequencies grow from trial to trial. Lower the cut-off of a Q filter, or the gain."
+    )
+    notes = _notes(loop, [] if holds else [remedy])
+    return verdict_on("frequency", holds, _of_the_loop(loop) + gaps, loop, notes, **figures)
+
+
+def _of_the_loop(loop: Loop) -> list[Gap]:
+    local, wild = (
+        "The plant is linearised along the reference, so this is local evidence.",
+        unbounded(loop.disturbance),
+    )
+    sampled = "These are the worst of the nominal plant and some drawn ones."
+    return [
+        *shared_gaps(loop, "test"),
+        *broken("a linear update", _not_linear(loop)),
+        *unproven("a linear plant", type(loop.problem.plant.core) not in (LTI, Measured) and local),
+        *unproven("a known plant", varies_the_plant(loop.disturbance) and sampled),
+        *unproven("bounded disturbances", wild and f"No bound on the error is promised: {wild}."),
+    ]
+
+
+def _notes(loop: Loop, own: list[str]) -> tuple[str, ...]:
+    notes = [loop.slopes.breach or "", *own]
+    if (factors := factors_of(loop.learner)) is not None:
+        notes.append(f"The learner anneals. The test's figures hold from trial {len(factors) - 1} on.")
+    return (*notes, "The paper's theorem, with its condition (19), does not apply to this law.")
 
 
 def _whole_test(learner: Learner, plant: Linearised) -> _Outcome:

@@ -43,16 +43,10 @@ class Linearised(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, plant: Plant, u: np.ndarray) -> Self:
         problem = problem.replace(plant=plant, delay=problem.delay, limits=None)
-        lifted, reference = slopes_along(problem, u), rms(problem.reference)
+        lifted = slopes_along(problem, u)
         with np.errstate(all="ignore"):
             first = np.asarray(problem.reference - respond(problem, u), float)[1:] + lifted @ (u - problem.u0)
-        eps = working_eps()
-        scale = max(
-            rms(np.asarray(problem.reference - respond(problem))[1 + problem.delay :]), eps**0.5 * reference
-        )
-        return cls(
-            lifted, first, problem.delay, problem.u0, scale, eps ** (1 / 3) * scale + 100 * eps * reference
-        )
+        return cls(lifted, first, problem.delay, problem.u0, *sizes_of(problem))
 
     @property
     def G(self) -> np.ndarray:
@@ -73,6 +67,15 @@ class Linearised(NamedTuple):
         if not (np.isfinite(self.G).all() and np.isfinite(self.error).all() and np.diagonal(self.G).all()):
             return np.array([np.inf])
         return scipy.linalg.solve_triangular(self.G, self.error, lower=True)
+
+
+def sizes_of(problem: Problem) -> tuple[float, float]:
+    """The `scale` and `tolerance` of `Linearised`."""
+    eps, reference = working_eps(), rms(problem.reference)
+    scale = max(
+        rms(np.asarray(problem.reference - respond(problem))[1 + problem.delay :]), eps**0.5 * reference
+    )
+    return scale, eps ** (1 / 3) * scale + 100 * eps * reference
 
 
 def astronomical(plant: Linearised, change: np.ndarray) -> str | None:

@@ -4,13 +4,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jilc.certificate.assumptions import Gap, Loop, broken, unproven
-from jilc.certificate.reach import NEAR, TOO_SLOW, Linearised, astronomical, lingers, swamped, working_eps
+from jilc.certificate.reach import (
+    NEAR,
+    TOO_SLOW,
+    Linearised,
+    astronomical,
+    lingers,
+    sizes_of,
+    swamped,
+    working_eps,
+)
 from jilc.certificate.slopes import with_trials
 from jilc.certificate.trial_map import follow
 from jilc.checks import Value
 from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.base import Learner, over_time
 from jilc.learners.estimator import diagonal_of
+from jilc.learners.tunable import LONG
 from jilc.plants.base import Plant
 from jilc.simulation.disturbance import Realization
 from jilc.simulation.problem import Problem
@@ -31,6 +41,8 @@ def with_own_trials(loop: Loop) -> Loop:
 
 
 def floating_point_gaps(loop: Loop, law: AdaptiveILC) -> list[Gap]:
+    if loop.surveyed.facts.is_long:
+        return _by_rehearsal_alone(loop, law)
     for plant in loop.plants():
         linear = Linearised.of(loop.problem, plant, loop.surveyed.tracking_input)
         if huge := astronomical(linear, linear.exact_change):
@@ -43,28 +55,48 @@ def floating_point_gaps(loop: Loop, law: AdaptiveILC) -> list[Gap]:
     return []
 
 
+def _by_rehearsal_alone(loop: Loop, law: AdaptiveILC) -> list[Gap]:
+    """What happens after the rehearsal takes T×T matrices to tell, so on a long trial it is left open."""
+    for plant in loop.plants():
+        scale, tolerance = sizes_of(loop.problem.replace(plant=plant, delay=loop.problem.delay))
+        run = _rehearse(loop.problem, law, plant)
+        if (late := _late_error(run)) > tolerance and (lost := _worse(run)):
+            return broken("a limit within reach", lost)
+        if late > max(NEAR * scale, tolerance):
+            left = f"After {len(run.rms_error) - 1} undisturbed trials the RMS error is still {late:.3g}."
+            return unproven(
+                "a limit in good time", f"{left} On so long a trial, jilc does not check further."
+            )
+    return []
+
+
 def _rehearse(problem: Problem, learner: Learner, plant: Plant) -> Run:
     """An undisturbed run, as long as is cheap."""
-    trials = int(np.clip(1e9 / (learner.cost(problem.horizon) + 500 * problem.horizon), 200, 4000))
+    fewest = 50 if problem.horizon > LONG else 200
+    trials = int(np.clip(1e9 / (learner.cost(problem.horizon) + 500 * problem.horizon), fewest, 4000))
     return simulate(problem, learner, trials, Realization(params=plant.params), history=True)
 
 
 def _never_tracks(plant: Linearised, law: AdaptiveILC, run: Run) -> str | None:
     """Algorithm 1 is not linear, so the rehearsal decides. If that is too short, its slow limit does."""
-    errors, late = np.asarray(run.rms_error, float), _late_error(run)
-    if late <= plant.tolerance:
+    if _late_error(run) <= plant.tolerance:
         return None
-    if run.status.diverged or late > errors[0] * (1 + 1e-6):
-        outcome = str(run.status) if run.status.diverged else "ended above its first error"
-        return (
-            f"An undisturbed run of {len(errors) - 1} trials {outcome}: transient growth amplifies errors "
-            "and round-off, so floating point never reaches the limit. Tune the learner, or try "
-            "NormOptimalILC."
-        )
+    if lost := _worse(run):
+        return lost
     M, step = _slow_limit(plant, law)
     if np.min(1 - np.diagonal(M)) < working_eps() ** (2 / 3):
         return TOO_SLOW
     return swamped(plant, M, follow(M, step, plant.G, plant.error))
+
+
+def _worse(run: Run) -> str | None:
+    if not (run.status.diverged or _late_error(run) > float(run.rms_error[0]) * (1 + 1e-6)):
+        return None
+    outcome = str(run.status) if run.status.diverged else "ended above its first error"
+    return (
+        f"An undisturbed run of {len(run.rms_error) - 1} trials {outcome}: transient growth amplifies errors "
+        "and round-off, so floating point never reaches the limit. Tune the learner, or try NormOptimalILC."
+    )
 
 
 def _late_error(run: Run) -> float:

@@ -3,10 +3,13 @@
 import dataclasses
 import sys
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jilc.certificate.assumptions import Gap, Loop, lasting
 from jilc.certificate.slopes import Region
+from jilc.errors import InputError
 from jilc.symbols import legible
 
 _OF_NO_USE = {"a moderate input", "a limit within reach", "a limit that tracks"}
@@ -20,12 +23,28 @@ _SOURCES = {
 }
 
 
+class Curve(NamedTuple):
+    """|Q·(1 - L·H)| at each frequency. Without a sampling time, those are shares of the Nyquist frequency."""
+
+    frequencies: np.ndarray
+    gains: np.ndarray
+    in_hertz: bool
+
+    @property
+    def unit(self) -> str:
+        return "Hz" if self.in_hertz else "× Nyquist"
+
+    def bands_above(self, level: float) -> tuple[tuple[float, float], ...]:
+        edges = np.flatnonzero(np.diff(np.pad(self.gains > level, 1).astype(int))).reshape(-1, 2)
+        return tuple((float(self.frequencies[a]), float(self.frequencies[b - 1])) for a, b in edges)
+
+
 @dataclass(frozen=True, repr=False)
 class Certificate:
     """The verdict on a learner. `print` it for the reasons. Fields of another test are None.
 
     Attributes:
-        test: "condition 19" for Algorithm 1, "lifted" for a fixed linear law, or "none".
+        test: "condition 19" for Algorithm 1, "lifted" or "frequency" for a fixed linear law, or "none".
         holds: whether the test is passed, with the bounds that were used.
         applies: whether the theory covers this loop. A filter or a jump in the plant ends that, and so
             does a limit that floating point cannot reach.
@@ -44,6 +63,9 @@ class Certificate:
         peak_growth: the largest RMS error on the way there, as a multiple of the first.
         region: where the plant's slopes were measured.
         unmet: the names of the assumptions that are not established. `notes` explains each.
+        frequency_gain, worst_frequency: the peak of |Q·(1 - L·H)|, and where it lies.
+        failing_bands: the lowest and highest frequency of each band in which it is above 1.
+        curve: its `frequencies` and `gains`. They are in hertz if the plant has a sampling time.
     """
 
     test: str
@@ -64,6 +86,10 @@ class Certificate:
     peak_growth: float | None = None
     region: Region | None = None
     unmet: tuple[str, ...] = ()
+    frequency_gain: float | None = None
+    worst_frequency: float | None = None
+    failing_bands: tuple[tuple[float, float], ...] | None = None
+    curve: Curve | None = dataclasses.field(default=None, compare=False)
 
     @property
     def verdict(self) -> str:
@@ -80,11 +106,24 @@ class Certificate:
 
     def summary(self) -> dict[str, Any]:
         """The main results as plain numbers and text, ready for JSON."""
-        fields = {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
+        fields = {name: value for name, value in self._figures().items() if value is not None}
         return {"verdict": self.verdict} | fields | ({"region": self.region._asdict()} if self.region else {})
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the frequency test, with the bands in which it fails, and return the axes."""
+        from jilc.plots.frequency import draw_frequency_test
+
+        if self.curve is None:
+            raise InputError(
+                'Only the frequency test has a plot. Certify a linear law with test="frequency".'
+            )
+        return draw_frequency_test(self.curve, self.failing_bands or (), self.verdict, ax)
+
+    def _figures(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.compare}
+
     def __repr__(self) -> str:
-        fields = (f"{field.name}={getattr(self, field.name)!r}" for field in dataclasses.fields(self))
+        fields = (f"{name}={value!r}" for name, value in self._figures().items())
         return legible(f"Certificate({', '.join(fields)})", sys.stdout)
 
     def __str__(self) -> str:
@@ -108,6 +147,16 @@ class Certificate:
                 f"  spectral radius {radius} (converges below 1)",
                 f"  largest singular value {_near_one(self.max_singular_value)} (monotone below 1)",
             ]
+        if self.curve is not None and self.frequency_gain is not None:
+            unit, bands = self.curve.unit, self.failing_bands or ()
+            lines = [
+                f"Frequency-domain convergence test: {self.verdict}.",
+                f"  |Q·(1 - L·H)| peaks at {_near_one(self.frequency_gain)}, at {self.worst_frequency:.4g} "
+                f"{unit} (converges below 1)",
+            ]
+            listed = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in bands[:4])
+            more = f", and in {len(bands) - 4} more bands" * (len(bands) > 4)
+            lines += [f"  It is above 1 from {listed} {unit}{more}."] * bool(bands)
         if self.limit_error is not None:
             lines.append(f"  RMS error at the limit {self.limit_error:.3g}")
         if self.peak_growth is not None:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from jilc.certificate.certify import certify
 from jilc.cli.options import Json, Seed, output, require_folder, run
-from jilc.cli.report import say_files, say_learner, write_files
+from jilc.cli.report import figure, say_files, say_learner, write_files
 from jilc.cli.setting import concrete_learner, with_setting
 from jilc.cli.terminal import finish, say
 from jilc.specs.spec import Spec
@@ -20,25 +20,33 @@ _BOUND = (
 def command(
     spec: Spec,
     estimate_bound: Annotated[str, run(help=_BOUND)] = "auto",
+    test: Annotated[str, run(help="For a linear law: lifted, frequency, or auto (by the length).")] = "auto",
     trials: Annotated[int, run(help="For an observed bound: how many trials each run has.")] = 100,
     samples: Annotated[int, run(help="For an observed bound: how many random runs to make.")] = 256,
     seed: Seed = 0,
-    out: Annotated[Path | None, output(metavar="DIR", help="Write certificate.json in this folder.")] = None,
+    out: Annotated[
+        Path | None, output(metavar="DIR", help="Write certificate.json and any plot here.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Check whether theory says that a learner converges on a plant.
 
-    It checks condition (19) for Algorithm 1, and the lifted test for a fixed linear law. It exits with 1
-    unless the test is passed and its theory applies.
+    It checks condition (19) for Algorithm 1, and the lifted or the frequency test for a fixed linear law. It
+    exits with 1 unless the test is passed and its theory applies.
     """
     if out is not None:
         require_folder(out)
     learner = concrete_learner(spec)
     runs = (trials, spec.disturbance, samples, seed)
-    certificate = certify(spec.problem, learner, *runs, estimate_bound=estimate_bound)
+    certificate = certify(spec.problem, learner, *runs, estimate_bound=estimate_bound, test=test)
     summary = certificate.summary()
     if out is not None:
-        summary = write_files(out, {}, "certificate.json", summary)
+        summary = write_files(
+            out,
+            {"certificate.png": figure(certificate.plot)} if certificate.curve else {},
+            "certificate.json",
+            summary,
+        )
 
     def show() -> None:
         say_learner(learner)

@@ -15,6 +15,7 @@ SUMMARIES = {
     "study": "Measure how robust a learner is, over many random runs.",
     "compare": "Tune several laws, and rank them, to see which suits the plant.",
     "fit": "Fit a model of the plant to logged data, to tune a learner on.",
+    "frf": "Estimate a frequency response, or see the plant that one gives.",
     "rig": "Run a learner on a real machine, through files.",
     "devices": "Check and time jilc on this computer's CPU or GPU.",
 }

@@ -15,7 +15,7 @@ from jilc.tuner.compare import Comparison, compare
 from jilc.tuner.options import OF_ONE_LAW
 
 _OPTIONS = tuning_options(*OF_ONE_LAW, "method")
-_LAWS = "The laws or learner files to compare, with commas. Default: every built-in law."
+_LAWS = "The laws or learner files to compare, with commas. Default: every built-in law that suits."
 
 
 @with_setting(examples_disturbed=True, learner=False)
@@ -33,7 +33,7 @@ def command(
     If none does, it exits with 1.
     """
     require_folder(out)
-    chosen = [named_learner(name) for name in listed(laws) or ()] or None
+    chosen = [named_learner(name, spec.problem.plant) for name in listed(laws) or ()] or None
     options = {name: value for name, value in spec.tuning.items() if name in _OPTIONS} | options
     with progress_bar() as progress:
         result = compare(spec.problem, chosen, disturbance=spec.disturbance, progress=progress, **options)

@@ -8,16 +8,13 @@ from typer import Argument
 
 from jilc.atomic import write_atomically
 from jilc.cli.groups import under
-from jilc.cli.options import DEFAULT_OUT, Json, Out, Reading, Seed, given, require_folder
+from jilc.cli.options import DEFAULT_OUT, Json, Out, Reading, Seed, given, own_plant, require_folder
 from jilc.cli.terminal import finish, number, progress_bar, say, table, warn
 from jilc.errors import InputError
 from jilc.files.documents import to_json
 from jilc.files.fit_file import save_fit
-from jilc.files.python_object import load_object
 from jilc.fitting.fit import fit
 from jilc.fitting.log_files import LogReader
-from jilc.plants.base import Plant
-from jilc.simulation.problem import Problem
 
 _logs, _model, _check = under("The logs"), under("The model"), under("Checking the model")
 
@@ -56,8 +53,7 @@ def command(
         raise InputError("--hold-out and the --validation options both choose what to check on. Give one.")
     if not validation and bool(validation_input) != bool(validation_output):
         raise InputError("Give both --validation-input and --validation-output, or a file with --validation.")
-    own = None if plant is None else load_object(plant, (Plant, Problem))
-    own = own.plant if isinstance(own, Problem) else own
+    own = own_plant(plant)
     reader = LogReader(own.dt if own and dt is None else dt, **reading)
     records = reader.records(logs, u, y)
     name = reader.output_name

@@ -8,8 +8,11 @@ from typing import Annotated, Any
 from jilc.checks import Value
 from jilc.cli.groups import Group, under
 from jilc.errors import InputError
+from jilc.files.python_object import load_object
+from jilc.plants.base import Plant
+from jilc.plants.limits import Limits
 from jilc.signals import as_input, read_signal
-from jilc.simulation.limits import Limits
+from jilc.simulation.problem import Problem
 
 DEFAULT_OUT = Path("jilc-out")
 
@@ -32,6 +35,25 @@ _LIMITS = Group(
     u_max=Annotated[float | None, _limit(help="The highest input that it can apply.")],
     rate=Annotated[float | None, _limit(help="The largest change of the input from one sample to the next.")],
 )
+_response = under("A frequency response")
+_RESPONSE = Group(
+    dt=Annotated[float | None, _response(help="The machine's sampling time in seconds.")],
+    loop=Annotated[
+        str | None,
+        _response(help="What was measured: open (the plant alone), or closed (with its controller running)."),
+    ],
+    frf_columns=Annotated[
+        str | None, _response(help="What each column holds, such as hz,db,deg. Default: from the header.")
+    ],
+    uncertainty=Annotated[float | None, _response(help="How far it may be off, as a share: 0.1 is 10%.")],
+    continuous=Annotated[
+        bool | None,
+        _response(
+            "--continuous/--sampled", help="Whether it lacks the input's hold. Default: the data decide."
+        ),
+    ],
+)
+Response = Annotated[dict[str, Any], _RESPONSE]
 Reading = Annotated[dict[str, Any], _READING]
 InputLimits = Annotated[dict[str, Any], _LIMITS]
 Rest = Annotated[float | None, _limit(help="The input before a trial, where --rate starts. Default: 0.")]
@@ -59,6 +81,12 @@ def first_input(u0: str | None, horizon: int, dt: float | None, reading: dict[st
         return float(u0)
     except ValueError:
         return as_input(read_signal(u0, dt=dt, **reading | {"time": None}), horizon, u0)
+
+
+def own_plant(name: str | None) -> Plant | None:
+    """What --plant names: a plant, or a problem that has one."""
+    found = None if name is None else load_object(name, (Plant, Problem))
+    return found.plant if isinstance(found, Problem) else found
 
 
 def require_folder(out: Path) -> None:

@@ -42,7 +42,9 @@ def say_files(summary: dict[str, Any]) -> None:
 def parameters(learner: Learner) -> dict[str, str]:
     """Each of a learner's numbers, in a few characters."""
     fields = learner.law.arguments() | learner.arguments()
-    return {name: _brief(np.asarray(value)) for name, value in fields.items() if hasattr(value, "shape")}
+    shown = [(name, x) for name, x in fields.items() if hasattr(x, "shape") and name != "reference"]
+    shown += [("band", fields["band"])] if "band" in fields else []
+    return {name: _brief(np.asarray(value)) for name, value in shown}
 
 
 def say_learner(learner: Learner) -> None:

@@ -26,6 +26,7 @@ app = typer.Typer(
 )
 
 Home = Annotated[Path, Argument(metavar="DIR", help="The rig's folder.")]
+Model = Annotated[str | None, task(metavar="FILE.py:NAME", help="For NonlinearILC: the code of its model.")]
 
 _RISE = 10
 _ROWS = 12
@@ -41,6 +42,7 @@ def start(
     reference: Annotated[Path, task(metavar="FILE", help="The output to follow, from t = 0.")],
     column: Column = None,
     u0: FirstInput = None,
+    plant: Model = None,
     delay: Annotated[int | None, task(help="The dead time in samples. Default: the learner's.")] = None,
     dt: Annotated[float | None, task(help="The sampling time in seconds. Default: the reference's.")] = None,
     clipping: InputLimits,
@@ -52,7 +54,10 @@ def start(
     as_json: Json = False,
 ) -> None:
     """Make a rig in DIR, and write the first trial's input there."""
-    law, wanted = load_learner(learner), read_signals(reference, [column], dt=dt, **reading)
+    law, wanted = (
+        load_learner(learner, options.own_plant(plant)),
+        read_signals(reference, [column], dt=dt, **reading),
+    )
     dt = dt or wanted.dt
     law = law if delay is None else law.replace(delay=delay)
     first = options.first_input(u0, len(wanted.values[0]) - 1, dt, reading)
@@ -71,11 +76,12 @@ def tell(
     y: Annotated[str | None, _log("--output", "-y", help="The column of the output. Default: y.")] = None,
     u: Annotated[str | None, _log("--input", "-u", help=_APPLIED)] = None,
     repeat: Annotated[bool, _log("--repeat", help="Accept a log that equals an earlier one.")] = False,
+    plant: Model = None,
     reading: Reading,
     as_json: Json = False,
 ) -> None:
     """Hand in a trial's log, and get the next input."""
-    with Folder.opened(home) as folder:
+    with Folder.opened(home, options.own_plant(plant)) as folder:
         rig = folder.rig
         if rig.stopped:
             warn(f"{log} was not taken in.")

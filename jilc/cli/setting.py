@@ -7,15 +7,28 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
+import equinox as eqx
 from typer import Argument
 
 from jilc import examples
 from jilc.cli.groups import Command, under, with_parameters
-from jilc.cli.options import Column, FirstInput, InputLimits, Reading, first_input, given, limits_from, task
+from jilc.cli.options import (
+    Column,
+    FirstInput,
+    InputLimits,
+    Reading,
+    Response,
+    first_input,
+    given,
+    limits_from,
+    own_plant,
+    task,
+)
 from jilc.errors import InputError, unknown
 from jilc.files.fit_file import load_fit
 from jilc.files.learner_file import load_learner
 from jilc.files.python_object import load_object
+from jilc.files.response_plant import measured_plant
 from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.base import Learner
 from jilc.learners.registry import law_named
@@ -29,12 +42,13 @@ from jilc.tuner.starts import derived_start
 
 _PROBLEM = (
     f"The plant and its task: an example ({', '.join(examples.BY_NAME)}), a TOML spec, an object in a Python "
-    "file as file.py:name, or the plant.json that `jilc fit` wrote."
+    "file as file.py:name, the plant.json that `jilc fit` wrote, or a frequency response such as frf.csv."
 )
 _LEARNER = "A learner.json, an object as file.py:name, or the name of a law, such as PDILC or PDILC+Q."
 _DISTURB = "Any other uncertainty, such as kind=gaussian, fade=0.9 or plant.mass=0.05. May be repeated."
 _SET = "Change one of its parameters, such as lam=2 or gamma=0.8,0.2. May be repeated."
 _START_TRIALS = 50
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".npz", ".mat")
 _random, _law = under("Uncertainty"), under("The learner")
 
 
@@ -77,9 +91,18 @@ def _problem(
         str | None, task(metavar="FILE.py:NAME", help="For a plant.json from `jilc fit --plant`: that code.")
     ] = None,
     clipping: InputLimits,
+    response: Response,
     reading: Reading,
 ) -> Spec:
-    found = _named(problem, plant, examples_disturbed)
+    if Path(problem).suffix.lower() in _TABLES and plant is None:
+        text = {key: value for key, value in reading.items() if key != "time"}
+        found: Spec | Source = Source(measured_plant([problem], **response, **text)[0])
+    elif response:
+        raise InputError(
+            f"--{next(iter(response)).replace('_', '-')} goes with a frequency response as PROBLEM."
+        )
+    else:
+        found = _named(problem, plant, examples_disturbed)
     if reference is None and (isinstance(found, Source) or column is not None):
         needing = problem if column is None else "--column"
         raise InputError(f"{needing} needs a reference. Add --reference FILE.")
@@ -101,8 +124,7 @@ def _problem(
 def _named(name: str, code: str | None, examples_disturbed: bool) -> Spec | Source:
     suffix = Path(name).suffix.lower()
     if suffix == ".json":
-        own = None if code is None else load_object(code, (Plant, Problem))
-        fit = load_fit(name, own.plant if isinstance(own, Problem) else own)
+        fit = load_fit(name, own_plant(code))
         return Source(fit.plant, None, fit, fit.disturbance)
     if code is not None:
         raise InputError(
@@ -131,6 +153,9 @@ def _uncertainty(
     nominal: Annotated[bool, _random("--nominal", help="Drop the uncertainty that PROBLEM brings.")] = False,
 ) -> Spec:
     disturbance = None if nominal else spec.disturbance
+    if nominal and spec.problem.plant.alternatives is not None:
+        plant = eqx.tree_at(lambda plant: plant.alternatives, spec.problem.plant, None)
+        spec = dataclasses.replace(spec, problem=spec.problem.replace(plant=plant))
     levels = given(w=w, delta=delta, noise=noise) | _assignments("--disturb", disturb)
     spread = {key.removeprefix("plant."): levels.pop(key) for key in list(levels) if key.startswith("plant.")}
     if spread:
@@ -146,7 +171,7 @@ def _learner(
     learner: Annotated[str | None, _law(metavar="FILE|LAW", help=_LEARNER)] = None,
     changes: Annotated[list[str] | None, _law("--set", metavar="NAME=VALUE", help=_SET)] = None,
 ) -> Spec:
-    chosen = spec.learner if learner is None else named_learner(learner)
+    chosen = spec.learner if learner is None else named_learner(learner, spec.problem.plant)
     spec = dataclasses.replace(spec, learner=chosen)
     if changes:
         fields = _assignments("--set", changes)
@@ -156,11 +181,12 @@ def _learner(
     return spec
 
 
-def named_learner(name: str) -> Learner | str:
+def named_learner(name: str, plant: Plant) -> Learner | str:
+    """A stored learner that needs its model's code gets that of the problem's `plant`."""
     if name.endswith(".py") or ".py:" in name:
         return load_object(name, (Learner,))
     if Path(name).suffix or Path(name).is_file() or len(Path(name).parts) > 1:
-        return load_learner(name)
+        return load_learner(name, plant)
     law_named(name)
     return name
 

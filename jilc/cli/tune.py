@@ -32,6 +32,8 @@ def command(
         result = spec.tune(progress=progress, **options)
     writers = {"learner.json": lambda path: save_learner(path, result.learner)} if result.feasible else {}
     writers["tuning.png"] = figure(result.plot)
+    if result.certificate.curve is not None:
+        writers["certificate.png"] = figure(result.certificate.plot)
     if not result.feasible and (out / "learner.json").exists():
         warn(f"warning: {out / 'learner.json'} comes from an earlier run, and is left as it was.")
     summary = result.summary() | {"learner": learner_to_dict(result.learner)}

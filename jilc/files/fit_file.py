@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jilc.atomic import PathLike
@@ -10,13 +9,14 @@ from jilc.checks import count, instance
 from jilc.errors import InputError
 from jilc.files.documents import read_document, write_document
 from jilc.files.entries import array_of, entry_of
+from jilc.files.plant_entry import by_name, params_like
 from jilc.fitting.findings import Findings, Trace
 from jilc.fitting.model import GeneralModel, Units, general_model_in, shapes
-from jilc.fitting.own import leaf_names
 from jilc.fitting.result import Fit
 from jilc.fitting.spread import Gain
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.delayed import Delayed
+from jilc.plants.params import leaf_names
 from jilc.simulation.disturbance import Disturbance
 
 FORMAT, VERSION = "jilc.fit", 1
@@ -35,9 +35,9 @@ def save_fit(path: PathLike, fit: Fit) -> None:
     body = {
         "dt": found.dt,
         "delay": found.delay,
-        "plant": plant | {"params": _by_name(fit.plant.params)},
+        "plant": plant | {"params": by_name(fit.plant.params)},
         "noise": {name: getattr(noise, name) for name in _LEVELS},
-        "models": None if noise.models is None else _by_name(noise.models),
+        "models": None if noise.models is None else by_name(noise.models),
         "input_gain": found.gain._asdict(),
         "input_range": found.input_range,
         "warnings": fit.warnings,
@@ -64,10 +64,6 @@ def fit_in(document: dict[str, Any], path: PathLike, plant: Plant | None = None)
 
 class _WrongPlant(InputError):
     """The file is sound, but the plant that was given, or not given, does not suit it."""
-
-
-def _by_name(params: Any) -> dict[str, Any]:
-    return dict(zip(leaf_names(params), jax.tree.leaves(params), strict=True))
 
 
 def _trace_entry(trace: Trace) -> dict[str, Any]:
@@ -155,23 +151,10 @@ def _own_plant(entry: dict[str, Any], given: Plant | None, added_delay: int, dt:
             f"it was fitted at {dt:g} s, but the plant is sampled at {given.dt:g} s. Use one rate."
         )
     try:
-        plant = given.with_params(_like(given.params, stored))
+        plant = given.with_params(params_like(given.params, stored))
     except InputError as error:
         raise _WrongPlant(f"{error} Give the plant that was fitted, or restore the file.") from error
     return Delayed(plant, added_delay) if added_delay else plant
-
-
-def _like(params: Any, stored: dict[str, Any], lead: tuple[int, ...] = ()) -> Any:
-    """The stored values in the structure of `params`, each with the further axes `lead`."""
-    leaves, structure = jax.tree.flatten(params)
-    values = []
-    for name, leaf in zip(leaf_names(params), leaves, strict=True):
-        whole, entry = np.dtype(leaf.dtype).kind in "biu", stored
-        if whole:
-            entry = {name: jax.tree.map(lambda x: int(x) if type(x) is bool else x, entry_of(stored, name))}
-        value = array_of(entry, name, lead + leaf.shape)
-        values.append(value.astype(leaf.dtype) if whole else value)
-    return jax.tree.unflatten(structure, values)
 
 
 def _disturbance(document: dict[str, Any], plant: Plant) -> Disturbance:
@@ -180,5 +163,5 @@ def _disturbance(document: dict[str, Any], plant: Plant) -> Disturbance:
     levels = {name: array_of(noise, name) for name in present}
     if models is not None:
         members = len(entry_of(models, leaf_names(plant.params)[0], list))
-        models = _like(plant.params, models, (members,))
+        models = params_like(plant.params, models, (members,))
     return Disturbance(kind="gaussian", models=models, **levels)  # type: ignore[arg-type]

@@ -1,38 +1,64 @@
 """A learner as JSON."""
 
 import dataclasses
+import json
 from typing import Any
 
 from jilc.atomic import PathLike
 from jilc.checks import instance
 from jilc.errors import InputError, unknown
 from jilc.files.documents import plain, read_document, with_infinities, write_document
+from jilc.files.entries import array_of, entry_of
+from jilc.files.plant_entry import NEEDS_CODE, AbsentPlant, plant_to_dict, with_code
 from jilc.learners.base import Learner
 from jilc.learners.registry import known_laws
+from jilc.plants.base import Plant
+from jilc.plants.limits import Limits
+from jilc.plants.linear_systems import Matrices
 
-FORMAT, VERSION = "jilc.learner", 2
+FORMAT, VERSION = "jilc.learner", 3
+_STRUCTURED = 3
+"""The version from which a field may hold a system, limits or a plant."""
 
 
 def save_learner(path: PathLike, learner: Learner) -> None:
     write_document(path, FORMAT, version_for(learner), {"learner": learner_to_dict(learner)})
 
 
-def load_learner(path: PathLike) -> Learner:
-    return learner_in(read_document(path, {FORMAT: VERSION}), path)
+def load_learner(path: PathLike, plant: Plant | None = None) -> Learner:
+    """`plant` is used only if the learner needs its model's code."""
+    return learner_in(read_document(path, {FORMAT: VERSION}), path, plant)
 
 
-def learner_in(document: dict[str, Any], path: PathLike) -> Learner:
+def learner_in(document: dict[str, Any], path: PathLike, plant: Plant | None = None) -> Learner:
     try:
-        return learner_from_dict(document.get("learner"), document["version"])
+        return completed(learner_from_dict(document.get("learner"), document["version"]), plant)
     except InputError as error:
         raise InputError(f"Cannot load the learner in {path}: {error}") from error
+
+
+def absent_plants(learner: Learner) -> dict[str, AbsentPlant]:
+    return {name: x for name, x in learner.law.arguments().items() if isinstance(x, AbsentPlant)}
+
+
+def completed(learner: Learner, plant: Plant | None) -> Learner:
+    """A stored learner, with the code of its model if it needs that."""
+    if not (absent := absent_plants(learner)):
+        return learner
+    if plant is None:
+        raise InputError(NEEDS_CODE)
+    plant = getattr(plant, "plant", plant) if hasattr(plant, "reference") else plant  # A Problem serves too.
+    instance("plant", plant, Plant, "a jilc plant")
+    return learner.replace(**{name: with_code(each, plant) for name, each in absent.items()})
 
 
 def version_for(learner: Learner) -> int:
     """The oldest version of the format that holds this learner, so that older releases read what they can."""
     instance("learner", learner, Learner, "a jilc learner")
     used = learner.law.arguments()
-    return max(_since(field) for field in dataclasses.fields(learner.law) if field.name in used)
+    structured = any(isinstance(value, Matrices | Limits | Plant) for value in used.values())
+    fields = (_since(field) for field in dataclasses.fields(learner.law) if field.name in used)
+    return max(_STRUCTURED if structured else 1, *fields)
 
 
 def _since(field: dataclasses.Field[Any]) -> int:
@@ -40,11 +66,21 @@ def _since(field: dataclasses.Field[Any]) -> int:
 
 
 def learner_to_dict(learner: Learner) -> dict[str, Any]:
-    instance("learner", learner, Learner, "a jilc learner")
+    version = version_for(learner)
     # A learner that came out of an optimiser has skipped its checks, and might not load again.
     arguments = learner.replace().arguments()
-    fields = {k: learner_to_dict(v) if isinstance(v, Learner) else plain(v) for k, v in arguments.items()}
-    return {"type": type(learner).__name__} | fields
+    names = [field.name for field in dataclasses.fields(learner) if _since(field) <= version]
+    return {"type": type(learner).__name__} | {name: _entry(arguments.get(name)) for name in names}
+
+
+def _entry(value: Any) -> Any:
+    if isinstance(value, Learner):
+        return learner_to_dict(value)
+    if isinstance(value, Plant):
+        return {"plant": plant_to_dict(value)}
+    if isinstance(value, Matrices):
+        return {"system": plain(value._asdict())}
+    return {"limits": plain(dataclasses.asdict(value))} if isinstance(value, Limits) else plain(value)
 
 
 def learner_from_dict(entry: Any, version: int = 1) -> Learner:
@@ -55,14 +91,23 @@ def learner_from_dict(entry: Any, version: int = 1) -> Learner:
     name = fields.pop("type")
     if not isinstance(name, str) or name not in laws:
         raise InputError(f"{unknown('learner type', name, laws)} Import a law of your own before loading.")
-    wanted = [field.name for field in dataclasses.fields(laws[name])]
-    for key in fields.keys() - set(wanted):
+    wanted = {field.name: _since(field) for field in dataclasses.fields(laws[name])}
+    for key in fields.keys() - wanted.keys():
         raise unknown(f"key of {name}", key, wanted)
-    needed = {field.name for field in dataclasses.fields(laws[name]) if _since(field) <= version}
-    for key in sorted(needed - fields.keys()):
+    for key in sorted({key for key, since in wanted.items() if since <= version} - fields.keys()):
         raise InputError(f"the key {key!r} of {name} is missing. Add it, or save the learner again.")
-    arguments: dict[str, Any] = {
-        k: learner_from_dict(v, version) if isinstance(v, dict) else with_infinities(v)
-        for k, v in fields.items()
-    }
-    return laws[name](**arguments)
+    return laws[name](**{k: _value(v, version) for k, v in fields.items() if v is not None or wanted[k] == 1})
+
+
+def _value(entry: Any, version: int) -> Any:
+    if not isinstance(entry, dict):
+        return with_infinities(entry)
+    if list(entry) == ["plant"]:
+        return AbsentPlant(json.dumps(entry["plant"]))
+    if list(entry) == ["system"]:
+        return Matrices(*(entry_of(entry["system"], name) for name in Matrices._fields))
+    return limits_in(entry["limits"]) if list(entry) == ["limits"] else learner_from_dict(entry, version)
+
+
+def limits_in(entry: Any) -> Limits:
+    return Limits(*(array_of(entry, field.name, infinite=True) for field in dataclasses.fields(Limits)))

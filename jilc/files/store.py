@@ -35,12 +35,14 @@ def load(path: PathLike, plant: Plant | None = None) -> Any:
     """The learner or the fit that `save` wrote. Loading never runs code.
 
     Args:
-        plant: for a fit of a plant of your own, that plant. It gets the stored parameters.
+        plant: for a fit of a plant of your own, or a `NonlinearILC`, that plant. It gets the stored
+            parameters.
     """
     instance("path", path, (str, os.PathLike), "the file's name")
     document = read_document(path, _FORMATS)
     if document["format"] == fit_file.FORMAT:
         return fit_file.fit_in(document, path, plant)
-    if plant is not None:
+    learner = learner_file.learner_in(document, path, plant)
+    if plant is not None and not any(isinstance(x, Plant) for x in learner.law.arguments().values()):
         raise InputError(f"{path} holds a learner, which needs no plant. Leave plant out.")
-    return learner_file.learner_in(document, path)
+    return learner

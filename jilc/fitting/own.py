@@ -17,15 +17,10 @@ from jilc.fitting.records import Record, outputs, rms
 from jilc.fitting.residuals import ranked
 from jilc.fitting.solver import FIXED, Objective, Solution, begin, solve
 from jilc.plants.base import Plant
+from jilc.plants.params import leaf_names
 from jilc.simulation.rollout import Surroundings, Upsets, roll_out
 
 MOST_PARAMETERS = 500
-
-
-def leaf_names(params: Any) -> list[str]:
-    """A name for each leaf, such as "m" or "motor.gain"."""
-    paths = [path for path, _ in jax.tree.leaves_with_path(params)]
-    return [jax.tree_util.keystr(path, simple=True, separator=".") or "params" for path in paths]
 
 
 def free_leaves(plant: Plant, free: Sequence[str] | None) -> tuple[int, ...]:

@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jilc.checks import Value, parameter
-from jilc.learners import triangle
+from jilc.checks import Value, count, parameter
 from jilc.learners.base import Signal, over_time
 from jilc.learners.condition_19 import Condition19
 from jilc.learners.estimator import Estimate, EstimatingLearner, Plan
@@ -43,6 +43,8 @@ class AdaptiveILC(EstimatingLearner, Condition19):
             construction. The paper has none. Scalar or [T].
         anneal: factors of at least 1 on λ, [K] or [K, T], with which late trials learn less of the noise.
             Row k acts on the update after trial k, and the last row on every later one.
+        band: each row of the estimate keeps only this many of the last inputs, its diagonal included. Time
+            and memory are then linear in T. None keeps them all, as the paper does.
 
     Examples:
         >>> run = jilc.simulate(jilc.examples.paper(), jilc.AdaptiveILC(), trials=100)
@@ -57,6 +59,13 @@ class AdaptiveILC(EstimatingLearner, Condition19):
     epsilon: Value = parameter("epsilon", (0, 1), "positive", default=0.01)
     theta0: Value = parameter("theta0", (0, 1, 2), default=0.9)
     theta_max: Value = parameter("theta_max", (0, 1), "positive", infinite=True, default=np.inf)
+    band: int | None = eqx.field(
+        static=True,
+        default=None,
+        kw_only=True,
+        converter=lambda n: None if n is None else count("band", n, 1),
+        metadata={"since": 3},
+    )
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
@@ -76,6 +85,13 @@ class AdaptiveILC(EstimatingLearner, Condition19):
         target = sum(weight * error for weight, error in zip(gamma, errors, strict=False)) / gamma[0]
         updates, slowing = self._slowing(state.updates, u)
         gain = estimate.diagonal / (slowing * over_time(self.lam, u) / gamma[0] ** 2 + estimate.diagonal**2)
-        du = triangle.solve(estimate.below, gain, target)
+        du = self._storage(len(u)).solve(estimate.below, gain, target)
         plan = Plan(u + du, target - du / gain)
         return State(estimate, jnp.concatenate([e[None], state.older_errors])[:-1], plan, updates), plan.u
+
+    def cost(self, horizon: int) -> float:
+        kept = self._kept(horizon)
+        return float(horizon**2) if kept >= horizon else horizon * (40.0 + 6 * kept)
+
+    def _kept(self, size: int) -> int:
+        return size if self.band is None else min(self.band, size)

@@ -1,5 +1,6 @@
 """Annealing: a law that slows down from trial to trial learns less of the noise."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,9 +20,8 @@ class AnnealingLearner(Learner):
             update after trial k, and the last row on every later one. None leaves the law as it is.
     """
 
-    anneal: Value = parameter(
-        "anneal", (1, 2), optional=True, default=None, kw_only=True, metadata={"since": 2}
-    )
+    _: dataclasses.KW_ONLY
+    anneal: Value = parameter("anneal", (1, 2), optional=True, default=None, metadata={"since": 2})
 
     def __check_init__(self) -> None:
         if self.anneal is not None and not is_traced(self.anneal) and np.min(self.anneal) < 1:

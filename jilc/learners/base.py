@@ -2,12 +2,15 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jilc import layout
 from jilc.checks import Value, count, real
 from jilc.errors import InputError, unknown
 from jilc.learners.hooks import TuningHooks
@@ -54,6 +57,13 @@ class Learner(TuningHooks):
 
     def check_horizon(self, horizon: int) -> None:
         """Raise `InputError` unless the fields fit trials of `horizon` samples."""
+
+    def for_task(self, reference: Value, controller: Any, limits: Any) -> Self:
+        """This learner, told of its task. A simulation or a rig calls this before `init`.
+
+        `controller` holds the matrices of any feedback, which a rig does not know. Any argument may be None.
+        """
+        return self
 
     def gain_estimate(self, state: PyTree) -> Signal | None:
         """The size of the estimated input gain at each step, if the law keeps one."""
@@ -103,6 +113,17 @@ def over_time(value: Value, like: Signal) -> Array:
     """A constant, or a value for each step, shaped to multiply a signal."""
     per_step = jnp.broadcast_to(value[: len(like)] if jnp.ndim(value) else value, like.shape[:1])
     return per_step.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def each_run(function: Callable[..., Array], *signals: Signal) -> Signal:
+    """A function of single signals, over a batch.
+
+    On a CPU the runs take turns: each then stops iterating when it is done, and batched LAPACK calls, which
+    can starve several devices of threads, never occur.
+    """
+    rows = tuple(signal.reshape(len(signal), -1).T for signal in signals)
+    found = jax.vmap(function)(*rows) if layout.is_wide() else jax.lax.map(lambda row: function(*row), rows)
+    return found.T.reshape(signals[0].shape)
 
 
 def apply_matrix(matrix: Float[Array, "N N"], signal: Signal) -> Signal:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jilc import layout
 from jilc.checks import Value, is_traced
 from jilc.errors import InputError
-from jilc.learners import triangle
+from jilc.learners import band, triangle
 from jilc.learners.annealing import AnnealingLearner
 from jilc.learners.base import Signal, lifted, over_time
 
@@ -18,7 +18,7 @@ from jilc.learners.base import Signal, lifted, over_time
 class Estimate(NamedTuple):
     """θ̂, and the trial that the next one is compared with."""
 
-    below: triangle.Triangle
+    below: Any
     diagonal: Signal
     u: Signal
     e: Signal
@@ -81,11 +81,22 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
         return jnp.abs(state.estimate.diagonal)
 
     def estimate(self, state: Any) -> Float[Array, "N N *batch"]:
-        return triangle.to_matrix(state.estimate.below, state.estimate.diagonal)
+        below, diagonal = state.estimate[:2]
+        return self._storage(len(diagonal)).to_matrix(below, diagonal)
+
+    def _kept(self, size: int) -> int:
+        """How many inputs each row of the estimate keeps, its diagonal included."""
+        return size
+
+    def _storage(self, size: int) -> Any:
+        return triangle if self._kept(size) >= size else band
 
     def _first_estimate(self, u0: Signal) -> Estimate:
         diagonal = jnp.broadcast_to(self._guarded(over_time(diagonal_of(self.theta0), u0)), u0.shape)
-        below = triangle.from_matrix(lifted(self.theta0, len(u0)), u0.shape[1:])
+        if self._storage(size := len(u0)) is band:
+            below: Any = band.from_response(self.theta0, size, self._kept(size) - 1, u0.shape[1:])
+        else:
+            below = triangle.from_matrix(lifted(self.theta0, size), u0.shape[1:])
         return Estimate(below, diagonal, u0, jnp.zeros_like(u0), jnp.array(False))
 
     def _next_estimate(self, old: Estimate, u: Signal, e: Signal, plan: Plan | None = None) -> Estimate:
@@ -93,14 +104,19 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
         mu1, mu2 = over_time(self.mu1, u), over_time(self.mu2, u)
         keep = jnp.where(old.started, mu1 / (mu1 + mu2), 1)
         du, dy = jnp.where(old.started, u - old.u, 0), old.e - e
-        if plan is None or layout.is_wide():
-            effect = triangle.multiply(old.below, du)
+        storage = self._storage(len(u))
+        if plan is None or layout.is_wide() or storage is band:
+            effect = storage.multiply(old.below, du)
         else:  # Unless a limit or a filter has changed the input, this saves a pass over the triangle.
             as_planned = _running_sum(jnp.abs(jax.lax.stop_gradient(u - plan.u)))[-1] == 0
             effect = triangle.multiply_unless(as_planned, plan.effect, old.below, du)
         predicted = effect + old.diagonal * du
-        surprise = (dy - keep * predicted) / (mu1 + mu2 + _running_sum(du**2))
-        below = triangle.rank_one_update(old.below, keep, surprise, du)
+        if storage is band:
+            energy = du**2 + jnp.sum(band.earlier(du**2, self._kept(len(u)) - 1), axis=1)
+        else:
+            energy = _running_sum(du**2)
+        surprise = (dy - keep * predicted) / (mu1 + mu2 + energy)
+        below = storage.rank_one_update(old.below, keep, surprise, du)
         return Estimate(below, self._guarded(keep * old.diagonal + surprise * du), u, e, jnp.array(True))
 
     def _guarded(self, diagonal: Signal) -> Signal:

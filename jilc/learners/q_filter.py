@@ -10,11 +10,33 @@ from jaxtyping import Array, Float, PyTree
 from jilc.checks import Value, count, instance, is_traced, parameter
 from jilc.errors import InputError
 from jilc.learners.base import Learner, Signal, apply_matrix
+from jilc.learners.convolution import filtered
+from jilc.learners.models import transform_cost
+from jilc.learners.tunable import LONG
 
 
 class State(NamedTuple):
     inner: PyTree
-    matrix: Float[Array, "N N"]
+    matrix: Float[Array, "N N"] | None
+
+
+def check_cutoff(cutoff: Value) -> None:
+    if cutoff is not None and not is_traced(cutoff) and cutoff >= 1:
+        raise InputError(
+            f"cutoff is a fraction of the Nyquist frequency and must be below 1, but is {cutoff:g}. "
+            "For a frequency f in hertz, pass 2·f·dt."
+        )
+
+
+def low_pass(x: Signal, cutoff: Value, order: int) -> Signal:
+    """Q·x, by the FFT of the signal and its mirror image."""
+    gains = jnp.concatenate([jnp.ones(1), _gains(len(x), cutoff, order), jnp.zeros(1)])
+    return filtered(gains, jnp.concatenate([x, x[::-1]]))[: len(x)]
+
+
+def _gains(size: int, cutoff: Value, order: int) -> Array:
+    ratio = jnp.tan(jnp.pi * jnp.arange(1.0, size) / size / 2) / jnp.tan(jnp.pi * cutoff / 2)
+    return jax.nn.sigmoid(-2 * order * jnp.log(ratio))
 
 
 class QFilter(Learner):
@@ -47,25 +69,23 @@ class QFilter(Learner):
         self.order = count("order", order, 1)
 
     def __check_init__(self) -> None:
-        if not is_traced(self.cutoff) and self.cutoff >= 1:
-            raise InputError(
-                f"cutoff is a fraction of the Nyquist frequency and must be below 1, but is {self.cutoff:g}. "
-                "For a frequency f in hertz, pass 2·f·dt."
-            )
+        check_cutoff(self.cutoff)
 
     def matrix(self, size: int) -> Float[Array, "N N"]:
         """Q itself. The cosine basis diagonalises every zero-phase filter of a mirrored signal."""
         frequency = jnp.pi * jnp.arange(1.0, size) / size
         basis = jnp.sqrt(2 / size) * jnp.cos(frequency[:, None] * (jnp.arange(float(size))[None] + 0.5))
-        ratio = jnp.tan(frequency / 2) / jnp.tan(jnp.pi * self.cutoff / 2)
-        gain = jax.nn.sigmoid(-2 * self.order * jnp.log(ratio))
-        return 1 / size + apply_matrix(basis.T, gain[:, None] * basis)
+        return 1 / size + apply_matrix(basis.T, _gains(size, self.cutoff, self.order)[:, None] * basis)
 
     def init(self, u0: Signal) -> State:
-        return State(self.learner.init(u0), self.matrix(len(u0)))
+        return State(
+            self.learner.init(u0), self.matrix(len(u0)) if len(u0) + (self.delay or 0) <= LONG else None
+        )
 
     def update(self, state: State, u: Signal, e: Signal) -> tuple[State, Signal]:
         inner, wanted = self.learner.update(state.inner, u, e)
+        if state.matrix is None:
+            return State(inner, None), low_pass(wanted, self.cutoff, self.order)
         return State(inner, state.matrix), apply_matrix(state.matrix, wanted)
 
     def replace(self, **changes: Any) -> Self:
@@ -76,6 +96,10 @@ class QFilter(Learner):
     def check_horizon(self, horizon: int) -> None:
         self.learner.check_horizon(horizon)
 
+    def for_task(self, reference: Value, controller: Any, limits: Any) -> Self:
+        told = self.learner.for_task(reference, controller, limits)
+        return self if told is self.learner else self.replace(learner=told)
+
     def gain_estimate(self, state: State) -> Signal | None:
         return self.learner.gain_estimate(state.inner)
 
@@ -83,7 +107,9 @@ class QFilter(Learner):
         return self.learner.estimate(state.inner)
 
     def cost(self, horizon: int) -> float:
-        return self.learner.cost(horizon) + horizon**2 / 2
+        return self.learner.cost(horizon) + (
+            horizon**2 / 2 if horizon <= LONG else 2 * transform_cost(horizon)
+        )
 
     @property
     def law(self) -> Learner:

@@ -1,9 +1,13 @@
 """What a learner and the tuner tell each other."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+LONG = 1000
+"""A trial of more steps than this is long. jilc then forms no T×T matrix unless it is asked for one."""
 
 
 @dataclass(frozen=True)
@@ -41,17 +45,41 @@ class PlantFacts:
         gain: the typical input gain ∂y(t+1+delay)/∂u(t), with its sign.
         peak_gain: the largest singular value of the lifted plant.
         input_scale: roughly the RMS change of input that the task needs.
-        models: lifted Jacobians [T, T]: along u0, then along the tracking input if that differs.
+        models: lifted Jacobians [T, T]: along u0, then along the tracking input if that differs. For a
+            long trial, each is formed only when it is read.
         delay: how many samples later than t+1 the input u(t) first shows.
+        response: the impulse response from y(1) on, [T], averaged over the tracking trial.
+        system: for a long trial of a linear plant, that response as a state-space system, if it is small.
+        plant: the plant itself.
     """
 
     gain: float
     peak_gain: float
     input_scale: float
-    models: tuple[np.ndarray, ...]
+    models: Sequence[np.ndarray]
     delay: int
+    response: Any = None
+    system: Any = None
+    plant: Any = None
+
+    def __post_init__(self) -> None:
+        if self.response is None:
+            object.__setattr__(self, "response", mean_response(self.models[-1]))
 
     @property
     def horizon(self) -> int:
         """How many inputs reach the output within a trial."""
-        return len(self.models[0]) - self.delay
+        return len(self.response) - self.delay
+
+    @property
+    def is_long(self) -> bool:
+        return len(self.response) > LONG
+
+    @property
+    def steady_model(self) -> Any:
+        """The cheapest model that does not vary in time."""
+        return self.response if self.system is None else self.system
+
+
+def mean_response(matrix: np.ndarray) -> np.ndarray:
+    return np.array([np.mean(np.diagonal(matrix, -lag)) for lag in range(len(matrix))])

@@ -84,6 +84,15 @@ class Plant(eqx.Module, _Attributes):
         """
         return None
 
+    @property
+    def alternatives(self) -> PyTree:
+        """Other `params` that its measurement allows, stacked on a first axis. Studies draw them."""
+        return None if self.core is self else self.core.alternatives
+
+    def beside(self, controller: Callable[[], Any]) -> "Plant":
+        """The plant to run beside a feedback controller. `controller()` gives its matrices."""
+        return self
+
     def _with(self, **fields: Any) -> Self:
         """An unchecked copy. It bypasses the constructor, which a subclass may have replaced."""
         changed = copy.copy(self)

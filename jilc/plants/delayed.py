@@ -1,12 +1,14 @@
 """A dead time in front of any plant."""
 
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jilc.checks import Value, count, instance, parameter
+from jilc.errors import InputError
 from jilc.plants.base import Origin, Plant, Scalar, Step, check_earlier, earlier
 
 
@@ -46,6 +48,11 @@ class Delayed(Plant):
 
     def with_origin(self, origin: Origin) -> Self:
         return self._with(plant=self.plant.with_origin(origin))
+
+    def beside(self, controller: Callable[[], Any]) -> Plant:
+        if self.plant.beside(controller) is not self.plant:
+            raise InputError("A closed loop's response holds its delay already. Leave out the added delay.")
+        return self
 
     def refined(self, factor: int) -> Plant | None:
         finer = self.plant.refined(factor)

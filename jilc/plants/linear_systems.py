@@ -20,6 +20,11 @@ class Matrices(NamedTuple):
     D: Float[Array, ""]
 
 
+def control(system: Matrices, x: Array, error: Array) -> tuple[Array, Array]:
+    """One step of a discrete system, such as a controller: its next state and its output."""
+    return jnp.sum(system.A * x[None], axis=1) + system.B * error, jnp.sum(system.C * x) + system.D * error
+
+
 def per_sample(coefficients: Coefficients, dt: float | None) -> Matrices:
     """The matrices of a discrete system or, given `dt`, of a continuous one with time counted in samples."""
     given = {name: jnp.asarray(value, dtype=float) for name, value in coefficients.items()}

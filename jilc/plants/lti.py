@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jilc.checks import Value, count, is_traced, real
@@ -29,6 +30,7 @@ def from_lti(system: Any, dt: float | None = None, *, delay: int = 0, x0: Any = 
         system: from python-control or scipy.signal, or a tuple `(num, den)` or `(A, B, C, D)`.
             A tuple with the sampling time as a further entry is discrete. Pass zeros and poles as
             `scipy.signal.ZerosPolesGain(z, p, k)`: a bare `(z, p, k)` has the shape of `(num, den, dt)`.
+            python-control's frequency response data go to `from_frf`, as those of the open plant.
         dt: the sampling time in seconds, for a continuous system.
         delay: a dead time, in samples.
         x0: the initial state of a state-space system. By default the plant starts at rest.
@@ -36,6 +38,9 @@ def from_lti(system: Any, dt: float | None = None, *, delay: int = 0, x0: Any = 
     Examples:
         >>> servo = jilc.from_lti(([900], [1, 42, 900]), dt=0.01)
     """
+    if hasattr(system, "omega") and hasattr(system, "ninputs"):
+        plant: Plant = _from_frd(system, dt, x0)
+        return Delayed(plant, delay) if count("delay", delay) else plant
     params, continuous, dt = read_system(system, dt)
     if "D" in params and (is_traced(params["D"]) or params["D"] == 0):
         del params["D"]
@@ -45,6 +50,22 @@ def from_lti(system: Any, dt: float | None = None, *, delay: int = 0, x0: Any = 
             raise InputError("x0 needs a system in state-space form, and one entry for each state.")
     plant = LTI(params, x0, continuous, dt)
     return Delayed(plant, delay) if count("delay", delay) else plant
+
+
+def _from_frd(data: Any, dt: float | None, x0: Any) -> Plant:
+    from jilc.plants.measured import from_frf
+
+    if (data.ninputs, data.noutputs) != (1, 1) or x0 is not None:
+        raise InputError("Frequency response data must have one input and one output, and take no x0.")
+    own = None if data.dt is True else data.dt or None
+    if own is None and dt is None:
+        raise InputError("The frequency response data have no sampling time: pass dt, in seconds.")
+    if own and dt and not np.isclose(own, real("dt", dt), rtol=1e-9, atol=0):
+        raise InputError(f"The system is sampled at {own:g} s, but dt is {dt:g}. Leave dt out.")
+    # Measured data get python-control's default of dt = 0 too, so that does not prove them continuous.
+    response = np.ravel(data.frdata if hasattr(data, "frdata") else data.fresp)
+    step: Any = own or dt
+    return from_frf(data.omega / (2 * np.pi), response, step, continuous=False if data.dt else None)
 
 
 class LTI(Plant):

@@ -7,7 +7,7 @@ from jilc.plots.curves import on_log_axis, over_trials
 from jilc.plots.tuning import mark_look_ahead
 from jilc.tuner.result import Tuning
 
-_COLOURS = (MAIN, OTHER, THIRD, PINK, AMBER, "#56B4E9", "#000000", "#999999")
+_COLOURS = (MAIN, OTHER, THIRD, PINK, AMBER, "#56B4E9", "#000000", "#999999", "#882255", "#44AA99", "#332288")
 
 
 def draw_comparison(ranking: dict[str, Tuning], ax: Axes | None = None) -> Axes:

@@ -15,6 +15,7 @@ from jilc.errors import InputError
 from jilc.files.documents import read_document, write_document
 from jilc.files.entries import entry_of
 from jilc.files.locking import locked
+from jilc.plants.base import Plant
 from jilc.rigs.rig import Rig
 from jilc.rigs.rig_file import NAME
 from jilc.signals import write_signals
@@ -56,12 +57,12 @@ class Folder:
 
     @classmethod
     @contextlib.contextmanager
-    def opened(cls, path: Path) -> Iterator[Self]:
+    def opened(cls, path: Path, plant: Plant | None = None) -> Iterator[Self]:
         path = path.parent if path.name == NAME else path
         if not (path / NAME).is_file():
             raise InputError(f"There is no rig in {path}. Check the path, or make one with `jilc rig start`.")
         with locked(path / NAME):
-            folder = cls(path, Rig.load(path / NAME), _layout(path / "folder.json"))
+            folder = cls(path, Rig.load(path / NAME, plant), _layout(path / "folder.json"))
             if not (folder.best_input if folder.rig.stopped else folder.next_input).exists():
                 with contextlib.suppress(InputError):  # The status must show on a full disk too.
                     folder.hand_out()

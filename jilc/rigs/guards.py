@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from jilc.checks import check_growth_limit, real
+from jilc.plants.limits import Limits
 from jilc.rigs.journal import Journal
-from jilc.simulation.limits import Limits
 
 GROWTH_LIMIT = 3.0
 _NEGLIGIBLE = 1e-6

@@ -1,11 +1,15 @@
-"""Everything that a rig knows. The learner's state is not in it: replaying the trials rebuilds that."""
+"""Everything that a rig knows. The learner's state is not in it: replaying the trials can rebuild that."""
 
+import copy
+import functools
+import hashlib
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from jilc.learners.base import Learner
-from jilc.simulation.limits import Limits
+from jilc.plants.limits import Limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,25 @@ class Trial:
     max_error: float
     note: str = ""
     undone: bool = False
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """A name for its signals."""
+        return _digest(self.asked, self.u, self.y)
+
+    @functools.cached_property
+    def output_digest(self) -> str:
+        """The same for two logs that are equal from y(1) on."""
+        return _digest(self.y[-len(self.u) :] + 0.0)  # The sum makes -0 equal to 0.
+
+    def taken_back(self) -> Self:
+        undone = copy.copy(self)
+        object.__setattr__(undone, "undone", True)
+        return undone
+
+
+def _digest(*signals: np.ndarray) -> str:
+    return hashlib.sha256(np.concatenate(signals).astype("<f8").tobytes()).hexdigest()[:32]
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,14 +12,15 @@ from jilc import memory
 from jilc.atomic import PathLike
 from jilc.checks import in_working_precision, instance, is_traced
 from jilc.errors import InputError
+from jilc.files.learner_file import completed
 from jilc.learners.alignment import advance, begin, fitted_to, state_size
 from jilc.learners.base import Learner
-from jilc.plants.base import as_sampling_time
+from jilc.plants.base import Plant, as_sampling_time
+from jilc.plants.limits import Limits
 from jilc.rigs.guards import GROWTH_LIMIT, RigStopped, as_growth_limit, reason_to_stop, within
 from jilc.rigs.journal import Journal, Trial
 from jilc.rigs.rig_file import Stamp, read_rig, write_rig
 from jilc.signals.lengths import as_input, as_output, as_vector
-from jilc.simulation.limits import Limits
 from jilc.simulation.problem import reference_and_input
 
 _SAME_INPUT = 1e-6
@@ -68,8 +69,8 @@ class Rig:
         settings = (limits, as_growth_limit(growth_limit), as_sampling_time(dt))
         self._open(Journal(learner, target, *settings, within(limits, first)), None)
 
-    def _open(self, journal: Journal, stamp: Stamp | None) -> None:
-        self._journal, self._stamp = journal, stamp
+    def _open(self, journal: Journal, stamp: Stamp | None, leaves: list[Any] | None = None) -> None:
+        self._journal, self._stamp, self._stored = journal, stamp, leaves
         self._learned: tuple[PyTree] | None = None
 
     @property
@@ -139,7 +140,7 @@ class Rig:
         trial = journal.trial(asked, applied, as_vector(y, "y"), note)
         if not repeat:
             self._refuse_repeat(trial, lenient=repeat is None)
-        state, wanted = _advance(journal.learner, self._state(), trial.u, journal.error(trial.y))
+        state, wanted = _advance(self._told(), self._state(), trial.u, journal.error(trial.y))
         following = within(journal.limits, wanted) if np.isfinite(wanted).all() else None
         self._journal = dataclasses.replace(journal, records=(*journal.records, trial), next_input=following)
         self._learned = (state,)
@@ -149,7 +150,7 @@ class Rig:
         if not self.trials:
             raise InputError("There is no trial to undo.")
         last, journal = self.trials[-1], self._journal
-        records = tuple(dataclasses.replace(r, undone=True) if r is last else r for r in journal.records)
+        records = tuple(r.taken_back() if r is last else r for r in journal.records)
         asked = within(journal.limits, last.asked)
         self._open(dataclasses.replace(journal, records=records, next_input=asked), self._stamp)
         return last
@@ -162,14 +163,25 @@ class Rig:
         self._journal = journal
 
     def save(self, path: PathLike) -> None:
-        """Write every trial as JSON, atomically. It refuses to overwrite what another process has added."""
-        self._stamp = write_rig(path, self._journal, self._stamp)
+        """Write the rig as JSON, atomically. It refuses to overwrite what another process has added.
+
+        Past 64 trials or 20,000 samples, the trials go in a folder beside it, named as it is plus `.trials`.
+        """
+        leaves = self._stored if self._learned is None else jax.tree.leaves(self._learned)
+        numbers = not any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended) for leaf in leaves or ())
+        self._stamp = write_rig(path, self._journal, self._stamp, leaves if numbers else None)
 
     @classmethod
-    def load(cls, path: PathLike) -> Self:
-        """The rig in a file, or in a folder of `jilc rig`."""
-        rig = cls.__new__(cls)
-        rig._open(*read_rig(path))
+    def load(cls, path: PathLike, plant: Plant | None = None) -> Self:
+        """The rig in a file, or in a folder of `jilc rig`.
+
+        Args:
+            plant: the model of a `NonlinearILC`, whose code no file holds. Only `tell` needs it.
+        """
+        rig, (journal, *rest) = cls.__new__(cls), read_rig(path)
+        if plant is not None:
+            journal = dataclasses.replace(journal, learner=completed(journal.learner, plant))
+        rig._open(journal, *rest)  # type: ignore[arg-type]
         return rig
 
     def summary(self) -> dict[str, Any]:
@@ -205,24 +217,31 @@ class Rig:
     def _rehearse(self) -> None:
         """Compile the update, so that a machine does not wait for that after its first trial."""
         first = self.ask()
-        _advance(self.learner, self._state(), first, np.zeros_like(first))
+        _advance(self._told(), self._state(), first, np.zeros_like(first))
+
+    def _told(self) -> Learner:
+        return self.learner.for_task(self._journal.reference, None, self._journal.limits)
 
     def _state(self) -> PyTree:
+        """From memory, from the archive, or else by replaying the trials."""
         if self._learned is not None:
             return self._learned[0]
-        journal = self._journal
-        state = _begin(journal.learner, self.trials[0].asked if self.trials else self.ask())
+        journal, learner = self._journal, self._told()
+        if self._stored is not None:
+            shapes, structure = jax.tree.flatten(jax.eval_shape(_begin, learner, journal.reference[1:]))
+            if [(x.shape, x.dtype) for x in shapes] == [(x.shape, x.dtype) for x in self._stored]:
+                return jax.tree.unflatten(structure, self._stored)
+        state = _begin(learner, self.trials[0].asked if self.trials else self.ask())
         for trial in self.trials:
-            state, _ = _advance(journal.learner, state, trial.u, journal.error(trial.y))
+            state, _ = _advance(learner, state, trial.u, journal.error(trial.y))
+            if not jax.tree.leaves(state):  # The law remembers nothing.
+                break
         return state
 
     def _refuse_repeat(self, new: Trial, lenient: bool) -> None:
-        horizon = self._journal.horizon
-        twins = {
-            k: old for k, old in enumerate(self.trials) if np.array_equal(old.y[-horizon:], new.y[-horizon:])
-        }
+        twins = {k: old for k, old in enumerate(self.trials) if old.output_digest == new.output_digest}
         slack = _SAME_INPUT * np.abs(new.asked).max()
-        same_input = any(np.abs(old.asked - new.asked).max() <= slack for old in twins.values())
+        same_input = any(np.abs(old.asked - new.asked).max() <= slack for old in reversed(twins.values()))
         if twins and not (lenient and same_input):
             raise InputError(
                 f"This log was already handed in, as trial {max(twins)}, so nothing has changed. Hand in the "

@@ -1,4 +1,7 @@
-"""A rig as one JSON file, which is replaced whole: a crash leaves the old trials or the new."""
+"""A rig as one JSON file, which is replaced whole: a crash leaves the old trials or the new.
+
+A small rig's trials are in that file. A large one's are in its archive, and the file only lists them.
+"""
 
 import dataclasses
 import hashlib
@@ -12,18 +15,22 @@ from jilc.atomic import PathLike
 from jilc.errors import InputError
 from jilc.files.documents import read_document, write_document
 from jilc.files.entries import array_of, entry_of
-from jilc.files.learner_file import learner_from_dict, learner_to_dict, version_for
+from jilc.files.learner_file import learner_from_dict, learner_to_dict, limits_in, version_for
 from jilc.files.locking import locked
 from jilc.learners.alignment import fitted_to
 from jilc.plants.base import as_sampling_time
+from jilc.rigs.archive import Archive
 from jilc.rigs.guards import as_growth_limit, within
 from jilc.rigs.journal import Journal, Trial
 from jilc.signals.lengths import as_output
-from jilc.simulation.limits import Limits
 from jilc.simulation.problem import reference_and_input
 
-FORMAT, VERSION = "jilc.rig", 2
+FORMAT, VERSION = "jilc.rig", 3
 NAME = "rig.json"
+_ARCHIVED = 3
+_MOST_TRIALS, _MOST_SAMPLES = 64, 20_000
+_STATE_LAYOUT = 1
+"""Raise it when the state of a built-in law changes its meaning but not its shapes."""
 
 
 class Stamp(NamedTuple):
@@ -33,16 +40,17 @@ class Stamp(NamedTuple):
     digest: str
 
 
-def write_rig(path: PathLike, journal: Journal, last: Stamp | None) -> Stamp:
-    body = {
+def write_rig(path: PathLike, journal: Journal, last: Stamp | None, state: list[np.ndarray] | None) -> Stamp:
+    """`state` holds the leaves of the learner's state after the last trial, if that is at hand."""
+    records, version = journal.records, version_for(journal.learner)
+    body: dict[str, Any] = {
         "learner": learner_to_dict(journal.learner),
         "reference": journal.reference,
         "limits": None if journal.limits is None else dataclasses.asdict(journal.limits),
         "growth_limit": journal.growth_limit,
         "dt": journal.dt,
         "next_input": journal.next_input,
-        "count": len(journal.records),
-        "trials": [_trial_entry(trial) for trial in journal.records],
+        "count": len(records),
     }
     path = _file(path)
     with locked(path):
@@ -52,16 +60,25 @@ def write_rig(path: PathLike, journal: Journal, last: Stamp | None) -> Stamp:
                 f"{path} has changed since this rig read it, and saving would lose that change. Load it "
                 "again, or save to another file."
             )
-        write_document(path, FORMAT, version_for(journal.learner), body)
+        if len(records) <= _MOST_TRIALS and len(records) * journal.horizon <= _MOST_SAMPLES:
+            write_document(path, FORMAT, version, body | {"trials": list(map(_trial_entry, records))})
+            return _stamp(path)
+        archive = Archive(path)
+        body |= {"learner_version": version, "index": archive.store(records), "state_layout": _STATE_LAYOUT}
+        body["state"] = archive.store_state(state) if state else None
+        write_document(path, FORMAT, max(version, _ARCHIVED), body)
+        archive.drop_states(but=body["state"])
         return _stamp(path)
 
 
-def read_rig(path: PathLike) -> tuple[Journal, Stamp]:
+def read_rig(path: PathLike) -> tuple[Journal, Stamp, list[np.ndarray] | None]:
     path = _file(path)
     stamp = _stamp(path)  # Before the reading, so that a change in between counts as a change.
     document = read_document(path, {FORMAT: VERSION})
     try:
-        return _journal(document), stamp
+        archive, name = Archive(path), document.get("state")
+        current = isinstance(name, str) and document.get("state_layout") == _STATE_LAYOUT
+        return _journal(document, archive), stamp, archive.state(str(name)) if current else None
     except InputError as error:
         raise InputError(f"Cannot load the rig in {path}: {error} If it is damaged, restore it.") from error
 
@@ -85,20 +102,24 @@ def _trial_entry(trial: Trial) -> dict[str, Any]:
     return {"note": trial.note, "undone": trial.undone} | signals
 
 
-def _journal(document: dict[str, Any]) -> Journal:
+def _journal(document: dict[str, Any], archive: Archive) -> Journal:
     reference, zeros = reference_and_input(array_of(document, "reference", (-1,)), None)
-    learner = fitted_to(learner_from_dict(entry_of(document, "learner"), document["version"]), len(zeros), 0)
+    archived = document["version"] >= _ARCHIVED and "index" in document
+    version = entry_of(document, "learner_version" if archived else "version", int)
+    learner = fitted_to(learner_from_dict(entry_of(document, "learner"), version), len(zeros), 0)
     limits, following = entry_of(document, "limits", dict | None), entry_of(document, "next_input")
-    if limits is not None:
-        limits = Limits(*(array_of(limits, f.name, infinite=True) for f in dataclasses.fields(Limits)))
+    limits = None if limits is None else limits_in(limits)
     if following is not None:
         following = within(limits, array_of(document, "next_input", zeros.shape))
     growth_limit = as_growth_limit(float(array_of(document, "growth_limit", infinite=True)))
-    dt, entries = as_sampling_time(entry_of(document, "dt")), entry_of(document, "trials", list)
-    if len(entries) != entry_of(document, "count", int):
-        raise InputError(f"it holds {len(entries)} trials, but its 'count' is {document['count']}.")
+    dt, count = as_sampling_time(entry_of(document, "dt")), entry_of(document, "count", int)
     journal = Journal(learner, reference, limits, growth_limit, dt, following)
-    records = tuple(_trial(journal, entry) for entry in entries)
+    if archived:
+        records = archive.trials(document["index"], count)
+    else:
+        records = tuple(_trial(journal, entry) for entry in entry_of(document, "trials", list))
+    if len(records) != count:
+        raise InputError(f"it holds {len(records)} trials, but its 'count' is {count}.")
     if following is None and all(trial.undone for trial in records):
         raise InputError("it has neither a trial nor a 'next_input'.")
     return dataclasses.replace(journal, records=records)

@@ -191,6 +191,15 @@ def check_uncertainty(disturbance: Any) -> None:
     instance("disturbance", disturbance, get_args(Uncertainty), "a jilc.Disturbance or Realization")
 
 
+def with_alternatives(disturbance: Uncertainty, problem: Problem) -> Uncertainty:
+    """`disturbance`, with the `alternatives` of a measured plant as its models unless it has its own."""
+    models = problem.plant.alternatives
+    if models is None or isinstance(disturbance, Realization):
+        return disturbance
+    disturbance = disturbance or Disturbance()
+    return disturbance.replace(models=models) if disturbance.models is None else disturbance
+
+
 def is_random(disturbance: Uncertainty) -> bool:
     return isinstance(disturbance, Disturbance) and disturbance.is_random
 

@@ -4,9 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jilc.checks import Value, choice, is_traced, real
 from jilc.errors import warn
@@ -73,8 +71,3 @@ def _warn_of_the_hold(coefficients: Coefficients, dt: float) -> None:
             f'{wanted[worst]:.3g} to {held[worst]:.3g}. Pass method="tustin", which gives '
             f'{mapped[worst]:.3g}, or method="zoh" if the real controller is held too.'
         )
-
-
-def control(system: Matrices, x: Array, error: Array) -> tuple[Array, Array]:
-    """The controller's next state and its output."""
-    return jnp.sum(system.A * x[None], axis=1) + system.B * error, jnp.sum(system.C * x) + system.D * error

@@ -9,9 +9,9 @@ import numpy as np
 from jilc.checks import Value, count, instance, is_traced, parameter, real
 from jilc.errors import InputError, unknown
 from jilc.plants.base import Plant
+from jilc.plants.limits import Limits
 from jilc.simulation.delay import detect_delay
 from jilc.simulation.feedback import Feedback
-from jilc.simulation.limits import Limits
 from jilc.simulation.operating_point import warn_of_a_jump
 from jilc.simulation.rollout import Surroundings
 
@@ -95,6 +95,8 @@ class Problem(eqx.Module):
         self.plant, self.bounds, self.limits, self.feedback = plant, bounds, limits, feedback
         self.reference, self.u0 = reference_and_input(reference, u0)
         self.delay = detect_delay(plant, self.u0) if delay is None else count("delay", delay)
+        if feedback is not None:
+            self.plant = plant.beside(feedback.matrices)
         if self.delay >= len(self.u0):
             raise InputError(f"A delay of {self.delay} leaves no sample to track. Lengthen the reference.")
         if not is_traced(plant, self.reference, self.u0) and plant.origin is None:

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jilc.plants.base import Plant
-from jilc.plants.linear_systems import Matrices
-from jilc.simulation.feedback import control
-from jilc.simulation.limits import Limits
+from jilc.plants.limits import Limits
+from jilc.plants.linear_systems import Matrices, control
 from jilc.simulation.vectorise import vectorised
 
 

@@ -89,7 +89,9 @@ def run_trials(
         kept = History(u, y, None if theta is None else jnp.where(alive, theta, 0)) if history else None
         return _Carry(state, wanted, u, y, alive, jax.lax.stop_gradient(ceiling), peak), (curves, alive, kept)
 
-    around, state = problem.surroundings(), begin(learner, u0)
+    around = problem.surroundings()
+    learner = learner.for_task(*around)
+    state = begin(learner, u0)
     first = _Carry(
         state=state,
         wanted=u0,

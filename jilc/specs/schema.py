@@ -40,6 +40,12 @@ class PlantTable(SystemTable):
     example: str | None = None
     python: str | None = None
     fitted: str | None = None
+    frf: str | list[str] | None = None
+    frf_columns: str | None = None
+    loop: str | None = None
+    uncertainty: float | Vector | None = None
+    order: int | None = None
+    continuous: bool | None = None
     params: dict[str, Any] | None = None
     dt: float | None = None
     delay: int = 0

@@ -12,10 +12,14 @@ from jilc.errors import InputError, unknown
 from jilc.files.fit_file import load_fit
 from jilc.files.learner_file import load_learner
 from jilc.files.python_object import load_object
+from jilc.files.response_plant import measured_plant
 from jilc.fitting.result import Fit
 from jilc.learners.base import Learner
+from jilc.learners.models import ModelLearner
+from jilc.learners.nonlinear import NonlinearILC
 from jilc.learners.q_filter import QFilter
 from jilc.learners.registry import DEFAULT_LAW, law_named
+from jilc.learners.tunable import LONG
 from jilc.plants.base import Plant
 from jilc.plants.delayed import Delayed
 from jilc.plants.lti import from_lti
@@ -24,6 +28,7 @@ from jilc.simulation.disturbance import Disturbance
 from jilc.simulation.feedback import Feedback
 from jilc.simulation.lifted import linearise
 from jilc.simulation.problem import Problem
+from jilc.simulation.survey import survey
 from jilc.specs.schema import FeedbackTable, PlantTable, SignalTable, SystemTable
 
 _SYSTEM = ("num", "den", "A", "B", "C", "D", "discrete")
@@ -52,9 +57,13 @@ def _system(table: SystemTable, dt: float | None, others: str) -> tuple[Any, ...
 
 
 def plant_from(table: PlantTable, folder: Path) -> Source:
+    if table.frf is not None:
+        _only(table, "frf", "frf", "frf_columns", "loop", "uncertainty", "order", "continuous", "dt", "delay")
+        names = [table.frf] if isinstance(table.frf, str) else table.frf
+        return Source(measured_plant([folder / name for name in names], **table.given("frf"))[0])
     if table.example is None and table.python is None and table.fitted is None:
         _only(table, "a linear system", *_SYSTEM, "dt", "delay", "x0")
-        system = _system(table, table.dt, "example, python or fitted")
+        system = _system(table, table.dt, "example, python, fitted or frf")
         return Source(from_lti(system, table.dt, delay=table.delay, x0=table.x0))
     if table.example is not None:
         _only(table, "example", "example", "params", "delay")
@@ -120,7 +129,7 @@ def learner_from(table: dict[str, Any], folder: Path, problem: Problem) -> Learn
     if file is not None:
         if "type" in table:
             raise InputError("type has no meaning beside file. Remove one of them.")
-        return load_learner(folder / file).replace(**fields)
+        return load_learner(folder / file, problem.plant).replace(**fields)
     law, filtered = law_named(name)
     if not fields:
         return name
@@ -129,7 +138,9 @@ def learner_from(table: dict[str, Any], folder: Path, problem: Problem) -> Learn
         raise unknown(f"key of {law.__name__}", key, [*own, "cutoff", "order", "type", "file"])
     smoothing = {key: fields.pop(key) for key in ("cutoff", "order") if key in fields and key not in own}
     if "model" in own and "model" not in fields:
-        fields["model"] = linearise(problem)
+        fields["model"] = _model_for(law, problem)
+    if isinstance(fields.get("limits"), dict):
+        raise InputError("The law takes the problem's limits. Put them under [limits].")
     missing = dataclasses.MISSING
     needed = [key for key, field in own.items() if field.default is field.default_factory is missing]
     for key in [*needed, *["cutoff"] * bool(filtered or smoothing)]:
@@ -138,3 +149,10 @@ def learner_from(table: dict[str, Any], folder: Path, problem: Problem) -> Learn
                 f"{key} is missing. Add it, or give type alone for a start derived from the plant."
             )
     return QFilter(law(**fields), **smoothing) if smoothing else law(**fields)
+
+
+def _model_for(law: type[Learner], problem: Problem) -> Any:
+    if issubclass(law, NonlinearILC):
+        return problem
+    slim = issubclass(law, ModelLearner) and problem.horizon > LONG
+    return survey(problem).facts.steady_model if slim else linearise(problem)

@@ -13,9 +13,9 @@ from jilc.atomic import PathLike
 from jilc.errors import InputError
 from jilc.files.python_object import load_object
 from jilc.learners.base import Learner
+from jilc.plants.limits import Limits
 from jilc.signals import as_input
 from jilc.simulation.disturbance import Disturbance
-from jilc.simulation.limits import Limits
 from jilc.simulation.problem import Bounds, Problem
 from jilc.specs import sections
 from jilc.specs.schema import Document, read_tables

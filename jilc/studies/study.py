@@ -10,7 +10,7 @@ from jilc.checks import count, is_traced
 from jilc.errors import InputError
 from jilc.learners.base import Learner
 from jilc.simulation.batch import Job, Progress, choose_lanes, evaluate
-from jilc.simulation.disturbance import Uncertainty, as_key, is_random
+from jilc.simulation.disturbance import Uncertainty, as_key, is_random, with_alternatives
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
 from jilc.simulation.single import checked
@@ -54,6 +54,7 @@ def study(
     if is_traced(problem, learner, disturbance):
         raise InputError("study needs concrete values. Inside jit or grad, map jilc.simulate with jax.vmap.")
     learner, trials = checked(problem, learner, trials, disturbance)
+    disturbance = with_alternatives(disturbance, problem)
     samples, key = count("samples", samples, 1), as_key(seed)
     memory.require(24 * samples * (trials + 3), f"{samples:,} realizations of {trials} trials")
     job = _StudyJob(problem, learner, disturbance)

@@ -19,7 +19,14 @@ from jilc.checks import Value, count, instance, real
 from jilc.errors import InputError, unknown
 from jilc.learners.base import Learner
 from jilc.simulation.batch import Job, Progress, choose_lanes, evaluate
-from jilc.simulation.disturbance import Disturbance, Realization, Uncertainty, as_key, is_random
+from jilc.simulation.disturbance import (
+    Disturbance,
+    Realization,
+    Uncertainty,
+    as_key,
+    is_random,
+    with_alternatives,
+)
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
 from jilc.simulation.single import checked
@@ -114,6 +121,7 @@ def sweep(
         (3, 2)
     """
     learner, trials = checked(problem, learner, trials, disturbance)
+    disturbance = with_alternatives(disturbance, problem)
     instance("over", over, Mapping, 'a dictionary such as {"lam": [0.5, 1, 2]}')  # type: ignore[type-abstract]
     if len(over) not in (1, 2):
         raise InputError(f"A sweep takes one or two names, but got {len(over)}.")

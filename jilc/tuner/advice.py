@@ -10,11 +10,12 @@ from jilc.certificate.convergence import condition_of
 from jilc.errors import InputError
 from jilc.learners.registry import name_of
 from jilc.simulation.batch import Progress
-from jilc.tuner.diagnosis import causes
+from jilc.tuner.diagnosis import causes, saturates
 from jilc.tuner.floor import NEAR_THE_FLOOR, began_at_the_floor, has_learned, noise_floor, round_off
 from jilc.tuner.outcome import Outcome
 from jilc.tuner.procedure import optimise
 from jilc.tuner.result import Advice, Tuning
+from jilc.tuner.search import HOPELESS
 from jilc.tuner.starts import Starts, given_starts
 from jilc.tuner.task import Task
 
@@ -49,7 +50,9 @@ def explained(tuning: Tuning, task: Task, learner: Starts, progress: Progress | 
         wider = attempt({"growth_limit": int(np.ceil(2 * tuned.growth))})
         by_chance = f"{_NOTHING_TO_LEARN} Chance alone can then take a trial past the limit on growth."
         return dataclasses.replace(tuning, causes=(by_chance,), advice=(wider,) if wider else ())
-    relaxed = attempt(_WITHOUT_19) if uses_19 else None
+    # Dropping (19) allows bolder steps, which cannot help where the cautious ones blow up.
+    hopeless = task.surveyed.facts.is_long and tuned.growth > HOPELESS
+    relaxed = attempt(_WITHOUT_19) if uses_19 and not hopeless else None
     if tuning.feasible and not (relaxed or weak):
         return tuning
     laws, last_resorts = _alternatives(tuning, task, learner)
@@ -85,9 +88,9 @@ def _error(task: Task, outcome: Outcome) -> float:
 def _alternatives(
     tuning: Tuning, task: Task, learner: Starts
 ) -> tuple[list[dict[str, Any]], Iterator[dict[str, Any]]]:
-    """Laws that are always tried, one with a model and one without; and what is tried if all else fails."""
+    """Laws that are always tried, and what is tried if all else fails."""
     own, derived = name_of(tuning.learner), learner is None or isinstance(learner, str | type)
-    free = task.options.free
+    free, facts = task.options.free, task.surveyed.facts
 
     def laws(*names: str) -> list[dict[str, Any]]:
         others = (name for name in names if name != own or not derived or free is not None)
@@ -95,15 +98,19 @@ def _alternatives(
 
     def last_resorts() -> Iterator[dict[str, Any]]:
         yield from [{"peak_input": None}] if task.goal.peak_input < np.inf else []
-        yield from laws("PDILC+Q", "AdaptiveNormOptimalILC")
+        yield from laws("PDILC+Q", *([] if facts.is_long else ["AdaptiveNormOptimalILC"]))
+        yield from laws("NonlinearILC") if len(facts.models) > 1 else []
         yield {"trials": 4 * task.trials}
 
-    return laws("NormOptimalILC", "PDILC"), last_resorts()
+    usual = ["FrequencyILC"] if facts.is_long else ["NormOptimalILC", "PDILC"]
+    return laws(*usual, *["ConstrainedILC"] * saturates(task)), last_resorts()
 
 
 def _short_run(task: Task, learner: Starts, **changes: Any) -> Outcome | None:
     """How a tuning with these changes ends, on a share of the budget. None if it cannot be run."""
     changes |= {"budget": _SHORT * task.options.budget, "schedule": False, "anneal": False}
+    if task.surveyed.facts.is_long:  # Its few candidates would not repay the compilation of a gradient.
+        changes["method"] = "evolution"
     task = task._replace(options=dataclasses.replace(task.options, **changes))
     try:
         starts = given_starts(learner, task.problem, task.surveyed.facts)

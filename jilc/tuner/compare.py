@@ -1,6 +1,7 @@
 """`compare`: tune several laws on the same realizations and budget, and rank them."""
 
 import dataclasses
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from jilc.learners.registry import name_of
 from jilc.simulation.batch import Progress
 from jilc.simulation.disturbance import Uncertainty
 from jilc.simulation.problem import Problem
+from jilc.symbols import legible
 from jilc.tuner.diagnosis import causes
 from jilc.tuner.options import OF_ONE_LAW, Options, taking_options
 from jilc.tuner.procedure import tune_law
@@ -59,12 +61,14 @@ class Comparison:
         return draw_comparison(self.ranking, ax)
 
     def __repr__(self) -> str:
-        return "\n".join(
+        ranked = (
             f"{name}: {tuning.validation.tuned.score}"
             + (", with a model" if tuning.learner.uses_model else "")
             + ("" if tuning.feasible else ", not feasible")
             for name, tuning in self.ranking.items()
         )
+        skipped = (f"{name} was skipped. {why}" for name, why in self.skipped.items())
+        return legible("\n".join([*ranked, *skipped]), sys.stdout)
 
 
 @taking_options("problem laws trials disturbance seed", without=OF_ONE_LAW, method="evolution")
@@ -78,12 +82,13 @@ def compare(
 ) -> Comparison:
     """Tune several laws on one problem, and rank them, to see which suits the plant.
 
-    Each gets the runs that `tune` would give the costliest of them. The method is evolution by default,
-    since that compiles no second program for gradients. Ctrl-C keeps the laws that have been started.
+    Each gets the runs that `tune` would give the costliest of them. `ConstrainedILC` and `NonlinearILC`,
+    which cost far more and have little to tune, may get fewer. The method is evolution by default, since
+    that compiles no second program for gradients. Ctrl-C keeps the laws that have been started.
 
     Args:
         laws: names, classes or learners to start from, or a dictionary that names them. By default,
-            every built-in law, and two of them with a Q filter as well.
+            every built-in law that suits the problem, and two of them with a Q filter as well.
         options
 
     Examples:
@@ -92,14 +97,16 @@ def compare(
         ['NormOptimalILC', 'PILC']
     """
     task = Task.of(problem, disturbance, options)
-    usual = [name for law in registrations().values() for name in law.compared]
-    entrants, skipped, tunings = _entrants(task, usual if laws is None else laws), {}, {}
+    usual, skipped = _usual_laws(task) if laws is None else (laws, {})
+    entrants, tunings = _entrants(task, usual), {}
+    task.warn_of_a_breach([starts[0] for starts in entrants.values()])
     for name, starts in list(entrants.items()):
         if task.slopes.breach and space_of(starts[0]).needs_one_sign:
             skipped[name] = f"Its estimator needs a gain of one sign. {task.slopes.breach}"
             del entrants[name]
-    budgets = [task.budget_for(starts[0]) for starts in entrants.values()]
-    allowed = min(budgets, key=lambda each: each.runs, default=None)
+    budgets = {name: task.budget_for(starts[0]) for name, starts in entrants.items()}
+    ranks = {name: (space_of(entrants[name][0]).optimises, each.runs) for name, each in budgets.items()}
+    allowed = budgets[min(ranks, key=ranks.__getitem__)] if ranks else None
     stopped = False
     for index, (name, starts) in enumerate(entrants.items()):
 
@@ -111,7 +118,9 @@ def compare(
             skipped[name] = "The comparison was interrupted."
             continue
         try:
-            tunings[name] = tune_law(task, starts, allowed, report)
+            own = min(budgets[name], allowed, key=lambda each: each.runs)
+            own = allowed if own.runs == allowed.runs else own._replace(validations=allowed.validations)
+            tunings[name] = tune_law(task, starts, own, report)
             stopped = tunings[name].interrupted
         except InputError as error:
             skipped[name] = str(error)
@@ -124,6 +133,18 @@ def compare(
     if not best.feasible:
         warn(" ".join(["No law keeps the limits and learns. Do not run any of them.", *causes(task, False)]))
     return Comparison(ranking, skipped, allowed.runs)
+
+
+def _usual_laws(task: Task) -> tuple[Any, dict[str, str]]:
+    """The names of the laws that suit the problem, and why each of the others does not."""
+    reasons = {
+        name: law.space.left_out(task.problem, task.surveyed.facts)
+        for law in registrations().values()
+        for name in law.compared
+    }
+    return [name for name, why in reasons.items() if not why], {
+        name: why for name, why in reasons.items() if why
+    }
 
 
 def _entrants(task: Task, laws: Sequence[Starts] | Mapping[str, Starts]) -> dict[str, list[Learner]]:

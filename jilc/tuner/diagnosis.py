@@ -10,13 +10,17 @@ from jilc.tuner.task import Task
 _GROWS = 30.0
 _WIDELY = 3.0
 _SLOW = 10.0
+_SHOWN = 500
 _JUMPS = "The plant jumps, as with dry friction, so a small change of input can have a large effect."
 
 
 def causes(task: Task, uses_19: bool) -> list[str]:
     """Each thing about the plant that stands in the way, the gravest first."""
     facts, slopes = task.surveyed.facts, task.slopes
-    G = facts.models[-1][facts.delay :, : facts.horizon]
+    if facts.is_long:  # The first part of the response shows all that matters here.
+        G = np.tril(scipy.linalg.toeplitz(facts.response[facts.delay :][:_SHOWN]))
+    else:
+        G = facts.models[-1][facts.delay :, : facts.horizon]
     jumps = continuity(task.problem, task.disturbance, slopes.inputs).jumps
     with np.errstate(all="ignore"):
         found = [
@@ -70,16 +74,24 @@ def _unstable_zero(G: np.ndarray) -> str | None:
 
 
 def _saturation(task: Task) -> str | None:
-    problem, limits = task.problem, task.problem.limits
-    u = np.asarray(plant_input(problem, task.surveyed.tracking_input))
+    u = np.asarray(plant_input(task.problem, task.surveyed.tracking_input))
     peak, most = float(np.abs(u).max()), float(task.goal.peak_input)
     if peak > most:
         return f"Tracking takes an input of about {peak:.3g}, and peak_input is {most:.3g}."
-    if limits is None:
-        return None
+    return f"The input is at its limits for {_held(task):.0%} of the trial." if saturates(task) else None
+
+
+def saturates(task: Task) -> bool:
+    return _held(task) > 0.1
+
+
+def _held(task: Task) -> float:
+    """The share of the tracking trial in which the input is at a limit."""
+    if (limits := task.problem.limits) is None:
+        return 0.0
+    u = np.asarray(plant_input(task.problem, task.surveyed.tracking_input))
     steps = np.abs(np.diff(u, prepend=limits.before_trial()))
-    held = np.mean((u <= limits.u_min) | (u >= limits.u_max) | (steps >= limits.rate * (1 - 1e-6)))
-    return f"The input is at its limits for {held:.0%} of the trial." if held > 0.1 else None
+    return float(np.mean((u <= limits.u_min) | (u >= limits.u_max) | (steps >= limits.rate * (1 - 1e-6))))
 
 
 def _varying_gain(task: Task) -> str | None:

@@ -17,6 +17,8 @@ from jilc.tuner.select import leaders, ranked, score, tightened
 from jilc.tuner.state import Candidate, Stage, State, record
 
 _REPAIRS = 3
+HOPELESS = 1e3
+"""On a long trial, a law is given up if the best that was scouted passes a limit by this factor."""
 
 
 def first_state(evaluator: Evaluator) -> State:
@@ -38,6 +40,10 @@ def first_state(evaluator: Evaluator) -> State:
 def search(evaluator: Evaluator, state: State, boxes: list[Box]) -> Stage:
     yield state, "compiling"
     state, seeds = yield from _scout(evaluator, state, boxes)
+    if evaluator.task.surveyed.facts.is_long and seeds[0].fitness.excess > np.log(HOPELESS):
+        state = state._replace(finalists=(), reason="the search was given up: all that it scouted blew up")
+        yield state, "validating"
+        return state
     state = yield from _optimise(evaluator, state, seeds)
     state = yield from _repair(evaluator, state)
     if evaluator.task.options.schedule:

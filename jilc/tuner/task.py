@@ -10,7 +10,7 @@ from jilc.certificate.slopes import Slopes, beta_f_of, sample_slopes
 from jilc.checks import is_traced
 from jilc.errors import InputError, warn
 from jilc.learners.base import Learner
-from jilc.simulation.disturbance import Uncertainty, check_uncertainty, is_random
+from jilc.simulation.disturbance import Uncertainty, check_uncertainty, is_random, with_alternatives
 from jilc.simulation.problem import Problem, check_problem
 from jilc.simulation.survey import Survey, survey
 from jilc.tuner.budget import Budget, plan
@@ -32,10 +32,8 @@ class Task(NamedTuple):
         check_uncertainty(disturbance)
         if is_traced(problem, disturbance):
             raise InputError("The tuner needs concrete values. Inside jit or grad, use jilc.simulate.")
-        surveyed = survey(problem)
+        disturbance, surveyed = with_alternatives(disturbance, problem), survey(problem)
         slopes = sample_slopes(problem, surveyed, disturbance)
-        if slopes.breach:
-            warn(f"{slopes.breach} Condition (19) cannot hold.")
         if slopes.integration:
             warn(slopes.integration)
         beta_f = beta_f_of(problem, slopes)[0] or abs(surveyed.facts.gain)
@@ -49,6 +47,11 @@ class Task(NamedTuple):
     def goal(self) -> Goal:
         asked, scale = self.options, np.sqrt(np.mean(self.problem.reference**2))
         return Goal(asked.objective, str(asked.over), scale, asked.growth_limit, asked.peak_input, None)
+
+    def warn_of_a_breach(self, learners: list[Learner]) -> None:
+        """A law that plans with a model needs no gain of one sign."""
+        if self.slopes.breach and any(condition_of(each) or not each.uses_model for each in learners):
+            warn(f"{self.slopes.breach} Condition (19) cannot hold.")
 
     def goal_for(self, learner: Learner) -> Goal:
         observed = self.options.constraint == "observed" and condition_of(learner)

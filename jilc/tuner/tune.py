@@ -46,6 +46,7 @@ def tune(
     """
     task = Task.of(problem, disturbance, options)
     starts = given_starts(learner, problem, task.surveyed.facts)
+    task.warn_of_a_breach(starts)
     result = tune_law(task, starts, task.budget_for(starts[0]), progress)
     certificate = with_doubts(result.certificate, problem, result.learner, task.trials)
     result = dataclasses.replace(result, certificate=certificate)

@@ -12,9 +12,9 @@ from jilc.certificate.reach import working_eps
 from jilc.checks import in_working_precision
 from jilc.learners.base import Learner
 from jilc.learners.pd import PILC
+from jilc.plants.linear_systems import control
 from jilc.simulation.batch import Job, choose_lanes, evaluate
 from jilc.simulation.disturbance import Disturbance
-from jilc.simulation.feedback import control
 from jilc.simulation.lifted import plant_input, respond
 from jilc.simulation.probing import response
 from jilc.simulation.problem import Problem

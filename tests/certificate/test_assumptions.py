@@ -265,12 +265,40 @@ def test_one_gap_withholds_the_guarantee(case):
     assert found.holds == ("sign" not in name)
 
 
+LONGER = jilc.Problem(LAG, np.sin(np.linspace(0, np.pi, 121)) ** 2)
+BY_FREQUENCY = [
+    ("the ends of the trial", "blind to the ends", LONGER, P),
+    ("no change in time", "varies over the trial", LONGER, jilc.PILC(np.linspace(0.3, 0.5, 120))),
+    (
+        "a gain below 1",
+        "neither learned",
+        LONGER.replace(plant=linear([1, 1], [1, 0, 0]).plant),
+        jilc.PILC(0.5, 0.5),
+    ),
+    (
+        "a response that dies away",
+        "only rough",
+        LONGER.replace(plant=linear([1], [1, -0.97]).plant),
+        jilc.PILC(0.5),
+    ),
+]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", BY_FREQUENCY, ids=lambda case: case[0])
+def test_the_frequency_test_names_what_it_cannot_see(case):
+    name, words, problem, learner = case
+    found = jilc.certify(problem, learner, test="frequency")
+    assert name in found.unmet and words in str(found) and not found.guaranteed
+    assert not {other for other, *_ in BY_FREQUENCY[1:] if other != name} & set(found.unmet)
+
+
 def test_every_assumption_has_its_case():
     source = "".join(
         path.read_text("utf-8") for path in (Path(jilc.__file__).parent / "certificate").glob("*.py")
     )
     named = re.findall(r'\b(?:Gap|broken|unproven)\)?\(\s*"(.+?)",', source)
-    assert set(named) == {case[0] for case in CASES}
+    assert set(named) == {case[0] for case in CASES + BY_FREQUENCY}
 
 
 class Started(jilc.AdaptiveILC):

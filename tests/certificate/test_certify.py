@@ -52,7 +52,7 @@ def test_uncertain_params_can_refute_a_bound():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", jilc.examples.BY_NAME)
+@pytest.mark.parametrize("name", [name for name in jilc.examples.BY_NAME if name != "stage"])  # It has none.
 def test_the_examples_declare_true_bounds(name):
     problem = jilc.examples.BY_NAME[name]()
     learner = jilc.AdaptiveILC(lam=2.0, theta_max=1.0)

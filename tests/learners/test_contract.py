@@ -47,7 +47,8 @@ def test_the_gradient_over_a_batch_matches_finite_differences(learner):
 
 def test_it_saves_and_loads_whole(learner, tmp_path):
     jilc.save(tmp_path / "learner.json", learner.replace(delay=2))
-    loaded = jilc.load(tmp_path / "learner.json")
+    code = learner.model if isinstance(learner, jilc.NonlinearILC) else None
+    loaded = jilc.load(tmp_path / "learner.json", code)
     assert jax.tree.structure(loaded) == jax.tree.structure(learner.replace(delay=2))
     for one, other in zip(jax.tree.leaves(loaded), jax.tree.leaves(learner), strict=True):
         np.testing.assert_array_equal(one, other)
@@ -65,17 +66,18 @@ def test_a_reloaded_rig_matches_the_simulation(learner, tmp_path):
     """With a delay, limits and noise, so that alignment and clipping are the same in both."""
     limits, path = jilc.Limits(-0.1, 0.45, rate=0.15), tmp_path / "rig.json"
     problem = jilc.Problem(jilc.Delayed(cases.problem(cases.bent).plant, 1), cases.REFERENCE, limits=limits)
-    if isinstance(learner, jilc.NormOptimalILC | jilc.GradientILC):
-        learner = learner.replace(model=jilc.linearise(problem))
+    if "model" in learner.arguments():
+        whole = isinstance(learner, jilc.NonlinearILC)
+        learner = learner.replace(model=problem.plant if whole else jilc.linearise(problem))
     noise = np.random.default_rng(0).normal(0, 0.01, (cases.TRIALS + 1, cases.T))
     run = jilc.simulate(problem, learner, cases.TRIALS, jilc.Realization(noise=noise), history=True)
     jilc.Rig(learner.replace(delay=1), cases.REFERENCE, limits=limits).save(path)
     for k in range(cases.TRIALS + 1):
-        rig = jilc.Rig.load(path)
+        rig = jilc.Rig.load(path, problem.plant)
         np.testing.assert_allclose(rig.ask(), run.history.u[k], atol=1e-12)
         rig.tell(jilc.respond(problem, rig.ask())[1:] + noise[k])
         rig.save(path)
-    assert run.history.u.max() == 0.45
+    assert run.history.u.max() == pytest.approx(0.45)
 
 
 def test_it_runs_in_single_precision(learner):

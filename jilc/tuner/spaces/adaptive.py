@@ -15,8 +15,17 @@ from jilc.learners.estimator import diagonal_of
 from jilc.learners.tunable import PlantFacts, Range
 from jilc.tuner.spaces.estimator import EstimatorSpace, estimator_fields
 
+_BANDS = (16, 64)
+
 
 class AdaptiveSpace(EstimatorSpace):
+    def suited(self, start: Any, facts: PlantFacts) -> Learner:
+        """A long trial gets a band, as wide as the plant's memory within reason."""
+        if not facts.is_long or start.law.band is not None or start.law.theta0.ndim == 2:
+            return start
+        sizes = np.cumsum(np.abs(facts.response[facts.delay :]))
+        return start.replace(band=int(np.clip(np.searchsorted(sizes, 0.99 * sizes[-1]) + 1, *_BANDS)))
+
     def starts(self, law: type[AdaptiveILC], facts: PlantFacts) -> list[AdaptiveILC]:
         gain, size = facts.gain, facts.horizon
         epsilon = 0.01 * abs(gain)
@@ -27,8 +36,7 @@ class AdaptiveSpace(EstimatorSpace):
         ]
         # The law divides by θ̂ + λ/(γ₁²θ̂) on the diagonal, and by θ̂ below it. When the two together are
         # a multiple of the plant's own response, it is a damped inverse, and the error falls monotonically.
-        model = facts.models[-1][facts.delay :, :size]
-        response = np.array([np.mean(np.diagonal(model, -lag)) for lag in range(size)])
+        response = facts.response[facts.delay :]
         first, energy = 0.2 * gain, 1e3 * facts.input_scale**2
         for damping in (2.0, 5.0):
             theta0 = np.concatenate([[first], damping * response[1:]])

@@ -8,6 +8,7 @@ from jilc.errors import InputError, unknown
 from jilc.learners.base import Learner
 from jilc.learners.hooks import registered
 from jilc.learners.tunable import PlantFacts, Range
+from jilc.simulation.problem import Problem
 
 Law = TypeVar("Law", bound=Learner)
 
@@ -15,12 +16,23 @@ Law = TypeVar("Law", bound=Learner)
 class SearchSpace(Generic[Law]):
     """Most laws supply only `starts` and `tunable`.
 
-    The first five methods stand behind those of `TuningHooks`, which describes them. The tuner calls them
-    through the learner, so that a user's subclass can override them.
+    The five methods from `starts` on stand behind those of `TuningHooks`, which describes them. The tuner
+    calls them through the learner, so that a user's subclass can override them.
     """
 
     needs_one_sign: ClassVar[bool] = False
     """Whether the law cannot learn on a plant whose input gain changes sign."""
+
+    optimises: ClassVar[bool] = False
+    """Whether each update is an optimisation of its own. `compare` then spares the other laws its budget."""
+
+    def suited(self, start: Learner, facts: PlantFacts) -> Learner:
+        """`start`, with any setting that is not searched chosen for this plant."""
+        return start
+
+    def left_out(self, problem: Problem, facts: PlantFacts) -> str | None:
+        """Why `compare` should not run the law on this problem unless it is asked to."""
+        return None
 
     def starts(self, law: type[Law], facts: PlantFacts) -> list[Law]:
         raise InputError(f"{law.__name__} cannot derive a start from the plant. Pass an instance of it.")

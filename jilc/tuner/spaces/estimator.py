@@ -11,6 +11,7 @@ from jilc.errors import InputError
 from jilc.learners.base import Learner
 from jilc.learners.estimator import EstimatingLearner, diagonal_of
 from jilc.learners.tunable import PlantFacts, Range
+from jilc.simulation.problem import Problem
 from jilc.tuner.spaces.base import SearchSpace, tunable_fields
 
 
@@ -58,6 +59,10 @@ class EstimatorSpace(SearchSpace):
 
 
 class AdaptiveNormOptimalSpace(EstimatorSpace):
+    def left_out(self, problem: Problem, facts: PlantFacts) -> str | None:
+        too_long = f"It factors a T×T matrix in every trial, which takes too long at T = {problem.horizon:,}."
+        return too_long if facts.is_long else None
+
     def starts(self, law: type, facts: PlantFacts) -> list[Learner]:
         gain, energy, impulse = facts.gain, facts.input_scale**2, np.eye(1, facts.horizon)[0]
         peak = np.sign(gain) * facts.peak_gain

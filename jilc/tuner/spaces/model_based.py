@@ -1,10 +1,18 @@
 """The search spaces of the laws that carry a model."""
 
+from collections.abc import Collection
+from typing import Any
+
 import numpy as np
 
+from jilc.learners.frequency import FrequencyILC
 from jilc.learners.model_based import GradientILC, NormOptimalILC
+from jilc.learners.nonlinear import NonlinearILC
 from jilc.learners.tunable import PlantFacts, Range
+from jilc.simulation.problem import Problem
 from jilc.tuner.spaces.base import SearchSpace
+
+_OPEN = 0.999
 
 
 class NormOptimalSpace(SearchSpace[NormOptimalILC]):
@@ -18,6 +26,57 @@ class NormOptimalSpace(SearchSpace[NormOptimalILC]):
         }
 
 
+class ConstrainedSpace(NormOptimalSpace):
+    optimises = True
+
+    def left_out(self, problem: Problem, facts: PlantFacts) -> str | None:
+        return (
+            "The problem has no limits, so it would equal NormOptimalILC." if problem.limits is None else None
+        )
+
+
+class NonlinearSpace(SearchSpace[NonlinearILC]):
+    optimises = True
+
+    def left_out(self, problem: Problem, facts: PlantFacts) -> str | None:
+        return (
+            "The plant is linear on this task, so it would equal NormOptimalILC."
+            if len(facts.models) == 1
+            else None
+        )
+
+    def starts(self, law: type[NonlinearILC], facts: PlantFacts) -> list[NonlinearILC]:
+        return [
+            law(facts.plant, lam) for lam in np.geomspace(0.01 * facts.gain**2, 0.1 * facts.peak_gain**2, 4)
+        ]
+
+    def tunable(self, learner: NonlinearILC, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
+        # An unstable plant's peak gain is huge, so the range reaches down to its input gain.
+        decades = 4 + 2 * np.log10(facts.peak_gain / abs(facts.gain))
+        return {"lam": Range.around(learner.lam, facts.peak_gain**2, decades, 2, per_step=True)}
+
+
+class FrequencySpace(SearchSpace[FrequencyILC]):
+    def starts(self, law: type[FrequencyILC], facts: PlantFacts) -> list[FrequencyILC]:
+        pairs = ((1e-4, 0.5), (1e-2, 0.2), (1e-1, 0.9))
+        return [law(facts.steady_model, lam * facts.peak_gain**2, 0.8, cutoff) for lam, cutoff in pairs]
+
+    def tunable(self, learner: FrequencyILC, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
+        full = self.with_room_for(learner, ("lam", "cutoff"), facts.horizon)
+        lowest = min(0.01, 10 / facts.horizon, float(full.cutoff))
+        return {
+            "lam": Range.around(full.lam, facts.peak_gain**2, 8, 1),
+            "gain": Range.around(full.gain, 1.0, 1.3, 0.25),
+            "cutoff": Range(full.cutoff, lowest, max(_OPEN, float(full.cutoff))),
+        }
+
+    def with_room_for(self, learner: FrequencyILC, free: Collection[str], horizon: int) -> FrequencyILC:
+        """A field that is tuned gets the number that its None stands for."""
+        if "lam" in free and learner.lam is None:
+            learner = learner.replace(lam=learner.usual_lam(horizon))
+        return learner.replace(cutoff=_OPEN) if "cutoff" in free and learner.cutoff is None else learner
+
+
 class GradientSpace(SearchSpace[GradientILC]):
     def starts(self, law: type[GradientILC], facts: PlantFacts) -> list[GradientILC]:
         return [law(model, gain / facts.peak_gain**2) for model in _models(facts) for gain in (0.1, 1.0)]
@@ -26,7 +85,9 @@ class GradientSpace(SearchSpace[GradientILC]):
         return {"gain": Range.around(learner.gain, facts.peak_gain**-2, 3, 2, per_step=True)}
 
 
-def _models(facts: PlantFacts) -> list[np.ndarray]:
+def _models(facts: PlantFacts) -> list[Any]:
     """The plant's Jacobians; that of a time-invariant linear plant as its impulse response."""
+    if facts.is_long:
+        return [facts.steady_model]
     steady = all(np.allclose(G[1:, 1:], G[:-1, :-1], rtol=0, atol=1e-9 * abs(G).max()) for G in facts.models)
     return [G[:, 0] if steady else G for G in facts.models]

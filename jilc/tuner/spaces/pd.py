@@ -39,7 +39,8 @@ def _gain_range(start: Value, facts: PlantFacts) -> Range:
 
 def _rise(facts: PlantFacts) -> int:
     """How many samples the impulse response takes to peak."""
-    return int(np.argmax(np.abs(facts.models[0][facts.delay :, 0])))
+    response = facts.response if facts.is_long else facts.models[0][:, 0]
+    return int(np.argmax(np.abs(response[facts.delay :])))
 
 
 def _lead_range(start: Value, facts: PlantFacts) -> Range:

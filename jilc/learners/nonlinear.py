@@ -1,0 +1,122 @@
+"""Nonlinear model-based ILC, after Volckaert, Diehl and Swevers's generalised norm-optimal ILC."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jilc.checks import Value, count, in_working_precision, instance, parameter
+from jilc.errors import InputError
+from jilc.learners.annealing import AnnealingLearner
+from jilc.learners.base import Signal, each_run, over_time
+from jilc.learners.convolution import padded
+from jilc.learners.models import is_problem
+from jilc.learners.tracking import Path, path_under, tracked
+from jilc.plants.base import Plant
+from jilc.plants.closed_loop import as_controller, closed
+from jilc.plants.linear_systems import Matrices
+from jilc.plants.stepwise import flattened, state_count
+
+_USUAL_ITERATIONS = 4
+
+
+class NonlinearILC(AnnealingLearner):
+    """A law for plants that are far from linear and have a good model. Each update has two steps.
+
+    First it corrects the model: it finds the signal α, added to the input, with which the model best
+    repeats the last trial, and adds what is left to the output. Then it minimises |e|² + lam·|Δu|² on
+    that corrected model. Both steps take time linear in T.
+
+    Args:
+        model: a plant, or a `Problem`, whose feedback then counts too.
+        lam: the price of changing the input. Scalar or [T].
+        mu: the price of α. A high one corrects the output alone. None takes `lam`.
+        iterations: the most that each step may take.
+        feedback: the controller that runs beside the learned input. None takes the problem's.
+        reference: the task's, from which the law knows the output. A simulation or a rig fills it in.
+        anneal: factors on lam, as for `AdaptiveILC`.
+
+    Examples:
+        >>> arm = jilc.examples.arm()
+        >>> model = arm.plant.with_params(arm.plant.params | {"m": 0.45})
+        >>> errors = jilc.simulate(arm, jilc.NonlinearILC(model, lam=1e-4), trials=5).rms_error
+        >>> bool(errors[-1] < 1e-3 * errors[0])
+        True
+    """
+
+    model: Plant
+    lam: Value = parameter("lam", (0, 1), "positive")
+    mu: Value = parameter("mu", (0, 1), "positive", optional=True, default=None)
+    iterations: int = eqx.field(static=True, default=20, converter=lambda n: count("iterations", n, 1, 1000))
+    feedback: Matrices | None = eqx.field(default=None, converter=as_controller)
+    reference: Value = parameter("reference", (1,), optional=True, default=None)
+
+    def __init__(
+        self,
+        model: Any,
+        lam: Value,
+        mu: Value = None,
+        *,
+        iterations: int = 20,
+        feedback: Any = None,
+        reference: Value = None,
+        anneal: Value = None,
+        delay: int | None = None,
+    ) -> None:
+        if is_problem(model):
+            reference = model.reference if reference is None else reference
+            model, feedback = model.plant, model.feedback if feedback is None else feedback
+        instance("model", model, Plant, "a plant or a Problem (NormOptimalILC takes a matrix)")
+        self.model, self.lam, self.mu, self.iterations = model, lam, mu, iterations
+        self.feedback, self.reference, self.anneal, self.delay = feedback, reference, anneal, delay
+
+    @property
+    def uses_model(self) -> bool:
+        return True
+
+    def check_horizon(self, horizon: int) -> None:
+        super().check_horizon(horizon)
+        self._check_lengths(horizon, lam=self.lam.shape, mu=jnp.shape(1 if self.mu is None else self.mu))
+
+    def for_task(self, reference: Value, controller: Any, limits: Any) -> Self:
+        return self.replace(
+            reference=reference, feedback=controller if self.feedback is None else self.feedback
+        )
+
+    def init(self, u0: Signal) -> Any:
+        return self._first_count()
+
+    def update(self, state: Any, u: Signal, e: Signal) -> tuple[Any, Signal]:
+        size, delay = len(u), self.delay or 0
+        if self.reference is None or len(self.reference) != size + delay + 1:
+            raise InputError("NonlinearILC needs the task's reference y_d(0..T). Pass reference=.")
+        first, step = flattened(
+            in_working_precision(closed(self.model, self.feedback, self.reference)).prepared()
+        )
+        state, slowing = self._slowing(state, u)
+        prices = (over_time(self.lam if self.mu is None else self.mu, u), slowing * over_time(self.lam, u))
+        seen, free = padded(jnp.ones(size), delay, 0), padded(jnp.ones(size), 0, delay) > 0
+        weights = jnp.stack([jnp.stack([seen, padded(x.reshape(-1), 0, delay)], axis=1) for x in prices])
+
+        def learn(u: Array, e: Array) -> Array:
+            applied, e = jnp.concatenate([u, jnp.full(delay, u[-1])]), padded(e, delay, 0)
+
+            # One scan runs both steps, so that they are compiled once. The second aims at the output of the
+            # first plus the error, from the input of the first.
+            def solve(carry: tuple[Path, Array], weights: Array) -> tuple[tuple[Path, Array], Array]:
+                path = tracked(step, *carry, weights, free, self.iterations)
+                return (path, path.signals.at[:, 0].add(e)), path.signals[:size, 1]
+
+            measured = jnp.stack([self.reference[1:] - e, applied], axis=1)
+            repeating, following = jax.lax.scan(solve, (path_under(step, first, applied), measured), weights)[
+                1
+            ]
+            return u + following - repeating
+
+        return state, each_run(learn, u, e)
+
+    def cost(self, horizon: int) -> float:
+        states = state_count(self.model) + 2 + (0 if self.feedback is None else len(self.feedback.B))
+        return 2.0 * _USUAL_ITERATIONS * horizon * (500 + states**3)
