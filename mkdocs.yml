@@ -10,6 +10,7 @@ theme:
 nav:
   - index.md
   - tutorial.md
+  - motion.md
   - Describe the task: [plants.md, specs.md, fitting.md, signals.md]
   - Find a learner: [learners.md, simulation.md, tuning.md]
   - Check it and run it: [certificate.md, studies.md, rig.md]
