@@ -15,6 +15,7 @@ from jilc.learners.registry import known_laws
 from jilc.plants.base import Plant
 from jilc.plants.limits import Limits
 from jilc.plants.linear_systems import Matrices
+from jilc.simulation.problem import Problem
 
 FORMAT, VERSION = "jilc.learner", 3
 _STRUCTURED = 3
@@ -41,13 +42,13 @@ def absent_plants(learner: Learner) -> dict[str, AbsentPlant]:
     return {name: x for name, x in learner.law.arguments().items() if isinstance(x, AbsentPlant)}
 
 
-def completed(learner: Learner, plant: Plant | None) -> Learner:
+def completed(learner: Learner, plant: Plant | Problem | None) -> Learner:
     """A stored learner, with the code of its model if it needs that."""
     if not (absent := absent_plants(learner)):
         return learner
     if plant is None:
         raise InputError(NEEDS_CODE)
-    plant = getattr(plant, "plant", plant) if hasattr(plant, "reference") else plant  # A Problem serves too.
+    plant = plant.plant if isinstance(plant, Problem) else plant
     instance("plant", plant, Plant, "a jilc plant")
     return learner.replace(**{name: with_code(each, plant) for name, each in absent.items()})
 

@@ -54,14 +54,11 @@ class ModelLearner(AnnealingLearner):
     model: Value = eqx.field(converter=as_model)
 
     def __check_init__(self) -> None:
-        if self._has_states or is_traced(self.model):
-            parts = (
-                [] if is_traced(self.model) else [np.append(part, self.model.D) for part in self.model[1:3]]
-            )
-        else:
-            parts = [self.model]
         if not self._has_states and len(set(self.model.shape)) > 1:
             raise InputError(f"A matrix model must be [T, T], but has shape {self.model.shape}.")
+        if is_traced(model := self.model):
+            return
+        parts = [np.append(part, model.D) for part in (model.B, model.C)] if self._has_states else [model]
         if not all(part.any() for part in parts):
             raise InputError("model is all zeros, so nothing can be learned from it. See jilc.linearise.")
 
