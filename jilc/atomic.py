@@ -6,6 +6,7 @@ import secrets
 from pathlib import Path
 
 from jilc.errors import InputError
+from jilc.held_files import explained, patiently
 
 PathLike = str | os.PathLike[str]
 
@@ -20,11 +21,10 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        patiently(lambda: os.replace(draft, target))
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror}. Check the path, its permissions and the free space."
-        ) from error
+        remedy = "Check the path, its permissions and the free space."
+        raise InputError(f"Cannot write {path}: {explained(error, target, remedy)}") from error
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()

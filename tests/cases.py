@@ -4,10 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jilc
+from jilc.signals import write_signals
 
 T = 12
 TRIALS = 6
 REFERENCE = np.sin(np.pi * np.arange(T + 1) / T)
+TIME = 0.1 * np.arange(T + 1)
 RESPONSE = 0.5 ** np.arange(T)
 NOISE = jilc.Disturbance(w=0.01, delta=0.01)
 
@@ -28,6 +30,13 @@ def lifted(a=0.5, b=1.0):
     """The closed form of `lag`, as a matrix."""
     lags = np.subtract.outer(np.arange(T), np.arange(T))
     return np.where(lags >= 0, b * a ** np.abs(lags), 0)
+
+
+def machine(gain=1.0):
+    """Runs the input in the folder `rig` on `lag`, and names the log."""
+    u = np.loadtxt("rig/input.csv", skiprows=1)
+    write_signals("log.csv", {"time": TIME, "u": u, "y": np.r_[0, lifted(b=gain) @ u]})
+    return "log.csv"
 
 
 LEARNERS = {

@@ -42,6 +42,12 @@ def fixtures():
 
 
 @pytest.fixture
+def logs(fixtures):
+    """Small synthetic logs, each with a kind of fault that measured ones have."""
+    return fixtures / "logs"
+
+
+@pytest.fixture
 def cli(tmp_path, monkeypatch):
     """Runs `jilc ...` in this process, in an empty folder."""
     from jilc.cli.main import run

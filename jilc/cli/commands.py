@@ -14,6 +14,7 @@ SUMMARIES = {
     "tune": "Find the parameters with which a learner tracks best.",
     "study": "Measure how robust a learner is, over many random runs.",
     "compare": "Tune several laws, and rank them, to see which suits the plant.",
+    "inspect": "Show what jilc sees in a signal file.",
     "fit": "Fit a model of the plant to logged data, to tune a learner on.",
     "frf": "Estimate a frequency response, or see the plant that one gives.",
     "rig": "Run a learner on a real machine, through files.",

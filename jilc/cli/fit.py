@@ -13,10 +13,23 @@ from jilc.cli.terminal import finish, number, progress_bar, say, table, warn
 from jilc.errors import InputError
 from jilc.files.documents import to_json
 from jilc.files.fit_file import save_fit
+from jilc.files.python_object import load_object
+from jilc.fitting.diagnosis import percent
 from jilc.fitting.fit import fit
-from jilc.fitting.log_files import LogReader
+from jilc.fitting.log_files import LogReader, Wanted
+from jilc.simulation.feedback import Feedback
 
 _logs, _model, _check = under("The logs"), under("The model"), under("Checking the model")
+_loop = under("A log in closed loop")
+_INPUT_FILE = "The file with the input, if it is not in the log. Give one for each log."
+_WINDOW = (
+    "Use only this part, in seconds from the first sample (in samples without dt). Either end may be empty."
+)
+_SAME_ROW = "Whether the output responds in the row of its input. Default: the data decide."
+_FEEDBACK = "The controller that ran: the gains KP,KI,KD, or a jilc.Feedback as FILE.py:NAME."
+_FEEDFORWARD = (
+    "The input's column is only what was added to the controller's action. If nothing was: -u none."
+)
 
 
 def command(
@@ -25,7 +38,16 @@ def command(
     u: Annotated[str | None, _logs("--input", "-u", help="The input's column. Default: u or input.")] = None,
     y: Annotated[str | None, _logs("--output", "-y", help="The output's. Default: y or output.")] = None,
     dt: Annotated[float | None, _logs(help="The sampling time in seconds. Default: from the files.")] = None,
-    model: Annotated[str | None, _model(help="Its kind: linear, nonlinear or auto (the default).")] = None,
+    input_file: Annotated[list[Path] | None, _logs(metavar="FILE", help=_INPUT_FILE)] = None,
+    window: Annotated[str | None, _logs(metavar="START:END", help=_WINDOW)] = None,
+    decimate: Annotated[int, _logs(metavar="N", help="Filter, and fit at a rate that is N times lower.")] = 1,
+    same_row: Annotated[bool | None, _logs("--same-row/--no-same-row", help=_SAME_ROW)] = None,
+    feedback: Annotated[str | None, _loop(help=_FEEDBACK)] = None,
+    reference: Annotated[str | None, _loop(help="The reference's column or file. Default: r or ref.")] = None,
+    feedforward: Annotated[bool, _loop("--feedforward", help=_FEEDFORWARD)] = False,
+    model: Annotated[
+        str | None, _model(help="Its kind: linear, nonlinear, mass or auto (the default).")
+    ] = None,
     order: Annotated[int | None, _model(help="How many states it has. Default: found from the data.")] = None,
     delay: Annotated[int | None, _model(help="Its dead time in samples. Default: found too.")] = None,
     plant: Annotated[str | None, _model(metavar="FILE.py:NAME", help="Fit your own plant instead.")] = None,
@@ -53,19 +75,30 @@ def command(
         raise InputError("--hold-out and the --validation options both choose what to check on. Give one.")
     if not validation and bool(validation_input) != bool(validation_output):
         raise InputError("Give both --validation-input and --validation-output, or a file with --validation.")
-    own = own_plant(plant)
-    reader = LogReader(own.dt if own and dt is None else dt, **reading)
-    records = reader.records(logs, u, y)
+    if feedback is None and (reference or feedforward):
+        raise InputError(
+            "--reference and --feedforward describe a closed loop. Give its controller with --feedback."
+        )
+    require_folder(out)
+    own, edges = own_plant(plant), _window(window)
+    reader = LogReader(own.dt / max(decimate, 1) if own and own.dt and dt is None else dt, **reading)
+    wanted = Wanted(u, y, reference, feedback is not None)
+    records = reader.records(logs, wanted, input_file or ())
     name = reader.output_name
     check: Any = 0.25 if hold_out is None else hold_out
     if separate:
-        check = reader.records(validation or logs, validation_input or u, validation_output or y)
+        check = reader.records(
+            validation or logs, wanted._replace(u=validation_input or u, y=validation_output or y)
+        )
         if any(np.array_equal(one.y, other.y) for one in check for other in records):
             raise InputError("A validation record is among the fitted ones. Check on other data.")
-    require_folder(out)
     names = None if free is None else [part.strip() for part in free.split(",")]
     with progress_bar() as progress:
         options = given(order=order, delay=delay, dt=reader.dt, free=names, seed=seed)
+        options |= given(window=edges, decimate=decimate, same_row=same_row)
+        if feedback is not None:
+            options |= {"feedback": _controller(feedback, reader.dt), "reference": reader.references}
+            options["feedforward"] = feedforward or u == "none"
         result = fit(records, own or model or "auto", validation=check, progress=progress, **options)
     files = {"plant": out / "plant.json", "summary": out / "fit.json", "figure": out / "fit.png"}
     summary = result.summary() | {"files": {key: str(path) for key, path in files.items()}}
@@ -77,18 +110,44 @@ def command(
     finish(as_json, summary, lambda: _show(summary), ok=not result.poor)
 
 
+def _window(text: str | None) -> tuple[float | None, float | None] | None:
+    if text is None:
+        return None
+    try:
+        start, end = (float(edge) if edge.strip() else None for edge in text.split(":"))
+    except ValueError:
+        raise InputError(f"--window must be START:END, such as 2:10.5 or 2: or :10, not {text!r}.") from None
+    return start, end
+
+
+def _controller(text: str, dt: float | None) -> Feedback:
+    if ".py" in text:
+        return load_object(text, (Feedback,))
+    try:
+        kp, ki, kd = (float(gain) for gain in text.split(","))
+    except ValueError:
+        raise InputError(
+            f"--feedback must be three gains, such as 2,0.5,0, or FILE.py:NAME, not {text!r}."
+        ) from None
+    if dt is None and (ki or kd):
+        raise InputError("The gains KI and KD need the sampling time. Give it with --dt.")
+    return Feedback.pid(kp, ki, kd, dt=dt) if dt else Feedback(kp)
+
+
 def _show(summary: dict[str, Any]) -> None:
     gain, noise, relative = summary["input_gain"], summary["noise"], summary["validation_relative"]
     kind = "your own plant" if summary["model"] == "own" else f"{summary['model']}, order {summary['order']}"
-    held_out = "nothing was held out"
+    kind = "a mass with friction" if summary["model"] == "mass" else kind
+    held_out, whole = "nothing was held out", "tracking error" if summary["closed_loop"] else "output's std"
     if relative is not None:
-        held_out = f"{number(summary['validation_rmse'])}, or {number(100 * relative)}% of the output's std"
+        held_out = f"{number(summary['validation_rmse'])}, or {number(100 * relative)}% of the {whole}"
     rows = [
         ("model", kind + (", varying over the trial" if summary["time_varying"] else "")),
         ("delay in samples", summary["delay"]),
         ("sampling time", "not known" if summary["dt"] is None else f"{summary['dt']:g} s"),
-        ("input gain", f"{number(gain['typical'])} ± {gain['doubt']:.0%}"),
-        (f"RMSE on {summary['samples']} fitted samples", number(summary["rmse"])),
+        ("input gain", f"{number(gain['typical'])} ± {percent(gain['doubt'])}"),
+        ("samples", f"{summary['samples']:,}"),
+        ("RMSE on fitted data" + ", in closed loop" * summary["closed_loop"], number(summary["rmse"])),
         ("RMSE on held-out data", held_out),
         ("noise", f"{number(noise['w'])}, with a correlation of {noise['colour']:.2f}"),
         ("plausible models", summary["models"] or "one: the fit is exact"),

@@ -40,7 +40,7 @@ def show(
     It writes frf.png and frf.json, and exits with 1 if the fit is doubtful.
     """
     require_folder(out)
-    plant, data = measured_plant(files, **response, **{k: x for k, x in reading.items() if k != "time"})
+    plant, data = measured_plant(files, **response, reading=reading)
     assert plant.origin is not None
     used = (data.hertz > 0) & (data.hertz * plant.dt <= 0.5)
     misses = np.abs(plant.response(data.hertz[used]) / data.response[:, used] - 1)

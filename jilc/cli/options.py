@@ -29,6 +29,14 @@ _READING = Group(
     time=Annotated[str | None, _reading(help="The column that holds the time, or none. Default: detected.")],
     decimal=Annotated[str | None, _reading(help="The decimal mark, a point or a comma. Default: detected.")],
     encoding=Annotated[str | None, _reading(help="The text encoding, such as cp1252. Default: detected.")],
+    data_line=Annotated[
+        int | None, _reading(metavar="N", help="The line of the first sample. Default: detected.")
+    ],
+    sheet=Annotated[str | None, _reading(help="A workbook's sheet. Default: the only one with numbers.")],
+    resample=Annotated[
+        bool | None,
+        _reading("--resample", help="Interpolate a file whose times are uneven, or at another rate."),
+    ],
 )
 _LIMITS = Group(
     u_min=Annotated[float | None, _limit(help="The lowest input that it can apply.")],
@@ -80,7 +88,9 @@ def first_input(u0: str | None, horizon: int, dt: float | None, reading: dict[st
     try:
         return float(u0)
     except ValueError:
-        return as_input(read_signal(u0, dt=dt, **reading | {"time": None}), horizon, u0)
+        shared = {key: reading[key] for key in ("decimal", "encoding", "resample") if key in reading}
+        read = read_signal(u0, dt=dt, expected=(horizon, horizon + 1), **shared)
+        return as_input(read, horizon, u0)
 
 
 def own_plant(name: str | None) -> Plant | None:

@@ -33,6 +33,7 @@ _ROWS = 12
 _GROWTH = "Stop when a trial's RMS error exceeds this multiple of the first trial's."
 _APPLIED = "The column of the input that was really applied, or none. Default: u, if there is one."
 _stop, _inputs, _log = under("Safety"), under("The input files"), under("The log")
+_MARK = "Their decimal mark from now on. LabVIEW in many languages needs a comma, and reads 0.5 as 0."
 
 
 def start(
@@ -50,6 +51,7 @@ def start(
     growth_limit: Annotated[float, _stop(help=_GROWTH)] = GROWTH_LIMIT,
     extension: Annotated[str, _inputs("--format", help=f"Their format: {', '.join(EXTENSIONS)}.")] = "csv",
     header: Annotated[bool, _inputs(help="Whether they begin with a row of column names.")] = True,
+    input_decimal: Annotated[str, _inputs(metavar="MARK", help=_MARK)] = ".",
     reading: Reading,
     as_json: Json = False,
 ) -> None:
@@ -64,7 +66,7 @@ def start(
     limits = options.limits_from(None, clipping | given(rest=rest))
     rig = Rig(law, wanted.values[0], first, limits=limits, growth_limit=growth_limit, dt=dt)
     rig._rehearse()
-    with Folder.created(home, rig, Layout(extension, header)) as folder:
+    with Folder.created(home, rig, Layout(extension, header, input_decimal)) as folder:
         steps = len(rig.reference) - 1
         _report(folder, as_json, lambda: say(f"Started. Each trial takes {steps} inputs, u(0..{steps - 1})."))
 
@@ -97,9 +99,15 @@ def tell(
         _report(folder, as_json, lambda: say(text + source))
 
 
-def ask(home: Home, as_json: Json = False) -> None:
-    """Write the next input again. It changes nothing else."""
+def ask(
+    home: Home,
+    input_decimal: Annotated[str | None, _inputs(metavar="MARK", help=_MARK)] = None,
+    as_json: Json = False,
+) -> None:
+    """Write the next input again. It leaves the trials as they are."""
     with Folder.opened(home) as folder:
+        if input_decimal is not None:
+            folder.lay_out(folder.layout._replace(decimal=input_decimal))
         folder.hand_out()
         _report(folder, as_json)
 
@@ -135,9 +143,14 @@ def resume(home: Home, growth_limit: Annotated[float, _stop(help=_GROWTH)], as_j
 
 
 def _report(folder: Folder, as_json: bool, first: Callable[[], None] | None = None, **more: Any) -> None:
-    rig = folder.rig
+    rig, stale = folder.rig, folder.tidy()
+    for message in stale.values():
+        warn(f"warning: {message}")
     paths = {"input": folder.next_input, "best_input": folder.best_input} | more
-    files = {name: str(path) if path and path.exists() else None for name, path in paths.items()}
+    files = {
+        name: str(path) if path and path.exists() and path not in stale else None
+        for name, path in paths.items()
+    }
     summary = rig.summary() | {"files": files}
 
     def show() -> None:
@@ -145,7 +158,8 @@ def _report(folder: Folder, as_json: bool, first: Callable[[], None] | None = No
             first()
         if rig.stopped:
             say(f"STOPPED. {rig.stopped} There is no next input.")
-            say(f"The best input so far is that of trial {summary['best_trial']}: {folder.best_input}")
+            where = files["best_input"] or "its file is out of date"
+            say(f"The best input so far is that of trial {summary['best_trial']}: {where}")
             say("If the trial was faulty, use `jilc rig undo`. To go on anyway, use `jilc rig resume`.")
         else:
             say(f"The input for trial {len(rig.trials)} is in {folder.next_input}")

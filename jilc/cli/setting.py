@@ -95,8 +95,7 @@ def _problem(
     reading: Reading,
 ) -> Spec:
     if Path(problem).suffix.lower() in _TABLES and plant is None:
-        text = {key: value for key, value in reading.items() if key != "time"}
-        found: Spec | Source = Source(measured_plant([problem], **response, **text)[0])
+        found: Spec | Source = Source(measured_plant([problem], **response, reading=reading)[0])
     elif response:
         raise InputError(
             f"--{next(iter(response)).replace('_', '-')} goes with a frequency response as PROBLEM."

@@ -11,15 +11,18 @@ from jilc.files.documents import read_document, write_document
 from jilc.files.entries import array_of, entry_of
 from jilc.files.plant_entry import by_name, params_like
 from jilc.fitting.findings import Findings, Trace
-from jilc.fitting.model import GeneralModel, Units, general_model_in, shapes
+from jilc.fitting.model import MASS, GeneralModel, Units, general_model_in, shapes
+from jilc.fitting.preparation import Loop
 from jilc.fitting.result import Fit
 from jilc.fitting.spread import Gain
 from jilc.plants.base import Plant, as_sampling_time
+from jilc.plants.closed_loop import as_matrices
 from jilc.plants.delayed import Delayed
+from jilc.plants.linear_systems import Matrices
 from jilc.plants.params import leaf_names
 from jilc.simulation.disturbance import Disturbance
 
-FORMAT, VERSION = "jilc.fit", 1
+FORMAT, VERSION = "jilc.fit", 2
 
 _LEVELS = ("w", "delta", "colour", "repeating_w")
 _DIVERGED = 1e100
@@ -40,6 +43,10 @@ def save_fit(path: PathLike, fit: Fit) -> None:
         "models": None if noise.models is None else by_name(noise.models),
         "input_gain": found.gain._asdict(),
         "input_range": found.input_range,
+        "output_range": found.output_range,
+        "size": found.size,
+        "same_row": found.same_row,
+        "loop": found.loop and found.loop._asdict() | {"controller": found.loop.controller._asdict()},
         "warnings": fit.warnings,
         "fitted": [_trace_entry(trace) for trace in found.fitted],
         "held_out": [_trace_entry(trace) for trace in found.held_out],
@@ -82,7 +89,7 @@ def _fit(document: dict[str, Any], given: Plant | None) -> Fit:
     entry, dt = entry_of(document, "plant", dict), as_sampling_time(entry_of(document, "dt"))
     delay, kind = count("delay", entry_of(document, "delay")), entry_of(entry, "type")
     fitted, held_out = (tuple(map(_trace, entry_of(document, key, list))) for key in ("fitted", "held_out"))
-    if not fitted or delay >= len(fitted[0].measured):
+    if not fitted or delay >= len(fitted[0].measured) * fitted[0].stride:
         raise InputError("'fitted' holds no record that is longer than the delay.")
     free: tuple[str, ...] = ()
     added = 0
@@ -100,23 +107,47 @@ def _fit(document: dict[str, Any], given: Plant | None) -> Fit:
     gain = Gain(*(float(array_of(entry_of(document, "input_gain"), name)) for name in Gain._fields))
     low, high = array_of(document, "input_range", (2,)).tolist()
     findings = Findings(fitted, held_out, (low, high), gain, delay, dt, free, added)
+    if document["version"] > 1:
+        findings = _with_logs(findings, document)
     if not findings.outputs.std() > 0:
         raise InputError("the outputs in 'fitted' are constant.")
     return Fit(plant, _disturbance(document, plant), _texts(document, "warnings"), findings)
+
+
+def _with_logs(findings: Findings, document: dict[str, Any]) -> Findings:
+    """What version 2 adds."""
+    size, loop = entry_of(document, "size", list | None), entry_of(document, "loop", dict | None)
+    if size is not None:
+        size = tuple(map(int, array_of(document, "size", (2,), sign="positive")))
+    if loop is not None:
+        parts = [entry_of(entry_of(loop, "controller"), name) for name in Matrices._fields]
+        loop = Loop(
+            as_matrices("controller", parts), float(array_of(loop, "tracking_error", sign="non-negative"))
+        )
+    low, high = array_of(document, "output_range", (2,)).tolist()
+    return findings._replace(
+        same_row=entry_of(document, "same_row", bool), loop=loop, size=size, extent=(low, high)
+    )
 
 
 def _trace(entry: Any) -> Trace:
     measured, scored = array_of(entry, "measured", (-1,)), count("scored", entry_of(entry, "scored"))
     if scored >= len(measured):
         raise InputError("'scored' is past the end of its record.")
-    return Trace(measured, array_of(entry, "simulated", measured.shape), scored)
+    return Trace(
+        measured,
+        array_of(entry, "simulated", measured.shape),
+        scored,
+        count("stride", entry.get("stride", 1), 1),
+    )
 
 
 def _general_plant(entry: dict[str, Any], delay: int, dt: float | None) -> Plant:
     stored = entry_of(entry, "params", dict)
     keys = ("x0", "bias", "gain")
     sizes = (len(array_of(stored, key, (-1,))) if key in stored or key == "x0" else 0 for key in keys)
-    wanted = shapes(*sizes)
+    order, neurons, terms = sizes
+    wanted = shapes(*MASS) if "push" in stored else shapes(order, neurons, terms)
     for key in sorted(stored.keys() - wanted.keys()):
         raise InputError(f"the parameter {key!r:.40} does not match the rest.")
     params = {name: array_of(stored, name, shape) for name, shape in wanted.items()}

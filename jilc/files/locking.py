@@ -9,6 +9,7 @@ import filelock
 
 from jilc.atomic import PathLike
 from jilc.errors import InputError
+from jilc.held_files import explained
 
 PATIENCE = 120.0
 
@@ -23,7 +24,8 @@ def locked(path: PathLike) -> Iterator[None]:
     except filelock.Timeout as error:
         raise InputError(f"Another command has held {path} for {PATIENCE:g} s. Let it finish.") from error
     except OSError as error:
-        raise InputError(f"Cannot lock {path}: {error.strerror}. Check the path and its folder.") from error
+        cause = explained(error, lock.lock_file, "Check the path and its folder.")
+        raise InputError(f"Cannot lock {path} with {lock.lock_file}: {cause}") from error
     try:
         yield
     finally:

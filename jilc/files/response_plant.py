@@ -8,6 +8,7 @@ import numpy as np
 from jilc.atomic import PathLike
 from jilc.errors import InputError
 from jilc.plants.measured import Measured, from_frf
+from jilc.signals.reading import table_options
 from jilc.signals.response_file import FrequencyResponse, read_frf
 
 
@@ -18,8 +19,7 @@ def measured_plant(
     loop: str | None = None,
     frf_columns: str | None = None,
     uncertainty: Any = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
+    reading: dict[str, Any] | None = None,
     **fitting: Any,
 ) -> tuple[Measured, FrequencyResponse]:
     """The plant, and the data. A given `uncertainty` replaces that of the files."""
@@ -30,7 +30,7 @@ def measured_plant(
             'Say what was measured, with loop (--loop): "open" for the plant alone, or "closed" for the '
             "response from the feedforward input to the output with the controller running."
         )
-    each = [read_frf(path, frf_columns, decimal=decimal, encoding=encoding) for path in paths]
+    each = [read_frf(path, frf_columns, **table_options(reading or {})[0]) for path in paths]
     hertz = each[0].hertz
     for path, other in zip(paths, each, strict=True):
         if other.hertz.shape != hertz.shape or not np.allclose(other.hertz, hertz, rtol=1e-4, atol=0):

@@ -4,20 +4,32 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jilc.fitting.preparation import Loop
 from jilc.fitting.records import rms
 from jilc.fitting.spread import Gain
 
 
 class Trace(NamedTuple):
-    """A record's output beside a free run. The samples from `scored` on count towards the error."""
+    """A record's output beside a free run. The samples from `scored` on count towards the error.
+
+    A long one keeps only every `stride`-th sample.
+    """
 
     measured: np.ndarray
     simulated: np.ndarray
     scored: int
+    stride: int = 1
 
     @property
     def error(self) -> np.ndarray:
         return (self.measured - self.simulated)[self.scored :]
+
+
+def thinned(traces: tuple[Trace, ...], stride: int) -> tuple[Trace, ...]:
+    kept = (
+        Trace(t.measured[::stride], t.simulated[::stride], -(-t.scored // stride), stride) for t in traces
+    )
+    return tuple(trace._replace(scored=min(trace.scored, len(trace.measured) - 1)) for trace in kept)
 
 
 def error_of(traces: tuple[Trace, ...]) -> float:
@@ -28,10 +40,14 @@ class Findings(NamedTuple):
     """The runs of a model beside the data, and what was measured on the way.
 
     Attributes:
-        fitted: the final model on the records.
-        held_out: a model on data that it was not fitted to. Empty if nothing was held out.
+        fitted: the model on the records that it was fitted to.
+        held_out: the model on other data. Empty if nothing was held out.
         free: the fitted parameters of a user's own plant.
         added_delay: the dead time that the fit put in front of a user's own plant.
+        same_row: whether the logs' outputs were moved a row later.
+        loop: the controller that ran during the logs.
+        size: how many records and samples there were, those that were held out of them included.
+        extent: the least and the greatest output among those.
     """
 
     fitted: tuple[Trace, ...]
@@ -42,6 +58,20 @@ class Findings(NamedTuple):
     dt: float | None
     free: tuple[str, ...] = ()
     added_delay: int = 0
+    same_row: bool = False
+    loop: Loop | None = None
+    size: tuple[int, int] | None = None
+    extent: tuple[float, float] | None = None
+
+    @property
+    def output_range(self) -> tuple[float, float]:
+        return self.extent or (float(self.outputs.min()), float(self.outputs.max()))
+
+    @property
+    def scale(self) -> float:
+        """What an error is compared with. In closed loop even a useless model follows the reference."""
+        spread = float(self.outputs.std())
+        return spread if self.loop is None else min(spread, self.loop.tracking_error or spread)
 
     @property
     def outputs(self) -> np.ndarray:

@@ -1,44 +1,46 @@
 """`fit`: from logged records to a plant, its uncertainty, and its error on held-out data."""
 
 import dataclasses
-import functools
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jilc.checks import choice, count
+from jilc.checks import choice, count, instance
 from jilc.errors import InputError
-from jilc.fitting import records as logs
-from jilc.fitting.diagnosis import diagnose
-from jilc.fitting.findings import Findings, Trace, step_noise
-from jilc.fitting.general import Data
-from jilc.fitting.linear import refitted
+from jilc.fitting import records as logs, same_row as rows
+from jilc.fitting.checking import Split
+from jilc.fitting.choice import Choice, Option, choose
+from jilc.fitting.diagnosis import Evidence, diagnose
+from jilc.fitting.findings import Findings, error_of, thinned
 from jilc.fitting.model import Units, general_model_in
 from jilc.fitting.own import fit_own, free_leaves, leaf_names
-from jilc.fitting.prediction import run_from, warm_up
+from jilc.fitting.preparation import Loop, decimated, slowness, windowed, with_controller
 from jilc.fitting.records import Record
 from jilc.fitting.result import Fit
-from jilc.fitting.search import Progress, Search, restarted
-from jilc.fitting.solver import Solution
+from jilc.fitting.search import Progress
+from jilc.fitting.simulated import Data
 from jilc.fitting.spread import uncertainty
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.delayed import Delayed
 from jilc.simulation.delay import detect_delay
+from jilc.simulation.feedback import Feedback
 
-KINDS = ("auto", "linear", "nonlinear")
+KINDS = ("auto", "linear", "nonlinear", "mass")
 MOST_STATES = 10
+_MOST_SHOWN = 100_000
 
 
-class _Fitted(NamedTuple):
-    """The fit and its rivals, its delay, and a function that fits the same structure to other records."""
+class _Logs(NamedTuple):
+    """The records as they are fitted, any separate ones to check on, and what was noticed in them."""
 
-    solutions: list[Solution]
-    delay: int
-    again: Callable[[list[Record]], Solution]
-    free: tuple[str, ...] = ()
+    records: list[Record]
+    separate: list[Record]
+    same_row: bool
+    loop: Loop | None
+    notices: list[str]
 
 
 def fit(
@@ -52,23 +54,37 @@ def fit(
     validation: Any = 0.25,
     seed: int = 0,
     progress: Progress | None = None,
+    window: tuple[float | None, float | None] | None = None,
+    decimate: int = 1,
+    same_row: bool | None = None,
+    feedback: Feedback | None = None,
+    reference: Any = None,
+    feedforward: bool = False,
 ) -> Fit:
     """Fit a differentiable plant to logged records, by its simulation error.
 
     Args:
         records: one pair (u, y), or a list of them. u(t) and y(t) are taken at the same instants, from
             t = 0. y has one sample more than u, or as many, and then the last u is not used.
-        model: "linear"; "nonlinear", which adds a small network; "auto", which takes the simplest that
-            the data support; or a plant of your own, whose `params` are the first guess.
+        model: "linear"; "nonlinear", which adds a small network; "mass", with friction; "auto", which
+            takes the simplest that the data support; or a plant of your own, whose `params` are the
+            first guess.
         order: the number of states of a general model. It is found unless given.
         delay: u(t) first moves y(t + 1 + delay). For a general model it is found unless given.
             For a plant of your own, it is a dead time to put in front.
         dt: the sampling time in seconds, which the plant then carries.
         free: the names of the `params` of your own plant to fit. By default, all.
         validation: the share of the data to hold out for the check, 0 for none, or separate records.
-            A share is held out of a second fit; the model that is returned has seen all of `records`.
         seed: of the starting points and of the spread of models.
         progress: called with the fraction done and a line of text.
+        window: the start and the end of the part to use, from each record's first sample. They are in
+            seconds, or in samples if there is no `dt`.
+        decimate: fit a plant that is sampled this many times more slowly. `delay` then counts its samples.
+        same_row: whether y(t) already responds to u(t). None lets the data decide, for a general model.
+        feedback: the controller that ran during the records. Errors are then those of the closed loop.
+        reference: what that controller followed, shaped like y: one for all records, or a list that
+            goes on with those of any validation records.
+        feedforward: whether u is only what was added to the controller's action, not the whole input.
 
     Examples:
         >>> u = np.random.default_rng(0).normal(size=60)
@@ -77,43 +93,122 @@ def fit(
         >>> found["model"], found["order"], found["delay"]
         ('linear', 1, 1)
     """
-    own = isinstance(model, Plant)
-    data = logs.as_records(records)
-    logs.require_information(data, own)
-    share, separate = _validation(validation)
-    rng, dt = np.random.default_rng(count("seed", seed)), as_sampling_time(dt)
+    own, dt = isinstance(model, Plant), as_sampling_time(dt)
+    given, (share, separate) = logs.as_records(records), _validation(validation)
+    rng, decimate = np.random.default_rng(count("seed", seed)), count("decimate", decimate, 1)
     if progress is not None and not callable(progress):
         raise InputError("progress must be a function of (fraction, text).")
+    instance("same_row", same_row, (bool, type(None)), "True, False or None")
     tell = progress or (lambda fraction, text: None)
-    delay = None if delay is None else _checked_delay(delay, data)
-    if isinstance(model, Plant):
-        dt = _one_rate(model, dt)
-        fitted = _fit_own(model, data, order, delay, free, rng, tell)
+    if feedback is None:
+        if reference is not None or feedforward:
+            raise InputError(
+                "reference and feedforward describe a closed loop. Give its controller as feedback."
+            )
+        found = _in_open_loop(given, separate, window, dt, decimate, same_row, own)
+    elif decimate > 1 or same_row:
+        raise InputError("A controller runs on the logged samples, so they cannot be decimated or shifted.")
     else:
-        kind = choice("model (or a jilc plant)", model, KINDS)
-        fitted = _fit_general(kind, data, order, delay, dt, free, rng, tell)
+        found = _in_closed_loop(given, separate, window, dt, feedback, reference, feedforward)
+    data, dt = found.records, dt and float(f"{dt * decimate:.15g}")
+    logs.require_information(data, own)
+    delay, added = None if delay is None else _checked_delay(delay, data), 0
+    names: tuple[str, ...] = ()
+    if isinstance(model, Plant):
+        dt, added, leaves = _one_rate(model, dt), delay or 0, _own_leaves(model, order, free)
+        model = Delayed(model, added) if added else model
+        delay = _checked_delay(detect_delay(model, data[0].u[: logs.MOST_FITTED]), data)
+        names = tuple(leaf_names(model.params)[i] for i in leaves)
+    else:
+        order = _checked_order(choice("model (or a jilc plant)", model, KINDS), order, delay, free, data)
 
+    def fitted(split: Split, tell: Progress) -> Choice:
+        if isinstance(model, Plant):
+            return _fit_own(model, leaves, split, delay or 0, rng, tell)
+        return _fit_general(model, split, order, delay, dt, rng, tell)
+
+    split = Split.of(data, share, found.separate, delay or 0, found.loop and found.loop.controller)
+    chosen = fitted(split, tell)
     tell(0.8, "checking on held-out data")
-    best = fitted.solutions[0]
-    plant, traces = best.objective.plant(best.z), _traces(best, data)
-    plan = logs.kept_lengths(data, share, fitted.delay + logs.SHORTEST - 2) if share else None
-    held_out = _predicted(plant, traces, separate, [0] * len(separate))
-    if plan is not None:
-        kept = logs.shortened(data, plan)
-        check = fitted.again(kept)
-        held_out = _predicted(check.objective.plant(check.z), _traces(check, kept), data, plan)
+    best = chosen.option.solutions[0]
+    traces, held_out = split.fitted(best), split.held_out(best)
+    if split.kept is not data and _shows_more(error_of(held_out), error_of(traces), data):
+        whole = Split(data, [], [], split.controller)
+        again = fitted(whole, lambda fraction, text: tell(0.8 + fraction / 8, f"on all the data: {text}"))
+        other = again.option.solutions[0]
+        if again.option.flaws <= chosen.option.flaws and error_of(split.held_out(other)) < error_of(held_out):
+            chosen, best, traces, split = again._replace(refitted=True), other, whole.fitted(other), whole
 
     tell(0.9, "drawing plausible models")
-    disturbance, gain = uncertainty(fitted.solutions, data, rng)
-    u = logs.inputs(data)
-    extent, added = (float(u.min()), float(u.max())), (delay or 0) if own else 0
-    findings = Findings(traces, held_out, extent, gain, fitted.delay, dt, fitted.free, added)
+    disturbance, gain = uncertainty(chosen.option.solutions, split.kept, rng, chosen.others)
+    plant, u, y = best.objective.plant(best.z), logs.inputs(data), logs.outputs(data)
+    general, stride = (
+        general_model_in(plant),
+        -(-max(len(y), *(len(t.measured) for t in held_out), 0) // _MOST_SHOWN),
+    )
+    findings = Findings(
+        thinned(traces, stride),
+        thinned(held_out, stride),
+        (float(u.min()), float(u.max())),
+        gain,
+        (delay or 0) if general is None else general.wait,
+        dt,
+        names,
+        added,
+        found.same_row,
+        found.loop,
+        (len(data), len(y)),
+        (float(y.min()), float(y.max())),
+    )
     result = Fit(plant, disturbance, (), findings)
-    messages = diagnose(result)
-    if share and plan is None:
-        messages.append("Too little data is left to hold any out, so the model is unchecked. Log more.")
+    messages = [
+        *found.notices,
+        *diagnose(result, Evidence(chosen, split, unchecked=bool(share and not held_out))),
+    ]
     tell(1.0, "done")
     return dataclasses.replace(result, warnings=tuple(messages))
+
+
+def _in_open_loop(
+    records: list[Record],
+    separate: list[Record],
+    window: Any,
+    dt: float | None,
+    decimate: int,
+    same_row: bool | None,
+    own: bool,
+) -> _Logs:
+    records, notices = windowed(records, window, dt), []
+    logs.require_information(records, own)
+    if same_row is None and not own and decimate == 1 and rows.responds_in_its_row(records):
+        same_row, notices = True, [rows.NOTICE]
+    parts = [
+        decimated(rows.shifted(part) if same_row else part, decimate) if part else []
+        for part in (records, separate)
+    ]
+    return _Logs(parts[0], parts[1], bool(same_row), None, notices)
+
+
+def _in_closed_loop(
+    records: list[Record],
+    separate: list[Record],
+    window: Any,
+    dt: float | None,
+    feedback: Feedback,
+    reference: Any,
+    feedforward: bool,
+) -> _Logs:
+    both, errors, controller, notices = with_controller(
+        records + separate, feedback, reference, feedforward, dt
+    )
+    size = len(records)
+    loop = Loop(controller, logs.rms(logs.outputs(windowed(errors[:size], window, dt))))
+    return _Logs(windowed(both[:size], window, dt), both[size:], False, loop, notices)
+
+
+def _shows_more(held_out: float, fitted: float, records: Sequence[Record]) -> bool:
+    """Whether the held-out data show the plant in a way that the others do not, and so must be fitted too."""
+    return held_out > max(2 * fitted, 0.02 * float(logs.outputs(records).std()))
 
 
 def _validation(validation: Any) -> tuple[float, list[Record]]:
@@ -147,88 +242,64 @@ def _one_rate(plant: Plant, dt: float | None) -> float | None:
     return plant.dt or dt
 
 
-def _fit_own(
-    plant: Plant,
-    data: list[Record],
-    order: Any,
-    delay: int | None,
-    free: Any,
-    rng: np.random.Generator,
-    tell: Progress,
-) -> _Fitted:
+def _own_leaves(plant: Plant, order: Any, free: Any) -> tuple[int, ...]:
     if order is not None:
         raise InputError("A plant of your own has its own order. Leave order out.")
     if general_model_in(plant) is not None:
         raise InputError('This plant is itself a fit. Fit all the records together with model="auto".')
-    leaves = free_leaves(plant, free)
-    plant = Delayed(plant, delay) if delay else plant
-    whole_delay = _checked_delay(detect_delay(plant, data[0].u), data)
-    tell(0.0, "fitting the plant's parameters")
-    run = functools.partial(fit_own, plant, leaves, delay=whole_delay, rng=rng)
-    return _Fitted([run(data)], whole_delay, run, tuple(leaf_names(plant.params)[i] for i in leaves))
+    return free_leaves(plant, free)
 
 
-def _fit_general(
-    kind: str,
-    records: list[Record],
-    order: Any,
-    delay: int | None,
-    dt: float | None,
-    free: Any,
-    rng: np.random.Generator,
-    tell: Progress,
-) -> _Fitted:
+def _checked_order(
+    kind: str, order: Any, delay: int | None, free: Any, records: Sequence[Record]
+) -> int | None:
     if free is not None:
         raise InputError(
             "free names the params of a plant of your own. Pass that plant as model, or leave free out."
         )
-    if order is not None:
-        order = count("order", order, 1)
-        useful = [len(record.y) - (delay or 0) for record in records]
-        most = max(1, min(MOST_STATES, sum(useful) // 8, min(useful) // 2))
-        if order > most:
-            raise InputError(
-                f"order is {order}, but at most {most} states can be fitted to these {sum(useful)} samples "
-                f"(and {MOST_STATES} to any). Lower it."
-            )
-    units, frame = Units.of(records), (len(records), max(len(record.u) for record in records))
-    repeated, stops = logs.are_trials(records), logs.saturation(records)
-    data = Data(units.normalised(records), units, repeated, frame, stops, dt)
-    found = Search(data, kind, order, delay, rng, tell).run()
-    linear, extras = found[0].linear, found[0].extras
-
-    def again(kept: list[Record]) -> Solution:
-        part = data._replace(records=units.normalised(kept))
-        starts = 4 if len(logs.outputs(kept)) < 8000 else 1
-        return restarted(part, refitted(linear, part.records, data.trials), extras, rng, starts)[0].solution
-
-    return _Fitted([each.solution for each in found], linear.delay, again)
+    if order is None:
+        return None
+    order, useful = count("order", order, 1), [len(record.y) - (delay or 0) for record in records]
+    most = max(1, min(MOST_STATES, sum(useful) // 8, min(useful) // 2))
+    if order > most:
+        raise InputError(
+            f"order is {order}, but at most {most} states can be fitted to these {sum(useful)} samples "
+            f"(and {MOST_STATES} to any). Lower it."
+        )
+    if kind == "mass" and order != 2:
+        raise InputError("A mass has two states. Leave order out.")
+    return order
 
 
-def _traces(solution: Solution, records: Sequence[Record]) -> tuple[Trace, ...]:
-    """The fit on its own records. A general model has no output of its own during its dead time."""
-    objective = solution.objective
-    errors = np.split(objective.residual(solution.z) * objective.scale, np.flatnonzero(objective.first)[1:])
-    return tuple(
-        Trace(y, y - np.pad(error, (len(y) - len(error), 0)), len(y) - len(error))
-        for (_, y), error in zip(records, errors, strict=True)
+def _fit_own(
+    plant: Plant, leaves: tuple[int, ...], split: Split, delay: int, rng: np.random.Generator, tell: Progress
+) -> Choice:
+    """Only the start of a record has a known state, so a long log gives its first samples."""
+    tell(0.0, "fitting the plant's parameters")
+    records = split.kept
+    if len(logs.outputs(records)) > logs.MOST_FITTED:
+        records = logs.shortened(records, [min(len(y), logs.MOST_FITTED // len(records)) for _, y in records])
+    return Choice(
+        Option([fit_own(plant, leaves, records, delay, split.controller, rng)], frozenset(), np.nan)
     )
 
 
-def _predicted(
-    plant: Plant, fitted: Sequence[Trace], records: Sequence[Record], seen: Sequence[int]
-) -> tuple[Trace, ...]:
-    """Free runs over the records, scored past the samples that the plant has seen."""
-    scale = float(np.concatenate([trace.measured for trace in fitted]).std())
-    noise = step_noise(np.concatenate([trace.error for trace in fitted]))
-    traces = []
-    for (u, y), known in zip(records, seen, strict=True):
-        if not known and warm_up(plant) >= len(y):
-            raise InputError(
-                f"A held-out record has {len(y)} samples, and {warm_up(plant)} are needed to set its initial "
-                "state. Give a longer one, or validation=0."
-            )
-        if known < len(y):
-            known = known or warm_up(plant)
-            traces.append(Trace(y, run_from(plant, u, y[:known], scale, noise), known))
-    return tuple(traces)
+def _fit_general(
+    kind: str,
+    split: Split,
+    order: int | None,
+    delay: int | None,
+    dt: float | None,
+    rng: np.random.Generator,
+    tell: Progress,
+) -> Choice:
+    long = len(logs.outputs(split.kept)) > logs.MOST_FITTED
+    length = int(np.clip(10 * slowness(split.kept), 2000, logs.MOST_FITTED // 4)) if long else 0
+    records, units, controller = logs.segments(split.kept, length), Units.of(split.kept), split.controller
+    if controller is not None:
+        ratio = units.y_scale / units.u_scale
+        controller = controller._replace(C=ratio * controller.C, D=ratio * controller.D)
+    trials = logs.are_trials(split.kept) and len(records[0].y) == len(split.kept[0].y)
+    frame = (len(records), max(len(record.u) for record in records))
+    data = Data(units.normalised(records), units, trials, frame, logs.saturation(records), dt, controller)
+    return choose(data, split, kind, order, delay, rng, tell, length)

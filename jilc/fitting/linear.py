@@ -22,6 +22,7 @@ class Estimate(NamedTuple):
     Attributes:
         starts: the initial state of each record, [records, order].
         lags_only: whether it is a sampled chain of lags without zeros, whose poles fix the shape of num.
+        runs: its own input and output on each aligned record, if a controller changes them.
     """
 
     den: np.ndarray
@@ -31,6 +32,11 @@ class Estimate(NamedTuple):
     delay: int
     lags_only: bool
     misfit: Misfit
+    runs: Sequence[Record] | None = None
+
+    @property
+    def contrary(self) -> bool:
+        return _is_contrary(self.den, self.num)
 
     @property
     def order(self) -> int:
@@ -51,19 +57,38 @@ class Estimate(NamedTuple):
         return float(-1 / np.log(np.clip(self.slowest, 0.4, 0.995)))
 
 
-def _lagged(signal: np.ndarray, first: int, count: int) -> np.ndarray:
+def against_the_trend(gain: float, response: np.ndarray) -> bool:
+    """Whether a step response that keeps mostly to one side starts towards the other."""
+    return bool(-np.sign(gain) * response.mean() > 0.3 * rms(response))
+
+
+def _is_contrary(den: np.ndarray, num: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        return against_the_trend(num[0], scipy.signal.lfilter(num, den, np.ones(300)))
+
+
+def rated(
+    den: np.ndarray, num: np.ndarray, delay: int, error: np.ndarray, first: np.ndarray, unknowns: int
+) -> Misfit:
+    # A dead time counts for more than a pole: one that is not there hides the true input gain.
+    freedom = unknowns + 2.5 * (delay > 0)
+    # Few machines start the wrong way, but noise easily makes a model do so.
+    return misfit(error, first, freedom, freedom / 2 * np.log(len(first)) + 6 * _is_contrary(den, num))
+
+
+def lagged(signal: np.ndarray, first: int, count: int) -> np.ndarray:
     columns = np.zeros((len(signal), count))
     for column, lag in enumerate(range(first, min(first + count, len(signal)))):
         columns[lag:, column] = signal[: len(signal) - lag]
     return columns
 
 
-def _solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+def least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     size = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
     solution = scipy.linalg.lstsq(
         matrix / size, target, cond=1e-14, lapack_driver="gelsy", check_finite=False
     )
-    return solution[0] / size
+    return solution[0] / size.reshape(-1, *[1] * (target.ndim - 1))
 
 
 class _Regression:
@@ -84,23 +109,23 @@ class _Regression:
         """
         n, pulse = len(den) - 1, np.eye(1, max(map(len, self.y)))[0]
         free = scipy.signal.lfilter([1.0], den, pulse)
-        constant, free = _lagged(np.cumsum(free), 1, 1), _lagged(free, 0, n)
+        constant, free = lagged(np.cumsum(free), 1, 1), lagged(free, 0, n)
         blocks = []
         for index, (u, y) in enumerate(self.records):
-            driven = _lagged(scipy.signal.lfilter([1.0], den, np.append(u, 0.0)), 1, n)
+            driven = lagged(scipy.signal.lfilter([1.0], den, np.append(u, 0.0)), 1, n)
             parts = [driven if shape is None else driven @ shape[:, None], constant[: len(y)]]
             if past is not None:
-                parts.insert(0, -_lagged(scipy.signal.lfilter([1.0], den, past[index]), 1, n))
+                parts.insert(0, -lagged(scipy.signal.lfilter([1.0], den, past[index]), 1, n))
             blocks.append(np.column_stack([*parts, y]))
         if self.shared:
             whole = np.vstack([np.hstack([free[: len(block)], block]) for block in blocks])
-            both = _solve(whole[:, :-1], whole[:, -1])
+            both = least_squares(whole[:, :-1], whole[:, -1])
             found, starts = both[n:], np.tile(both[:n], (len(blocks), 1))
         else:
             inverse = {size: np.linalg.pinv(free[:size]) for size in set(map(len, blocks))}
             explained = [inverse[len(block)] @ block for block in blocks]
             whole = np.vstack([b - free[: len(b)] @ e for b, e in zip(blocks, explained, strict=True)])
-            found = _solve(whole[:, :-1], whole[:, -1])
+            found = least_squares(whole[:, :-1], whole[:, -1])
             starts = np.array([part[:, -1] - part[:, :-1] @ found for part in explained])
         fitted = [b[:, :-1] @ found + free[: len(b)] @ s for b, s in zip(blocks, starts, strict=True)]
         return found, starts, fitted
@@ -113,15 +138,13 @@ class _Regression:
 
     def estimate(self, den: np.ndarray, shape: np.ndarray | None = None) -> Estimate:
         found, starts, fitted = self.solve(den, shape)
-        n, samples = len(den) - 1, len(self.first)
-        # A dead time counts for more than a pole: one that is not there hides the true input gain.
-        unknowns = n + len(found) + n * (1 if self.shared else len(starts)) + 2.5 * (self.delay > 0)
-        quality = misfit(self.error(fitted), self.first, unknowns, unknowns / 2 * np.log(samples))
-        num = found[:-1] if shape is None else found[0] * shape
+        n, num = len(den) - 1, found[:-1] if shape is None else found[0] * shape
+        unknowns = n + len(found) + n * (1 if self.shared else len(starts))
+        quality = rated(den, num, self.delay, self.error(fitted), self.first, unknowns)
         return Estimate(den, num, float(found[-1]), starts, self.delay, shape is not None, quality)
 
 
-def _stable(den: np.ndarray) -> np.ndarray:
+def stable(den: np.ndarray) -> np.ndarray:
     poles = np.roots(np.nan_to_num(den, nan=0, posinf=0, neginf=0))
     size = np.abs(poles)
     if size.max(initial=0) <= _LARGEST_POLE:
@@ -147,13 +170,13 @@ def estimate(
     seen = []
     for den in [np.eye(1, order + 1)[0]] + ([] if lower is None else [np.convolve(lower.den, [1, -0.5])]):
         for _ in range(2 + steps // 3):
-            den = _stable(den + regression.corrected(den, regression.y))
+            den = stable(den + regression.corrected(den, regression.y))
             seen.append(tried(den))
     best = min(seen, key=lambda entry: entry[0])
     for _ in range(steps):
         error, den, fitted = best
         step = regression.corrected(den, fitted)
-        attempts = (tried(_stable(den + step / 3**shrink)) for shrink in range(4))
+        attempts = (tried(stable(den + step / 3**shrink)) for shrink in range(4))
         best = next((attempt for attempt in attempts if attempt[0] < error), best)
         if best[0] > 0.9999 * error:
             break
@@ -186,7 +209,7 @@ def _sampled_lags(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     A, B = held[:n, :n], held[:n, n]
     den = np.poly(A)
     response = [(np.linalg.matrix_power(A, k) @ B)[-1] for k in range(n)]
-    return _stable(den), np.convolve(den, response)[:n]
+    return stable(den), np.convolve(den, response)[:n]
 
 
 def observer_form(model: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -196,13 +219,13 @@ def observer_form(model: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return A, model.num, model.offset * np.eye(model.order)[0]
 
 
-def states(model: Estimate, u: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The states [T+1, order] of the observer form."""
+def states(model: Estimate, u: np.ndarray, start: np.ndarray, y: np.ndarray | None = None) -> np.ndarray:
+    """The states [T+1, order] of the observer form. `y` is its output, if that is known."""
     drive = np.outer(np.append(0.0, u), model.num)
     drive[0], drive[1:, 0] = start, drive[1:, 0] + model.offset
-    y = np.sum(
-        [scipy.signal.lfilter(np.eye(i + 1)[i], model.den, drive[:, i]) for i in range(model.order)], axis=0
-    )
+    if y is None:
+        parts = [scipy.signal.lfilter(np.eye(i + 1)[i], model.den, drive[:, i]) for i in range(model.order)]
+        y = np.sum(parts, axis=0)
     x = drive - np.outer(np.append(0.0, y[:-1]), model.den[1:])
     for i in reversed(range(model.order - 1)):
         x[1:, i] += x[:-1, i + 1]

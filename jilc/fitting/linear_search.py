@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jilc.fitting.arx import in_closed_loop
 from jilc.fitting.linear import Estimate, estimate, lags_estimate
 from jilc.fitting.records import Record, liveliest, outputs
 from jilc.fitting.residuals import ROUND_OFF, ranked
+from jilc.plants.linear_systems import Matrices
 
 HIGHEST_ORDER, LONGEST_DELAY = 6, 64
 """How far the search goes."""
-_SCREENED = 4000
+_SCREENED, _LONGEST_IN_A_LOOP = 4000, 24
 
 
 def linear_estimates(
@@ -36,8 +38,23 @@ def linear_estimates(
     return best_first(found)
 
 
+def loop_estimates(
+    records: Sequence[Record], controller: Matrices, order: int | None, delay: int | None
+) -> list[Estimate]:
+    """The same for a log in closed loop, which cannot have had a long delay."""
+    highest = int(np.clip(min(len(y) for _, y in records) // 6, 1, HIGHEST_ORDER))
+    delays = [delay] if delay is not None else range(min(longest_delay(records), _LONGEST_IN_A_LOOP) + 1)
+    screened = (
+        best_first([in_closed_loop(records, n, lag, controller, 3) for lag in delays])
+        for n in {order or 1, order or 2}
+    )
+    likely = {min(delays)} | {model.delay for models in screened for model in models[:2]}
+    orders = [order] if order else range(1, highest + 1)
+    return best_first([in_closed_loop(records, n, lag, controller) for lag in sorted(likely) for n in orders])
+
+
 def best_first(estimates: Sequence[Estimate]) -> list[Estimate]:
-    return ranked(estimates, lambda model: model.misfit, lambda model: model.order)
+    return ranked(estimates, lambda model: model.misfit, lambda model: model.order + 2 * model.contrary)
 
 
 def longest_delay(records: Sequence[Record]) -> int:

@@ -2,47 +2,90 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from jilc.errors import InputError
+import numpy as np
+
+from jilc.errors import InputError, warn
 from jilc.fitting.records import MOST_RECORDS, Record, as_record, require_size
-from jilc.signals import Table, read_signals, read_table
+from jilc.signals import Table, read_table
+from jilc.signals.picking import Picked, pick
+from jilc.signals.reading import table_options, together
 from jilc.signals.roles import usual_columns
+from jilc.signals.table import at
+
+
+class Wanted(NamedTuple):
+    """The columns of a log. `u` may be "none" in closed loop, and `reference` may be a file."""
+
+    u: str | None
+    y: str | None
+    reference: str | None = None
+    closed_loop: bool = False
 
 
 class LogReader:
-    """`dt` is the given rate, or that of the first file that states one. `text` is for `read_table`."""
+    """`dt` is the given rate, or the first that a file states. `reading` is as for `read_signals`."""
 
-    def __init__(self, dt: float | None, time: str | None = None, **text: Any) -> None:
-        self.dt, self.time, self.text, self.output_name = dt, time, text, "output"
+    def __init__(self, dt: float | None, time: str | None = None, **reading: Any) -> None:
+        self.dt, self.time, self.output_name = dt, time, "output"
+        self.opening, self.resample = table_options(reading)[0], reading.get("resample", False)
+        self.references: list[np.ndarray] = []
 
-    def records(self, paths: Sequence[Path], u: str | None, y: str | None) -> list[Record]:
+    def records(
+        self, paths: Sequence[Path], wanted: Wanted, input_files: Sequence[Path] = ()
+    ) -> list[Record]:
         if len(paths) > MOST_RECORDS:
             raise InputError(f"{len(paths)} files pass the limit of {MOST_RECORDS} records. Choose fewer.")
+        if input_files and len(input_files) != len(paths):
+            raise InputError(
+                f"There are {len(paths)} logs, but {len(input_files)} input files. Give one for each."
+            )
         records: list[Record] = []
-        for path in paths:
-            records.append(self._record(path, u, y))
+        for index, path in enumerate(paths):
+            records.append(self._record(path, wanted, input_files[index] if input_files else None))
             require_size(sum(len(record.y) for record in records))
         return records
 
-    def _record(self, path: Path, u: str | None, y: str | None) -> Record:
-        table = read_table(path, **self.text)
-        columns = _column(table, u, "input"), _column(table, y, "output")
-        if columns[0] == columns[1]:
-            raise InputError(f"{path}: the input and the output are the same column. Choose two.")
-        keys = [index + 1 for index in columns]
-        signals = read_signals(path, keys, time=self.time, dt=self.dt, may_end_early=keys[:1], **self.text)
-        self.dt, self.output_name = self.dt or signals.dt, table.columns[columns[1]].name or "output"
-        return as_record(signals.values[0], signals.values[1], str(path))
+    def _record(self, path: Path, wanted: Wanted, input_file: Path | None) -> Record:
+        table = read_table(path, **self.opening)
+        apart = input_file is not None
+        sources = {"output": (table, _column(table, wanted.y, "output", alone=apart))}
+        if not (wanted.closed_loop and wanted.u == "none"):
+            other = table if input_file is None else read_table(input_file, **self.opening)
+            sources["input"] = (other, _column(other, wanted.u, "input", alone=apart))
+        if wanted.closed_loop:
+            in_file = wanted.reference is not None and Path(wanted.reference).is_file()
+            other = read_table(str(wanted.reference), **self.opening) if in_file else table
+            sources["reference"] = (
+                other,
+                _column(other, None if in_file else wanted.reference, "reference", in_file),
+            )
+        elif usual_columns(table, "reference"):
+            warn(f"{path} has a reference, so a controller may have run. If so, give it with --feedback.")
+        picked: dict[str, Picked] = {}
+        for source in {id(each): each for each, _ in sources.values()}.values():
+            keys = {role: key for role, (each, key) in sources.items() if each is source}
+            if len(set(keys.values())) < len(keys):
+                raise InputError(f"{source.path}: the {' and the '.join(keys)} must be different columns.")
+            held = [key for role, key in keys.items() if role == "input"]
+            picked |= dict(zip(keys, pick(source, list(keys.values()), self.time, held), strict=True))
+        signals = together(list(picked.values()), self.dt, self.resample)
+        values = dict(zip(picked, signals.values, strict=True))
+        self.dt, self.output_name = self.dt or signals.dt, picked["output"].column.name or "output"
+        self.references += [values["reference"]] if "reference" in values else []
+        return as_record(values.get("input", 0 * values["output"]), values["output"], str(path))
 
 
-def _column(table: Table, key: str | None, role: str) -> int:
-    if key is not None:
-        return table.index(key)
-    named = usual_columns(table, role)
-    if len(named) != 1:
-        raise InputError(
-            f"{table.path}: which column is the {role}? Choose it with --{role}, by name or number, from: "
-            f"{', '.join(table.names[:50])}."
-        )
-    return named[0]
+def _column(table: Table, key: str | None, role: str, alone: bool = False) -> str | None:
+    """None stands for the only data column of a file that holds this signal `alone`."""
+    named = usual_columns(table, role) if key is None else [table.index(key)]
+    if len(named) == 1:
+        return at(named[0])
+    if alone:
+        return None
+    elsewhere = " If it is in another file, give that with --input-file." * (role == "input")
+    raise InputError(
+        f"{table.path}: which column is the {role}? Choose it with --{role}, by name or number, from: "
+        f"{', '.join(table.names[:50])}.{elsewhere}"
+    )

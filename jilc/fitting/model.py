@@ -6,12 +6,17 @@ In normalised units, with the output as the first state:
     x(t+1) = A·x + B·v + c + W_out·σ(W_in·(x, u) + bias),    σ(a) = √(0.1 + a²)
 
 gain(t) and load(t) are Chebyshev series over the trial. A model has only the terms that its params name.
+
+A mass with friction has other params, and its states are the position and the velocity over `pace`:
+
+    acceleration = push·(u + load) - viscous·velocity - |push·dry|·tanh(exp(grip)·velocity/pace)
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -44,8 +49,23 @@ class Units(NamedTuple):
         ]
 
 
-def shapes(order: int, neurons: int, terms: int) -> dict[str, tuple[int, ...]]:
+class Layout(NamedTuple):
+    """`terms` is the length of the series for gain(t) and load(t)."""
+
+    order: int
+    neurons: int = 0
+    terms: int = 0
+    mass: bool = False
+
+
+MASS = Layout(2, mass=True)
+_SUBSTEPS = 8
+
+
+def shapes(order: int, neurons: int, terms: int, mass: bool = False) -> dict[str, tuple[int, ...]]:
     """The names and shapes of a model's params."""
+    if mass:
+        return dict.fromkeys(("push", "viscous", "dry", "grip", "load", "pace"), ()) | {"x0": (order,)}
     found: dict[str, tuple[int, ...]] = {"A": (order, order), "B": (order,), "c": (order,), "x0": (order,)}
     if neurons:
         found |= {"W_in": (neurons, order + 1), "bias": (neurons,), "W_out": (order, neurons)}
@@ -56,6 +76,8 @@ def shapes(order: int, neurons: int, terms: int) -> dict[str, tuple[int, ...]]:
 
 def advance(p: Params, stops: Array | None, phase: Scalar, x: State, u: Scalar) -> State:
     """One step. `phase` runs from 0 to 1 over the trial, and `stops` bound the first state."""
+    if "push" in p:
+        return _slide(p, x, u)
     # Sums of products fuse into the loop over time; matrix products would each be a call.
     v = u
     if "gain" in p:
@@ -70,6 +92,20 @@ def advance(p: Params, stops: Array | None, phase: Scalar, x: State, u: Scalar) 
     if stops is None:
         return following
     return jnp.where(jnp.arange(len(x)) == 0, jnp.clip(following, stops[0], stops[1]), following)
+
+
+def _slide(p: Params, x: State, u: Scalar) -> State:
+    """Friction acts on the new velocity, so the steps are stable however sharply it turns."""
+    h, sharpness = 1 / _SUBSTEPS, jnp.exp(jnp.minimum(p["grip"], 12))
+    force, dry = h * p["push"] * (u + p["load"]) / p["pace"], h * jnp.abs(p["push"] * p["dry"]) / p["pace"]
+    half = h * p["viscous"] / 2
+
+    def substep(_: int, x: State) -> State:
+        turn = jnp.sqrt((sharpness * x[1]) ** 2 + 1e-8)
+        v = ((1 - half) * x[1] + force) / (1 + half + dry * sharpness * jnp.tanh(turn) / turn)
+        return jnp.stack([x[0] + h * p["pace"] * (x[1] + v) / 2, v])
+
+    return jax.lax.fori_loop(0, _SUBSTEPS, substep, x)
 
 
 class GeneralModel(Plant):
@@ -104,6 +140,17 @@ class GeneralModel(Plant):
     def _output(self, x: State) -> Scalar:
         y = self.units.y_mean + self.units.y_scale * x[0]
         return y if self.saturation is None else jnp.clip(y, self.saturation[0], self.saturation[1])
+
+    @property
+    def kind(self) -> str:
+        return "mass" if "push" in self.params else "nonlinear" if "W_in" in self.params else "linear"
+
+    def mechanics(self, params: Params) -> dict[str, np.ndarray]:
+        """The params of a mass in the user's units: mass·y″ + viscous·y′ + dry·sign(y′) = u + load."""
+        p, units, dt = {name: np.asarray(value) for name, value in params.items()}, self.units, self.dt or 1.0
+        mass = dt**2 * units.u_scale / (p["push"] * units.y_scale)
+        dry, load = np.sign(mass) * np.abs(p["dry"]) * units.u_scale, p["load"] * units.u_scale - units.u_mean
+        return {"mass": mass, "viscous": mass * p["viscous"] / dt, "dry": dry, "load": load}
 
     def delayed(self) -> Plant:
         return Delayed(self, self.wait) if self.wait else self

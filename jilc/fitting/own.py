@@ -12,11 +12,12 @@ from jaxtyping import Array
 from jilc import memory
 from jilc.checks import in_working_precision
 from jilc.errors import InputError, unknown
-from jilc.fitting.general import padded, shake
 from jilc.fitting.records import Record, outputs, rms
 from jilc.fitting.residuals import ranked
+from jilc.fitting.simulated import padded, shake
 from jilc.fitting.solver import FIXED, Objective, Solution, begin, solve
 from jilc.plants.base import Plant
+from jilc.plants.linear_systems import Matrices
 from jilc.plants.params import leaf_names
 from jilc.simulation.rollout import Surroundings, Upsets, roll_out
 
@@ -49,27 +50,35 @@ def _with_values(plant: Plant, free: tuple[int, ...], values: Any) -> Plant:
     return plant.with_params(jax.tree.unflatten(structure, leaves))
 
 
-def _respond(plant: Plant, free: tuple[int, ...], values: Array, delta: Array, u: Array) -> Array:
+def _respond(plant: Plant, free: tuple[int, ...], loop: Any, values: Array, delta: Array, u: Array) -> Array:
+    """`loop` is None, or the measured outputs and the controller that pulls each run towards its own."""
     ready = in_working_precision(_with_values(plant, free, values)).prepared()
-    return roll_out(ready, Surroundings(), u, Upsets(jnp.zeros_like(u), delta)).y
+
+    def run(around: Surroundings, u: Array, delta: Array) -> Array:
+        return roll_out(ready, around, u, Upsets(jnp.zeros_like(u), delta)).y
+
+    if loop is None:
+        return run(Surroundings(), u, delta)
+    measured, controller = in_working_precision(loop)
+    return jax.vmap(lambda y, *own: run(Surroundings(y, controller), *own), -1, -1)(measured, u, delta)
 
 
 _simulate = jax.jit(_respond, static_argnames="free")
 
 
 @functools.partial(jax.jit, static_argnames="free")
-def _slopes(plant: Plant, free: tuple[int, ...], values: Array, delta: Array, u: Array) -> Array:
+def _slopes(plant: Plant, free: tuple[int, ...], loop: Any, values: Array, delta: Array, u: Array) -> Array:
     # The records do not affect each other, so one shift of all their starts gives every derivative by δ.
-    return jax.jacfwd(lambda v: _respond(plant, free, v[:-1], delta + v[-1], u))(jnp.append(values, 0))
+    return jax.jacfwd(lambda v: _respond(plant, free, loop, v[:-1], delta + v[-1], u))(jnp.append(values, 0))
 
 
 @functools.partial(jax.jit, static_argnames="free")
 def _responses(
-    plant: Plant, free: tuple[int, ...], values: Array, delta: Array, u: Array, at: Array
+    plant: Plant, free: tuple[int, ...], loop: Any, values: Array, delta: Array, u: Array, at: Array
 ) -> Array:
     def response(time: Array) -> Array:
         impulse = jnp.zeros_like(u).at[time].set(1)
-        return jax.jvp(lambda u: _respond(plant, free, values, delta, u), (u,), (impulse,))[1]
+        return jax.jvp(lambda u: _respond(plant, free, loop, values, delta, u), (u,), (impulse,))[1]
 
     return jax.vmap(response)(at)
 
@@ -86,6 +95,7 @@ class OwnObjective(Objective):
         free: tuple[int, ...],
         records: Sequence[Record],
         delay: int,
+        controller: Matrices | None,
         guess: Plant | None = None,
     ) -> None:
         self._plant, self._free, self._delay = plant, free, delay
@@ -98,6 +108,8 @@ class OwnObjective(Objective):
         self._record = np.cumsum(self.first) - 1
         self._shortest = min(len(record.u) for record in records)
         self._u = padded([u for u, _ in records], (len(records), max(len(u) for u, _ in records))).T
+        measured = padded([y for _, y in records], (len(records), len(self._u) + 1)).T
+        self._loop = None if controller is None else (measured, controller)
         self._values, guessed = (_values(each, free) for each in (plant, guess or plant))
         self._size = np.maximum(np.abs(self._values), 0.01 * np.abs(guessed))
         self._size[guessed == 0] = np.maximum(self._size[guessed == 0], 1.0)
@@ -110,7 +122,7 @@ class OwnObjective(Objective):
     def _arguments(self, z: np.ndarray, u: np.ndarray) -> tuple[Any, ...]:
         count = len(self._values)
         values = self._values + self._size * np.sinh(np.clip(z[:count], -30, 30))
-        return self._plant, self._free, values, z[count:] * self.scale, u
+        return self._plant, self._free, self._loop, values, z[count:] * self.scale, u
 
     def outputs(self, z: np.ndarray, shaken: bool = False) -> np.ndarray:
         y = _simulate(*self._arguments(z, shake(self._u.T).T if shaken else self._u))
@@ -132,7 +144,7 @@ class OwnObjective(Objective):
         return responses[np.arange(len(at)), at + 1 + self._delay].ravel()
 
     def plant(self, z: np.ndarray) -> Plant:
-        return _with_values(self._plant, self._free, self._arguments(z, self._u)[2])
+        return _with_values(self._plant, self._free, self._arguments(z, self._u)[3])
 
 
 def _values(plant: Plant, free: tuple[int, ...]) -> np.ndarray:
@@ -141,10 +153,15 @@ def _values(plant: Plant, free: tuple[int, ...]) -> np.ndarray:
 
 
 def fit_own(
-    plant: Plant, free: tuple[int, ...], records: Sequence[Record], delay: int, rng: np.random.Generator
+    plant: Plant,
+    free: tuple[int, ...],
+    records: Sequence[Record],
+    delay: int,
+    controller: Matrices | None,
+    rng: np.random.Generator,
 ) -> Solution:
     """The best fit from the plant's own values, and from a few others around them."""
-    objective, count = OwnObjective(plant, free, records, delay), len(_values(plant, free))
+    objective, count = OwnObjective(plant, free, records, delay, controller), len(_values(plant, free))
     guess = np.zeros(len(objective.width))
     draws = np.zeros((48, len(guess)))
     draws[:, :count] = np.arcsinh(np.expm1(rng.normal(size=(len(draws), count))))  # Log-normal factors.
@@ -157,7 +174,7 @@ def fit_own(
             "Give a closer guess. An ODE may need more substeps."
         )
     # Centred on the result, the prior no longer pulls towards the guess.
-    final = OwnObjective(objective.plant(best.z), free, records, delay, plant)
+    final = OwnObjective(objective.plant(best.z), free, records, delay, controller, plant)
     return solve(begin(final, np.append(np.zeros(count), best.z[count:])), 10)
 
 

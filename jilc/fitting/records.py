@@ -8,7 +8,9 @@ import numpy as np
 from jilc.errors import InputError
 from jilc.signals.lengths import as_vector
 
-MOST_SAMPLES, MOST_RECORDS = 50_000, 100
+MOST_SAMPLES, MOST_RECORDS = 5_000_000, 100
+MOST_FITTED = 50_000
+"""A model is fitted to `segments` of a longer log."""
 LEAST_SAMPLES, SHORTEST = 20, 8
 
 
@@ -36,8 +38,7 @@ def as_records(records: Any, what: str = "record") -> list[Record]:
 def require_size(samples: int) -> None:
     if samples > MOST_SAMPLES:
         raise InputError(
-            f"{samples:,} samples pass the limit of {MOST_SAMPLES:,} for one fit. "
-            "Choose a part of the data, or resample it at a lower rate."
+            f"{samples:,} samples pass the limit of {MOST_SAMPLES:,} for one fit. Choose a part of the data."
         )
 
 
@@ -120,6 +121,23 @@ def saturation(records: Sequence[Record]) -> np.ndarray | None:
         if stuck >= max(4, 0.005 * len(y), 3 * beside):
             found[side] = level
     return found if np.isfinite(found).any() else None
+
+
+def segments(records: Sequence[Record], length: int) -> list[Record]:
+    """Stretches of a long log: its start, and the liveliest of each part. Short records stay whole."""
+    if len(outputs(records)) <= MOST_FITTED:
+        return list(records)
+    pieces = [
+        Record(u[at : at + length - 1], y[at : at + length])
+        for u, y in records
+        for at in range(0, max(len(y) - length, 0) + 1, length)
+    ]
+    wanted = min(max(MOST_FITTED // max(len(y) for _, y in pieces) - 1, 1), len(pieces) - 1)
+    parts = np.array_split(np.arange(1, len(pieces)), wanted) if wanted else []
+    return [
+        pieces[0],
+        *(max((pieces[i] for i in part), key=lambda x: x.u.std() * x.y.std()) for part in parts),
+    ]
 
 
 def liveliest(records: Sequence[Record], samples: int) -> list[Record]:

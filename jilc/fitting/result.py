@@ -16,6 +16,7 @@ from jilc.fitting.prediction import free_run, run_from, warm_up
 from jilc.plants.base import Origin, Plant
 from jilc.signals.lengths import as_vector
 from jilc.simulation.disturbance import Disturbance
+from jilc.simulation.feedback import Feedback
 from jilc.simulation.problem import Problem
 
 POOR = 0.35
@@ -53,15 +54,18 @@ class Fit:
 
     @property
     def poor(self) -> bool:
-        """Whether either error is above 35% of the output's standard deviation."""
-        return bool(max(self.rmse, self.validation_rmse or 0) > POOR * self._findings.outputs.std())
+        """Whether either error is above 35% of the output's standard deviation, or of a loop's error."""
+        return bool(max(self.rmse, self.validation_rmse or 0) > POOR * self._findings.scale)
 
     def problem(self, reference: Value, u0: Value | None = None, **options: Any) -> Problem:
         """The task of following `reference` with the fitted plant. `options` go to `jilc.Problem`.
 
-        It warns if the reference, or u0, leaves the range of the data.
+        It warns if the reference, or u0, leaves the range of the data. A fit in closed loop brings its
+        controller, unless `feedback` is given.
         """
-        model = general_model_in(self.plant)
+        model, loop = general_model_in(self.plant), self._findings.loop
+        if loop is not None and "feedback" not in options:
+            options["feedback"] = Feedback((*loop.controller, self._findings.dt or True))
         if model is not None:
             options |= {"delay": model.wait} if options.get("delay") is None else {}
         problem = Problem(self.plant, reference, u0, **options)
@@ -71,9 +75,9 @@ class Fit:
         return problem
 
     def _doubts(self, problem: Problem) -> list[str]:
-        y, model, found = self._findings.outputs, general_model_in(self.plant), []
+        reached, model, found = self._findings.output_range, general_model_in(self.plant), []
         wanted = problem.reference[1 + problem.delay :]
-        checks = [("The reference", wanted, "outputs", y.min(), y.max(), 0.05, "Log a run that covers it.")]
+        checks = [("The reference", wanted, "outputs", *reached, 0.05, "Log a run that covers it.")]
         if problem.feedback is None:
             checks.append(
                 ("u0", problem.u0, "inputs", *self._findings.input_range, 1.0, "Give a u0 among them.")
@@ -92,7 +96,9 @@ class Fit:
         return found
 
     def predict(self, u: Value, y: Value | None = None) -> np.ndarray:
-        """The free-run output y(0..T) under u(0..T-1).
+        """The free-run output y(0..T) under u(0..T-1), in open loop.
+
+        The rows are as in the logs. If their output responds in the row of its input, so does this one.
 
         Args:
             y: measured outputs from t = 0. The first five, after any dead time, set the initial state,
@@ -101,8 +107,10 @@ class Fit:
         u = as_vector(u, "u")
         if not len(u):
             raise InputError("u is empty. Give the input u(0..T-1).")
+        same_row = self._findings.same_row
         if y is None:
-            return free_run(self.plant, u)
+            return free_run(self.plant, np.append(u, u[-1:] if same_row else []))[same_row:]
+        u = np.append(u[1:], u[-1]) if same_row else u
         first = as_vector(y, "y")[: min(warm_up(self.plant), len(u) + 1)]
         if not len(first):
             raise InputError("y is empty. Give the first measured outputs, or leave y out.")
@@ -111,33 +119,42 @@ class Fit:
     def summary(self) -> dict[str, Any]:
         """The model and its errors, in plain numbers and text."""
         found, noise, model = self._findings, self.disturbance, general_model_in(self.plant)
-        held_out = self.validation_rmse
+        held_out, (records, samples) = (
+            self.validation_rmse,
+            found.size or (len(found.fitted), len(found.outputs)),
+        )
         summary: dict[str, Any] = {
-            "model": "own" if model is None else "nonlinear" if "W_in" in model.params else "linear",
+            "model": "own" if model is None else model.kind,
             "order": None if model is None else len(model.params["x0"]),
             "delay": found.delay,
             "time_varying": None if model is None else "gain" in model.params,
             "dt": found.dt,
-            "records": len(found.fitted),
-            "samples": len(found.outputs),
+            "same_row": found.same_row,
+            "closed_loop": found.loop is not None,
+            "records": records,
+            "samples": samples,
             "rmse": self.rmse,
             "validation_rmse": held_out,
-            "validation_relative": None if held_out is None else held_out / float(found.outputs.std()),
+            "validation_relative": None if held_out is None else held_out / found.scale,
             "poor": self.poor,
             "input_gain": found.gain._asdict(),
             "input_range": list(found.input_range),
-            "output_range": [float(found.outputs.min()), float(found.outputs.max())],
+            "output_range": list(found.output_range),
             "noise": {
                 name: float(0 if (level := getattr(noise, name)) is None else level)
                 for name in ("w", "colour", "repeating_w", "delta")
             },
             "models": 0 if noise.models is None else len(jax.tree.leaves(noise.models)[0]),
         }
-        if model is None:
+        if model is None or model.kind == "mass":
             summary["parameters"] = self._parameters()
         return summary | {"warnings": list(self.warnings)}
 
     def _parameters(self) -> dict[str, dict[str, Any]]:
+        if (model := general_model_in(self.plant)) is not None:
+            spread = model.mechanics(self.disturbance.models or model.params)
+            found = model.mechanics(model.params)
+            return {name: {"value": float(found[name]), "std": float(np.std(spread[name]))} for name in found}
         values = jax.tree.leaves(self.plant.params)
         drawn = jax.tree.leaves(self.disturbance.models) or [value[None] for value in values]
         return {

@@ -1,15 +1,20 @@
 """Choose the general model's structure by its evidence, and fit it from several starts."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jilc.fitting.general import Data, Extras, GeneralObjective
+from jilc.fitting.arx import in_closed_loop, polished
+from jilc.fitting.general import Extras, GeneralObjective
 from jilc.fitting.linear import Estimate, estimate, refitted
-from jilc.fitting.linear_search import best_first, linear_estimates, longest_delay
+from jilc.fitting.linear_search import best_first, linear_estimates, longest_delay, loop_estimates
+from jilc.fitting.probes import is_contrary, is_restless, runs_away
 from jilc.fitting.records import liveliest, rms
-from jilc.fitting.residuals import ranked
+from jilc.fitting.residuals import Misfit, ranked, scores
+from jilc.fitting.simulated import Data, Simulated
 from jilc.fitting.solver import Solution, begin, solve
 
 Progress = Callable[[float, str], None]
@@ -17,14 +22,18 @@ Progress = Callable[[float, str], None]
 _NEURONS, _MORE_NEURONS = 6, 12
 _SEARCHED = 4000
 """The samples on which a structure is chosen. The chosen one is fitted to all."""
+_TEMPER = 3.0
+"""Evidence counts for this much less than in theory, which takes one of the structures for the truth."""
+_FLAWS = {"wild": 16, "restless": 16, "turning": 8, "contrary": 3}
+"""What each adds to a model's size: it runs away under a nearby input; it never comes to rest; its input gain
+changes sign; it starts against its own step response."""
 
 
 class Candidate(NamedTuple):
     linear: Estimate
     extras: Extras
     solution: Solution
-    flaws: int
-    """How many of these hold: it runs away under a nearby input; its input gain changes sign."""
+    flaws: frozenset[str]
 
     @property
     def key(self) -> tuple[int, int, bool, Extras]:
@@ -34,7 +43,11 @@ class Candidate(NamedTuple):
     def size(self) -> float:
         neurons, varying, affine, sensor = self.extras
         network = 3 + (neurons > _NEURONS) + (not affine) + 8 * sensor if neurons else 0
-        return self.linear.order + (self.linear.delay > 0) + network + 3 * varying + 8 * self.flaws
+        return self.linear.order + (self.linear.delay > 0) + network + 3 * varying + self.blemish
+
+    @property
+    def blemish(self) -> int:
+        return sum(_FLAWS[flaw] for flaw in self.flaws)
 
 
 def candidate(
@@ -44,14 +57,27 @@ def candidate(
     return _judged(linear, extras, solve(begin(objective, objective.initial(rng)), rounds))
 
 
-def _judged(linear: Estimate, extras: Extras, solution: Solution) -> Candidate:
+def _judged(linear: Estimate, extras: Extras, solution: Solution, thorough: bool = False) -> Candidate:
+    return Candidate(linear, extras, solution, flaws_of(solution, thorough))
+
+
+def flaws_of(solution: Solution, thorough: bool = True) -> frozenset[str]:
     objective, z = solution.objective, solution.z
-    gains = objective.gains(z)
+    assert isinstance(objective, GeneralObjective)
+    gains, bent = objective.gains(z), objective.extras.neurons > 0
     # An integrator drifts far under any other input, and rightly so.
-    ceiling = 10 if linear.slowest < 0.999 else 1e6
-    wild = extras.neurons > 0 and rms(objective.outputs(z, shaken=True)) > ceiling
-    turns = min(np.mean(gains > 0), np.mean(gains < 0)) > 0.01
-    return Candidate(linear, extras, solution, 2 * wild + int(turns))
+    ceiling = 10 if objective.linear.slowest < 0.999 else 1e6
+    found = {
+        "wild": bent and runs_away(objective, z, ceiling),
+        "restless": thorough and is_restless(objective, z, 10 * ceiling if bent else 1e9),
+        "turning": min(np.mean(gains > 0), np.mean(gains < 0)) > 0.01,
+        "contrary": is_contrary(objective, z, float(np.median(gains))),
+    }
+    return frozenset(flaw for flaw, present in found.items() if present)
+
+
+def _typical_gain(solution: Solution) -> float:
+    return float(np.median(solution.objective.gains(solution.z)))
 
 
 def _best_first(candidates: list[Candidate]) -> list[Candidate]:
@@ -59,7 +85,7 @@ def _best_first(candidates: list[Candidate]) -> list[Candidate]:
 
 
 class Search:
-    """One search. `kind` is "auto", "linear" or "nonlinear"; `order` and `delay` are None if unknown."""
+    """One search. `kind` is as for `fit`; `order` and `delay` are None if unknown."""
 
     def __init__(
         self,
@@ -69,10 +95,11 @@ class Search:
         delay: int | None,
         rng: np.random.Generator,
         tell: Progress,
+        searched: int = 0,
     ) -> None:
         self.whole, self.kind, self.order, self.delay = data, kind, order, delay
         self.rng, self.tell = rng, tell
-        part = liveliest(data.records, _SEARCHED)
+        part = liveliest(data.records, max(_SEARCHED, searched))
         self.data = data
         if sum(len(y) for _, y in part) < sum(len(y) for _, y in data.records):
             frame = (len(part), max(len(u) for u, _ in part))
@@ -80,20 +107,59 @@ class Search:
             self.data = data._replace(records=part, frame=frame, trials=whole_trials)
         self.may_vary = kind != "linear" and self.data.trials and len(part) >= 3 and data.frame[1] >= 20
         self.found: list[Candidate] = []
-        self.estimates: list[Estimate] = []
 
-    def run(self) -> list[Candidate]:
-        """The chosen model, then its rivals: fits of the same structure from other starts."""
+    @functools.cached_property
+    def estimates(self) -> list[Estimate]:
         self.tell(0.0, "searching linear models")
-        self.estimates = linear_estimates(self.data.records, self.data.trials, self.order, self.delay)
-        if self.kind != "nonlinear":
-            self._try(self.estimates[0], Extras())
-        exact = self.estimates[0].misfit.rms < 1e-9 or (self.found and self.best.solution.exact)
-        if self.kind == "nonlinear" or (self.kind == "auto" and not exact):
-            self._orders()
-            if self.best.extras != Extras():
-                self._neighbours()
-        return self._finished(self.best)
+        records, controller = self.data.records, self.data.controller
+        if controller is not None:
+            return loop_estimates(records, controller, self.order, self.delay)
+        return linear_estimates(records, self.data.trials, self.order, self.delay)
+
+    @property
+    def may_integrate(self) -> bool:
+        return self.estimates[0].slowest > 0.97 or self.estimates[0].misfit.rms > 0.2
+
+    def linear(self) -> Iterator[Candidate]:
+        """The best linear model. If it starts the wrong way, the best that does not comes before it."""
+        agreeing = [model for model in self.estimates if not model.contrary][:1]
+        for model in [*agreeing, self.estimates[0]] if self.estimates[0].contrary else agreeing:
+            self._try(model, Extras())
+            yield self.found[-1]
+
+    def nonlinear(self) -> Iterator[Candidate]:
+        """The two best structures with a network or a variation in time, if they beat the linear ones."""
+        self._orders()
+        if self.best.extras != Extras():
+            self._neighbours()
+        leading = itertools.takewhile(lambda found: found.extras != Extras(), _best_first(self.found))
+        distinct: dict[Any, Candidate] = {}
+        for found in leading:
+            distinct.setdefault((found.linear.order, found.extras), found)
+        yield from list(distinct.values())[:2]
+
+    def other_gains(self, chosen: Solution) -> list[tuple[float, float]]:
+        """The input gain of each structure that was tried, and its share of the evidence."""
+        objective, units = chosen.objective, self.data.units
+        assert isinstance(objective, Simulated)
+        if objective.layout.mass:
+            return []
+        tried: list[tuple[Misfit, Callable[[], float]]]
+        if objective.layout.neurons or objective.layout.terms:
+            tried = [
+                (each.solution.misfit, functools.partial(_typical_gain, each.solution)) for each in self.found
+            ]
+        else:
+            tried = [
+                (m.misfit, functools.partial(float, m.num[0] * units.y_scale / units.u_scale))
+                for m in self.estimates
+            ]
+        marks = scores([quality for quality, _ in tried], [0] * len(tried))
+        weights = np.exp((marks.min() - marks) / _TEMPER)
+        shares = weights / weights.sum()
+        return [
+            (gain(), float(share)) for (_, gain), share in zip(tried, shares, strict=True) if share > 1e-3
+        ]
 
     @property
     def best(self) -> Candidate:
@@ -114,7 +180,10 @@ class Search:
         ]
         if matches:
             return best_first(matches)[0]
-        return estimate(self.data.records, order, delay or self.delay or 0, self.data.trials)
+        data, delay = self.data, delay or self.delay or 0
+        if data.controller is not None:
+            return in_closed_loop(data.records, order, delay, data.controller)
+        return estimate(data.records, order, delay, data.trials)
 
     def _orders(self) -> None:
         """A linear model spends poles and delay on a nonlinearity, so both are searched again."""
@@ -155,28 +224,41 @@ class Search:
             return linear, extras._replace(sensor=not extras.sensor)
         return None
 
-    def _finished(self, chosen: Candidate) -> list[Candidate]:
-        self.tell(0.6, "fitting the chosen model")
+    def finished(self, chosen: Candidate) -> list[Candidate]:
+        """Its best fit, then its rivals: fits of the same structure from other starts."""
         linear, extras = chosen.linear, chosen.extras
+        done = 0.05 if extras == Extras() else 0.6
+        self.tell(done, "fitting the best structure")
         known = [found for found in self.found if found.key == chosen.key]
         rivals = restarted(self.data, linear, extras, self.rng, 10, known)
         left = rivals[0].solution.misfit
         if extras.neurons and left.rms < 0.01 and left.colour > 0.5 and not rivals[0].solution.exact:
-            self.tell(0.7, "trying a larger network")
+            self.tell(done, "trying a larger network")
             larger = restarted(self.data, linear, extras._replace(neurons=_MORE_NEURONS), self.rng, 3)
             rivals = larger if _best_first([rivals[0], larger[0]])[0] is larger[0] else rivals
         if self.data is self.whole:
             return rivals
-        self.tell(0.75, "fitting all the data")
+        self.tell(done, "fitting all the data")
         return [self._on_all(rivals[0])]
 
     def _on_all(self, found: Candidate) -> Candidate:
         assert isinstance(found.solution.objective, GeneralObjective)
-        if not found.extras.neurons:
-            linear = refitted(found.linear, self.whole.records, self.whole.trials)
-            return candidate(self.whole, linear, found.extras, self.rng, 4)
-        objective, z = found.solution.objective.extended(self.whole, found.solution.z)
-        return _judged(found.linear, found.extras, solve(begin(objective, z), 5))
+        whole, linear = self.whole, found.linear
+        if found.extras.neurons:
+            objective, z = found.solution.objective.extended(whole, found.solution.z)
+            return _judged(linear, found.extras, solve(begin(objective, z), 5), thorough=True)
+        if whole.controller is None:
+            linear = refitted(linear, whole.records, whole.trials)
+        if whole.controller is not None or not linear.lags_only:
+            linear = best_first(
+                [
+                    polished(found.linear, whole.records, whole.controller),
+                    *[linear] * (whole.controller is None),
+                ]
+            )[0]
+        return _judged(
+            linear, found.extras, candidate(whole, linear, found.extras, self.rng, 4).solution, True
+        )
 
 
 def restarted(
@@ -193,10 +275,10 @@ def restarted(
     found += [candidate(data, linear, extras, rng, 6) for _ in range(missing)]
     found = _best_first(found)[: max(2, 2 * starts // 3)]
     rounds = 25 if found[0].solution.misfit.rms < 0.01 else 4
-    found = _best_first([_judged(linear, extras, solve(each.solution, rounds)) for each in found])
+    found = _best_first([_judged(linear, extras, solve(each.solution, rounds), True) for each in found])
     least = found[0]
     bar = 1.5 * least.solution.misfit.rms
-    good = [f for f in found if f.flaws <= least.flaws and f.solution.misfit.rms <= bar]
+    good = [f for f in found if f.blemish <= least.blemish and f.solution.misfit.rms <= bar]
     if len(good) < 3:
         return good
     # Fits that agree on the data differ away from it. The one in their midst is the safest there.

@@ -141,6 +141,12 @@ def begin(objective: Objective, z: np.ndarray) -> Solution:
     return Solution(objective, z, objective.width, quality)
 
 
+def rated_at(objective: Objective, z: np.ndarray) -> Solution:
+    """A point that is to stay as it is."""
+    with np.errstate(all="ignore"):
+        return _reweighed(begin(objective, z))
+
+
 def solve(at: Solution, rounds: int) -> Solution:
     """Alternate a few steps of descent with new estimates of the noise and of the prior's widths."""
     objective, damping = at.objective, 1e-4

@@ -13,6 +13,8 @@ from jilc.fitting.solver import Descent, Solution
 from jilc.simulation.disturbance import Disturbance
 
 MEMBERS = 16
+_LEAST_DOUBT = 0.003
+"""No structure is quite the machine's, however closely the data fix its parameters."""
 
 
 class Gain(NamedTuple):
@@ -20,7 +22,8 @@ class Gain(NamedTuple):
 
     Attributes:
         typical, least, greatest: its median and its range.
-        doubt: the standard deviation of the median, as a share of it, before any model was screened out.
+        doubt: the standard deviation of the median, as a share of it, over the plausible models before any
+            was screened out, and over other structures that explain the data.
     """
 
     typical: float
@@ -30,9 +33,12 @@ class Gain(NamedTuple):
 
 
 def uncertainty(
-    solutions: Sequence[Solution], records: Sequence[Record], rng: np.random.Generator
+    solutions: Sequence[Solution],
+    records: Sequence[Record],
+    rng: np.random.Generator,
+    others: Sequence[tuple[float, float]] = (),
 ) -> tuple[Disturbance, Gain]:
-    """`solutions` is the fit, then its rivals."""
+    """`solutions` is the fit, then its rivals. `others` are other structures' gains, with weights."""
     nominal = solutions[0]
     gains = np.nan_to_num(nominal.objective.gains(nominal.z), nan=0, posinf=0, neginf=0)
     gains = gains[gains != 0] if gains.any() else np.zeros(1)
@@ -45,8 +51,11 @@ def uncertainty(
     with np.errstate(all="ignore"):
         members, typical = _members(solutions, rng)
     doubt = rms(np.array(typical) / gain.typical - 1) if gain.typical and typical else 0.0
+    if gain.typical:
+        elsewhere = sum(weight * (other / gain.typical - 1) ** 2 for other, weight in others)
+        doubt = float(np.sqrt(doubt**2 + elsewhere + _LEAST_DOUBT**2))
     models = jax.tree.map(lambda *leaves: np.stack(leaves), *(m.objective.plant(m.z).params for m in members))
-    changing, repeating, colour = _noise(nominal, are_trials(records))
+    changing, repeating, colour = _noise(nominal, are_trials(records) and _are_equally_long(nominal))
     disturbance = Disturbance(
         w=scale * changing,
         delta=delta,
@@ -102,6 +111,11 @@ class _Screen:
             and (ratio.min() > 0 or self.gains.min() < 0 < self.gains.max())
             and rms(objective.outputs(z, shaken=True) - self.shaken) < self.moved + 2 * self.quality.rms
         )
+
+
+def _are_equally_long(solution: Solution) -> bool:
+    lengths = np.diff(np.flatnonzero(np.append(solution.objective.first, True)))
+    return len(lengths) > 1 and len(set(lengths)) == 1
 
 
 def _noise(solution: Solution, trials: bool) -> tuple[float, float, float]:

@@ -35,8 +35,8 @@ def _end_to_end(ax: Axes, traces: Sequence[Trace], dt: float | None) -> list[tup
     for trace in traces:
         if start:
             ax.axvline((start - 0.5) * step, color=GUIDE, linewidth=0.6, linestyle=":")
-        placed.append(((start + np.arange(len(trace.measured))) * step, trace))
-        start += len(trace.measured)
+        placed.append(((start + trace.stride * np.arange(len(trace.measured))) * step, trace))
+        start += trace.stride * len(trace.measured)
     ax.set_xlabel(("time (s)" if dt else "sample") + (", records end to end" if len(traces) > 1 else ""))
     return placed
 

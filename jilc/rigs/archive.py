@@ -17,6 +17,7 @@ import numpy as np
 from jilc.atomic import write_atomically
 from jilc.errors import InputError
 from jilc.files.entries import array_of, entry_of
+from jilc.held_files import explained, patiently
 from jilc.rigs.journal import Trial
 
 _SIGNALS = ("asked", "u", "y")
@@ -97,15 +98,17 @@ class _Stored(Trial):
         if name not in _SIGNALS:
             raise AttributeError(name)
         try:
-            with open(self._path, "rb") as handle, np.load(handle, allow_pickle=False) as file:
+            with (
+                patiently(lambda: open(self._path, "rb")) as handle,
+                np.load(handle, allow_pickle=False) as file,
+            ):
                 asked, y = file["asked"], file["y"]
                 read = Trial(asked, file.get("u", asked), y, 0.0, 0.0)
             if read.digest != self.digest:
                 raise ValueError("its content has changed")
         except _UNREADABLE as error:
-            raise InputError(
-                f"The rig's trial in {self._path} cannot be read ({error}). Restore it."
-            ) from error
+            cause = explained(error, self._path, "Restore it.")
+            raise InputError(f"The rig's trial in {self._path} cannot be read: {cause}") from error
         signal = getattr(read, name)
         signal.setflags(write=False)
         return signal

@@ -8,18 +8,21 @@ import numpy as np
 
 from jilc.errors import InputError
 from jilc.rigs.rig import Rig
-from jilc.signals import as_input, as_output, read_signals, read_table
+from jilc.signals import as_input, as_output, read_table
+from jilc.signals.reading import signals_in, table_options
 from jilc.signals.roles import usual_columns
+from jilc.signals.table import at
 
 _OTHER_UNITS = 3.0
 _NOTABLE = 0.1
 
 
 def read_log(
-    path: Path, rig: Rig, y: str | None, u: str | None, *, time: str | None = None, **text: Any
+    path: Path, rig: Rig, y: str | None, u: str | None, **reading: Any
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The output, and the applied input if the log has one. `text` is `decimal` and `encoding`."""
-    table, horizon = read_table(path, **text), len(rig.reference) - 1
+    """The output, and the applied input if the log has one. `reading` is as for `read_signals`."""
+    opening, timing = table_options(reading)
+    table, horizon = read_table(path, **opening), len(rig.reference) - 1
 
     def column(key: str | None, role: str) -> int | None:
         found = usual_columns(table, role) if key is None else [table.index(key)]
@@ -27,15 +30,16 @@ def read_log(
             raise InputError(
                 f"{path} has several columns that could be the {role}. Choose one with --{role}."
             )
-        return found[0] + 1 if found else None
+        return found[0] if found else None
 
     output, inputs = column(y, "output"), column(None if u == "none" else u, "input")
     if inputs is not None and (output == inputs or len(table.columns) == 1):
-        raise InputError(f"{path}: {table.names[inputs - 1]!r} is an input. Give a log of the output.")
+        raise InputError(f"{path}: {table.names[inputs]!r} is an input. Give a log of the output.")
     # A column that is known to be the input is never taken for the output, even if it is not wanted.
-    used = [] if inputs is None or (u == "none" and output is not None) else [inputs]
+    used = [] if inputs is None or (u == "none" and output is not None) else [at(inputs)]
     try:
-        log = read_signals(path, [output, *used], time=time, dt=rig.dt, may_end_early=used, **text)
+        keys, lengths = [None if output is None else at(output), *used], (horizon + 1, horizon)
+        log = signals_in(table, keys, dt=rig.dt, may_end_early=used, expected=lengths, **timing)
     except InputError as error:
         hint = " The option for the output's column is --output." if "Choose one" in str(error) else ""
         raise InputError(f"{error}{hint}") from error

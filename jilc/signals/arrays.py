@@ -1,4 +1,4 @@
-"""Build a table from a .npy, .npz or .mat file. Nothing is ever unpickled."""
+"""Build a table from a .npy, .npz, .mat or HDF5 file. Nothing is ever unpickled."""
 
 import io
 import math
@@ -7,13 +7,14 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jilc.errors import InputError
 from jilc.signals import source
 from jilc.signals.columns import ArrayColumn
+from jilc.signals.hdf5 import load_hdf5
 from jilc.signals.table import Table
 
 Loader = Callable[[str, bytes], Mapping[str, Any]]
@@ -27,7 +28,7 @@ def loader_for(path: str, content: bytes) -> Loader | None:
     if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _load_npz
     if content.startswith((b"MATLAB 7.3 MAT", b"\x89HDF")):
-        raise InputError(f"{path} is HDF5, as MATLAB's v7.3 files are. Save it with save(..., '-v7').")
+        return load_hdf5
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise _spreadsheet(path)
     # Version 4 of the format has no signature.
@@ -38,32 +39,36 @@ def loader_for(path: str, content: bytes) -> Loader | None:
     return None
 
 
+class _Variable(NamedTuple):
+    """`alias` is a shorter name that finds it too, and `clock` names its own time."""
+
+    name: str
+    array: np.ndarray
+    alias: str = ""
+    clock: str | None = None
+
+
 def read_arrays(path: str, content: bytes, loader: Loader) -> Table:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            variables = dict(_flatten(loader(path, content)))
-    except InputError:
-        raise
-    # The loaders raise a dozen unrelated types for a damaged file.
-    except Exception as error:
-        raise InputError(f"{path} is damaged or cut off ({error}). Save it again.") from error
-    alone = sum(array.size > 1 for array in variables.values()) == 1
+    with source.decoding(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        variables = list(_flatten(loader(path, content)))
+    alone = sum(variable.array.size > 1 for variable in variables) == 1
     # Settings go last, so that the signals' numbers do not depend on them.
-    ordered = sorted(variables.items(), key=lambda item: item[1].size <= 1)
-    columns = [column for name, array in ordered for column in _columns(path, name, array, alone)]
-    if not columns:
+    variables.sort(key=lambda variable: variable.array.size <= 1)
+    made = {each.name: columns_of(path, each.name, each.array, alone) for each in variables}
+    for variable in variables:
+        for column in made[variable.name]:
+            column.alias = variable.alias if len(made[variable.name]) == 1 else ""
+            column.clock = None if variable.clock is None else made[variable.clock][0]
+    if not made:
         raise InputError(f"{path} holds no arrays. Save each signal as a numeric vector.")
-    return Table(path, tuple(columns))
+    return Table(path, tuple(column for columns in made.values() for column in columns))
 
 
 def _spreadsheet(path: str) -> InputError:
-    return InputError(f"{path} is a spreadsheet workbook. Save the sheet as CSV.")
-
-
-def _limit(path: str, size: int) -> None:
-    if size > source.MAX_UNPACKED_BYTES:
-        raise source.too_large(path, f"{source.MAX_UNPACKED_BYTES / 1e6:g} MB when unpacked")
+    return InputError(
+        f"{path} is a workbook in an older or another format, or has a password. Save it as .xlsx, or as CSV."
+    )
 
 
 def _load_npy(path: str, content: bytes) -> np.ndarray:
@@ -73,20 +78,20 @@ def _load_npy(path: str, content: bytes) -> np.ndarray:
     shape, _, dtype = read_header(file)
     if dtype.hasobject:
         return np.empty(0, dtype=object)
-    _limit(path, math.prod(shape) * dtype.itemsize)
+    source.limit_unpacked(path, math.prod(shape) * dtype.itemsize)
     return np.load(io.BytesIO(content), allow_pickle=False)
 
 
 def _load_npz(path: str, content: bytes) -> dict[str, np.ndarray]:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if {"[Content_Types].xml", "mimetype", "xl/workbook.xml"} & set(archive.namelist()):
+        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
             raise _spreadsheet(path)
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
             raise InputError(
                 f"{path} is an archive without NumPy arrays. Unpack it, or save the data as CSV."
             )
-        _limit(path, sum(member.file_size for member in members))
+        source.limit_unpacked(path, sum(member.file_size for member in members))
         arrays = {}
         for member in members:
             with archive.open(member) as file:
@@ -115,24 +120,46 @@ def _limit_mat(path: str, content: bytes) -> None:
             stream = zlib.decompressobj()
             for start in range(offset, min(offset + size, len(content)), 16384):
                 total += len(stream.decompress(content[start : min(start + 16384, offset + size)]))
-                _limit(path, total)
+                source.limit_unpacked(path, total)
         offset += size
 
 
-def _flatten(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
+def _flatten(variables: Mapping[str, Any], prefix: str = "") -> Iterator[_Variable]:
     for name, value in variables.items():
         full = f"{prefix}.{name}" if prefix else name
         if type(value) is np.ndarray and value.dtype.names:
             value = {field: value[field] for field in value.dtype.names}
         if isinstance(value, Mapping):
-            yield from _flatten(value, full)
+            yield from _simulink(value, full) if _logged_signals(value) else _flatten(value, full)
         elif isinstance(value, np.ndarray | np.generic | int | float | complex):
-            yield full, np.squeeze(np.asarray(value))
+            yield _Variable(full, np.squeeze(np.asarray(value)), name if prefix else "")
         else:
-            yield full, np.empty(0, dtype=object)
+            yield _Variable(full, np.empty(0, dtype=object))
 
 
-def _columns(path: str, name: str, array: np.ndarray, alone: bool) -> list[ArrayColumn]:
+def _logged_signals(struct: Mapping[str, Any]) -> list[Any]:
+    signals = struct.get("signals")
+    listed = list(signals) if isinstance(signals, list) else [signals]
+    return listed if all(isinstance(each, Mapping) and "values" in each for each in listed) else []
+
+
+def _simulink(struct: Mapping[str, Any], name: str) -> Iterator[_Variable]:
+    """A "Structure With Time". A signal goes by its label too or, if alone, by the struct's name."""
+    signals = _logged_signals(struct)
+    keys = [f"signals({n + 1})" for n in range(len(signals))] if len(signals) > 1 else ["signals"]
+    clock = f"{name}.time" if np.size(struct.get("time", ())) > 1 else None
+    labels = {}
+    for key, signal in zip(keys, signals, strict=True):
+        label = signal.get("label")
+        unlabelled = name.rpartition(".")[2] * (len(signals) == 1)
+        labels[f"{name}.{key}.values"] = label.strip("<>") if isinstance(label, str) and label else unlabelled
+    fields = {key: value for key, value in struct.items() if key != "signals"}
+    for each in _flatten(fields | dict(zip(keys, signals, strict=True)), name):
+        yield each._replace(alias=labels[each.name], clock=clock) if each.name in labels else each
+
+
+def columns_of(path: str, name: str, array: np.ndarray, alone: bool = False) -> list[ArrayColumn]:
+    """A matrix that is `alone` in its file gives columns without names."""
     if fault := _fault(array):
         return [ArrayColumn(path, name, array, fault)]
     if array.ndim < 2:

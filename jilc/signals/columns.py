@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,26 @@ from jilc.errors import InputError
 from jilc.signals import cells, names
 
 
+class Period(NamedTuple):
+    """A sample period that a file states. It is not `sure` if it lacks a unit, or may be a mere default."""
+
+    seconds: float
+    sure: bool = True
+
+
 class Column(ABC):
+    """A column.
+
+    Attributes:
+        alias: another name that finds it, such as a struct's field without the struct.
+        clock: its own time column, in a file whose signals need not share one.
+        period: what the file's header says of its sampling.
+    """
+
+    alias: str = ""
+    clock: "Column | None" = None
+    period: Period | None = None
+
     def __init__(self, path: str, name: str, unit: str = "") -> None:
         self.path = path
         self.name = name
@@ -97,6 +117,8 @@ class TextColumn(Column):
     @cached_property
     def rough(self) -> np.ndarray:
         mark = self._mark or "."
+        if (plain := cells.plain_numbers(self._texts, mark)) is not None:
+            return plain
         return np.array([cells.to_number(text, mark) for text in self._texts])
 
     def numbers(self, may_end_early: bool = False) -> np.ndarray:
@@ -118,17 +140,12 @@ class TextColumn(Column):
     def _complaint(self, text: str) -> str:
         if not text:
             return "the cell is empty. Fill in the sample, or record again."
-        if text == "-":
-            return "'-' may be a lost sample. Fill it in, or write [-] if it is a unit."
         if cells.is_number(text) and np.isnan(cells.to_number(text, self._mark or ".")):
             return (
                 f"{text!r} does not have the decimal mark {self._mark or '.'!r}. "
                 f"Use one mark throughout, or {cells.DECIMAL_OPTION}."
             )
-        return (
-            f"{text[:40]!r} is not a finite number. "
-            "Repair the sample, or start the line with # if it is a remark."
-        )
+        return f"{text[:40]!r} is not a finite number. Repair the sample{cells.unless_a_remark([text])}."
 
     def place(self, row: int) -> str:
         return self._place(row)

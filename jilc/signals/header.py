@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jilc.errors import InputError
 from jilc.signals import names
-from jilc.signals.cells import is_number, is_stamp, is_value, resembles_sample
+from jilc.signals.cells import DATA_LINE_OPTION, is_number, is_stamp, is_value, resembles_sample
 from jilc.signals.splitting import Row
 
 
@@ -63,8 +63,20 @@ def find_header(path: str, rows: list[Row], remarks: list[Row], separator: str) 
             f"{path}, line {rows[start].line}: this may be a sample, or a header that numbers the columns. "
             "Start the line with # if it is a header, or write 0 as 0.0 if it is a sample."
         )
+    whole = start
     while above and _is_damaged(rows, above, numeric, width):
         start = above.pop()
+    label = rows[start].cells[0]
+    if width > 1 and 0 in numeric and label and not resembles_sample(label) and start < whole:
+        # The line that is advised may hold a damaged sample, which must not be skipped.
+        first = next(
+            (row for row in rows[start:whole] if any(map(resembles_sample, row.cells[:1]))), rows[whole]
+        )
+        raise InputError(
+            f"{path}, line {rows[start].line}: {label[:40]!r} may be a setting, or a damaged sample. "
+            f"Repair a sample. If the data start on line {first.line}, say so with "
+            f"{DATA_LINE_OPTION.replace('N', str(first.line))}."
+        )
 
     def is_header(index: int) -> bool:
         count = filled(rows[index].cells)
@@ -82,7 +94,7 @@ def find_header(path: str, rows: list[Row], remarks: list[Row], separator: str) 
                 raise InputError(
                     f"{path}, line {rows[above[-1]].line}: cannot tell whether this line is the header, "
                     f"or a damaged sample below a header on line {rows[above[-2]].line}. "
-                    "Repair the sample, or start the line that is not the header with #."
+                    f"Repair the sample, or say where the data start with {DATA_LINE_OPTION}."
                 )
         if separator != " " or filled(lower) == width or any(map(names.is_familiar, lower)):
             return Header(above[-1] + 1, _clean(lower), [])
@@ -96,6 +108,32 @@ def find_header(path: str, rows: list[Row], remarks: list[Row], separator: str) 
     while not above and start and rows[start - 1].cells:
         start -= 1
     return _commented_header([row for row in remarks if row.line < rows[start].line], start, width)
+
+
+def header_before(path: str, rows: list[Row], remarks: list[Row], line: int) -> Header:
+    """The header of data that start on a given line: a row of words above them that is as wide.
+
+    It is the nearest with a familiar name, such as time, or else the nearest.
+    """
+    start = next((index for index, row in enumerate(rows) if row.line >= line), len(rows))
+    if not any(is_value(cell) for row in rows[start:] for cell in row.cells):
+        raise InputError(f"{path} has no numbers from line {line} on. Give the line of the first sample.")
+    width = usual_width(rows[start:])
+    wide = [row.cells for row in rows[:start] if filled(row.cells) >= width]
+    words = [cells for cells in wide if _is_wordy(Row(0, cells), filled(cells)) or names.is_time(cells[0])]
+    words = [cells for cells in wide if not is_value(cells[0])][-1:] if width == 1 else words
+    if len(words) > 1 and _are_units(words[-1], words[-2]):
+        return Header(start, _clean(words[-2]), [unit.strip("[]() ") for unit in words[-1]])
+    if words:
+        at = max((i for i, cells in enumerate(words) if any(map(names.is_familiar, cells))), default=-1)
+        units = next((cells for cells in words[at:][1:] if _are_units(cells, words[at])), [])
+        return Header(start, _clean(words[at]), [unit.strip("[]() ") for unit in units])
+    return _commented_header([row for row in remarks if row.line < line], start, width)
+
+
+def may_be_pandas_header(texts: list[str]) -> bool:
+    """Whether a single column starts with the 0 that pandas writes above unnamed floats."""
+    return len(texts) > 2 and texts[0] == "0" and all(re.search("[.,eE]", text) for text in texts[1:])
 
 
 def _is_title(cell: str) -> bool:
@@ -141,14 +179,17 @@ def _is_damaged(rows: list[Row], above: list[int], numeric: list[int], width: in
 
 def _are_units(lower: list[str], upper: list[str]) -> bool:
     cells = [cell for cell in lower if cell]
-    if any(map(resembles_sample, upper)) or (len(cells) > 1 and any(map(is_number, cells[:1]))):
+    if len(cells) > 1 and is_number(cells[0]):
         return False
     timed = any(
-        names.is_time(name) and names.seconds_per(unit.strip("[]() ")) is not None
+        (names.is_time(name) or name == "X") and names.seconds_per(unit.strip("[]() ")) is not None
         for name, unit in zip(upper, lower, strict=False)
     )
-    # A dash means "no unit" beside real units, but a lost sample on its own.
-    return timed or (all(map(names.is_unit, cells)) and any(cell != "-" for cell in cells))
+    if any(map(resembles_sample, upper)):  # An oscilloscope's channels may be named 1 and 2.
+        return timed and names.is_time(upper[0])
+    others = [cell for cell in cells if cell != "-"]
+    plain = not any(resembles_sample(cell) or names.is_familiar(cell) for cell in others)
+    return timed or (bool(cells) and all(map(names.is_unit, cells))) or (plain and "-" in cells)
 
 
 def _could_be_either(upper: list[str], lower: list[str]) -> bool:

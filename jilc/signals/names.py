@@ -58,12 +58,17 @@ def split_unit(name: str) -> tuple[str, str]:
 
 def _stem(name: str) -> str:
     # The part before a dot is the MATLAB struct that holds the variable.
-    return re.sub(r"^\w+\.(?=\w)", "", fold(split_unit(name)[0])).replace("_", " ").replace("-", " ")
+    return re.sub(r"^(?:\w+\.)+(?=\w)", "", fold(split_unit(name)[0])).replace("_", " ").replace("-", " ")
 
 
 def is_time(name: str) -> bool:
     unit_alone = seconds_per(name) is not None and fold(name) not in ("s", "h", "hr", "us", "ns", "min")
     return unit_alone or bool(_TIME.fullmatch(_stem(name)))
+
+
+def mentions_time(name: str) -> bool:
+    """Whether the name, like time_exp or PLC time, may be that of a clock."""
+    return bool(re.search(r"\btime(?:stamp)?\b|^t ", _stem(re.sub("(?<=[a-z])(?=[A-Z][a-z]{2})", " ", name))))
 
 
 def is_counter(name: str) -> bool:

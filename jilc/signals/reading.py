@@ -1,11 +1,12 @@
 """Read chosen signals from a file, and check them against its time column."""
 
+import dataclasses
 import math
 import numbers
 import os
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +14,17 @@ from jilc.atomic import PathLike
 from jilc.errors import InputError
 from jilc.signals.arrays import loader_for, read_arrays
 from jilc.signals.cells import DECIMAL_OPTION
-from jilc.signals.source import read_bytes
+from jilc.signals.picking import Key, Picked, TimeKey, pick
+from jilc.signals.resampling import resampled
+from jilc.signals.source import decode_lines, read_bytes
 from jilc.signals.table import Table
-from jilc.signals.text import read_text
-from jilc.signals.timing import RATE_TOLERANCE, Timing, find_time, measure, stated_period, time_like
-
-Key = str | int | None
-TimeKey = Key | Literal[False]
+from jilc.signals.tdms import read_tdms
+from jilc.signals.text import read_lines
+from jilc.signals.timing import (
+    RESAMPLE_OPTION,
+    Timing,
+)
+from jilc.signals.workbook import is_workbook, sheet_lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +34,7 @@ class Signals:
     Attributes:
         values: One float64 vector for each column, in the order asked.
         names: Their names in the file. A column without one goes by its number.
-        dt: The sample period in seconds, if a time column or a value such as Ts gives it.
+        dt: The sample period in seconds, if a time column, the header or a value such as Ts gives it.
         first_time: The time of the first row in seconds, or its count if time is a sample counter.
     """
 
@@ -39,15 +44,29 @@ class Signals:
     first_time: float | None
 
 
-def read_table(path: PathLike, *, decimal: str | None = None, encoding: str | None = None) -> Table:
-    """Read a CSV, TSV, text, .npy, .npz or .mat file, without looking at its time column."""
+def read_table(
+    path: PathLike,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    data_line: int | None = None,
+    sheet: str | int | None = None,
+) -> Table:
+    """Read a file without looking at its time column. The arguments are those of `read_signals`."""
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark cannot be {decimal!r}: {DECIMAL_OPTION}.")
+    if data_line is not None and (type(data_line) is not int or data_line < 1):
+        raise InputError(f"data_line is the number of the first sample's line, from 1, not {data_line!r}.")
     name = os.fspath(path)
     content = read_bytes(name)
+    if is_workbook(content):
+        return read_lines(name, sheet_lines(name, content, sheet, decimal), decimal, data_line, "\t")
+    if content.startswith(b"TDSm"):
+        return read_tdms(name, content)
     if loader := loader_for(name, content):
         return read_arrays(name, content, loader)
-    return read_text(name, content, decimal, encoding)
+    lines, guessed = decode_lines(name, content, encoding)
+    return dataclasses.replace(read_lines(name, lines, decimal, data_line), guessed_encoding=guessed)
 
 
 def read_signals(
@@ -59,90 +78,96 @@ def read_signals(
     decimal: str | None = None,
     encoding: str | None = None,
     may_end_early: Collection[Key] = (),
+    data_line: int | None = None,
+    sheet: str | int | None = None,
+    resample: bool = False,
+    expected: Sequence[int] = (),
 ) -> Signals:
     """Read evenly sampled signals, or raise an `InputError` that names the line at fault.
 
     Args:
-        path: A CSV, TSV, text, .npy, .npz or .mat file.
+        path: A table as text, an instrument's export, or an .xlsx, TDMS, .npy, .npz, .mat or HDF5 file.
         columns: Names, or numbers from 1. None is the one data column that is not otherwise chosen.
         time: The time column. None detects it; False or "none" says that there is none.
         dt: The sample period in seconds that the file must have, if it gives one.
         decimal: "." or ",", where the file leaves it open.
         encoding: The code page of a text file without a byte-order mark.
-        may_end_early: Those of `columns` that may lack the last row, as an input beside an output does.
+        may_end_early: Those of `columns` that are inputs. They may lack the last row.
+        data_line: The line, or a sheet's row, of the first sample. None detects it.
+        sheet: The name or number of a workbook's sheet. None is the only one with numbers.
+        resample: Whether to interpolate at even times, `dt` apart if that is given.
+        expected: The lengths that the signals may have, the likeliest first. They decide whether a lone 0
+            at the top is a sample or a header.
     """
-    if isinstance(columns, str) or isinstance(may_end_early, str) or len(columns) == 0:
-        raise InputError("Give columns, and may_end_early, as lists such as ['u', 'y'].")
-    if dt is not None and not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf):
-        raise InputError(f"dt must be a positive number of seconds, not {dt!r}.")
-    table = read_table(path, decimal=decimal, encoding=encoding)
-    chosen = {key: table.index(key) for key in columns if key is not None}
-    clock, not_data = _time_columns(table, time, chosen.values())
-    stated, settings = stated_period(table)
-    default = _only_data(table, {*not_data, *settings, *chosen.values()}) if None in columns else -1
-    picked = [default if key is None else chosen[key] for key in columns]
-    early = frozenset(default if key is None else table.index(key) for key in may_end_early)
-
-    table.require_whole_rows(early)
-    values = tuple(table.columns[index].numbers(index in early) for index in picked)
-    if stated is not None and dt is not None and not math.isclose(stated, dt, rel_tol=RATE_TOLERANCE):
-        raise table.columns[settings[0]].error(
-            0,
-            f"the file's period is {stated:g} s, but {dt:g} s is expected. Record at that rate.",
-        )
-    if clock is None:
-        table.require_no_blank()
-        timing = Timing(None, None, max(map(len, values)))
-    else:
-        timing = measure(table, clock, stated or dt)
-    for index, signal in zip(picked, values, strict=True):
-        if not 0 <= timing.rows - len(signal) <= (index in early):
-            other = table.names[clock] if clock is not None else table.names[picked[_longest(values)]]
-            raise InputError(
-                f"{table.path}: {table.names[index]!r} has {len(signal)} samples, but {other!r} has "
-                f"{timing.rows}. Choose signals of one record, and its time with time=NAME (--time NAME)."
-            )
-    return Signals(values, tuple(table.names[i] for i in picked), stated or timing.dt, timing.first_time)
+    table = read_table(path, decimal=decimal, encoding=encoding, data_line=data_line, sheet=sheet)
+    return signals_in(
+        table, columns, time=time, dt=dt, may_end_early=may_end_early, resample=resample, expected=expected
+    )
 
 
-def read_signal(
-    path: PathLike,
-    column: Key = None,
+def read_signal(path: PathLike, column: Key = None, **options: Any) -> np.ndarray:
+    """Read one signal as a float64 vector. The options are those of `read_signals`."""
+    return read_signals(path, [column], **options).values[0]
+
+
+def table_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options of `read_signals`, parted into those of `read_table` and those of `signals_in`."""
+    first = {key: options[key] for key in options.keys() & {"decimal", "encoding", "data_line", "sheet"}}
+    return first, {key: value for key, value in options.items() if key not in first}
+
+
+def signals_in(
+    table: Table,
+    columns: Sequence[Key],
     *,
     time: TimeKey = None,
     dt: float | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-) -> np.ndarray:
-    """Read one signal as a float64 vector. The arguments are those of `read_signals`."""
-    return read_signals(path, [column], time=time, dt=dt, decimal=decimal, encoding=encoding).values[0]
+    may_end_early: Collection[Key] = (),
+    resample: bool = False,
+    expected: Sequence[int] = (),
+) -> Signals:
+    """`read_signals`, on a file that has been read."""
+    if dt is not None and not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf):
+        raise InputError(f"dt must be a positive number of seconds, not {dt!r}.")
+    return together(pick(table, columns, time, may_end_early, expected), dt, resample)
 
 
-def _longest(values: Sequence[np.ndarray]) -> int:
-    return int(np.argmax([len(signal) for signal in values]))
-
-
-def _time_columns(table: Table, time: TimeKey, picked: Collection[int]) -> tuple[int | None, list[int]]:
-    if time is None:
-        return find_time(table, picked)
-    if time is False or (time == "none" and "none" not in table.names):
-        return None, []
-    clock = table.index(time)
-    return clock, [clock, *time_like(table, picked)]
-
-
-def _only_data(table: Table, taken: Collection[int]) -> int:
-    free = [index for index in range(len(table.columns)) if index not in taken]
-    data = [index for index in free if table.columns[index].holds_samples()] or free
-    if len(data) == 1:
-        return data[0]
-    if not data:
-        raise InputError(
-            f"{table.path} has no data column left among {', '.join(table.names[:50])}. "
-            "Choose one by name or number, or pass time=False (--time none) if there is no time column."
-        )
-    listed = ", ".join(
-        f"{index + 1} ({name})" if (name := table.columns[index].name) else str(index + 1)
-        for index in data[:50]
+def together(picked: Sequence[Picked], dt: float | None, resample: bool) -> Signals:
+    """Signals from one file or several, on one clock."""
+    names, where = (
+        tuple(each.name for each in picked),
+        " and ".join(dict.fromkeys(x.table.path for x in picked)),
     )
-    raise InputError(f"{table.path} has several data columns: {listed}. Choose one by its name or number.")
+    if resample:
+        values, dt, first = resampled([each.sampled(dt) for each in picked], dt)
+        return Signals(tuple(values), names, dt, first)
+    timings: dict[Any, Timing] = {}
+    for each in picked:
+        if (key := (each.clock, each.period)) not in timings:
+            timings[key] = each.timing(dt)
+    timing, *others = timings.values()
+    if not all(_agree(timing, other) for other in others):
+        raise InputError(
+            f"{where}: {' and '.join(map(repr, names))} were not sampled at the same times. To bring them "
+            f"to one clock, {RESAMPLE_OPTION}."
+        )
+    longest = max(picked, key=lambda each: len(each.values))
+    for each in picked:
+        rows = [(longest.name, len(longest.values))]
+        if each.clock is not None:
+            rows.insert(0, (each.table.name_of(each.clock), timings[each.clock, each.period].rows))
+        for other, length in rows:
+            if not 0 <= length - len(each.values) <= each.held:
+                raise InputError(
+                    f"{where}: {each.name!r} has {len(each.values)} samples, but {other!r} has {length}. "
+                    "Choose signals of one record, and its time with time=NAME (--time NAME)."
+                )
+    timing = max(timings.values(), key=lambda each: each.dt is not None)
+    return Signals(tuple(each.values for each in picked), names, timing.dt, timing.first_time)
+
+
+def _agree(one: Timing, other: Timing) -> bool:
+    if one.dt is None or other.dt is None:
+        return True
+    apart = 0 if one.first_time is None or other.first_time is None else one.first_time - other.first_time
+    return abs(apart) + abs(one.dt - other.dt) * min(one.rows, other.rows) < one.dt / 2

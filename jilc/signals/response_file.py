@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,9 +34,7 @@ class FrequencyResponse(NamedTuple):
 def read_frf(
     path: PathLike,
     columns: str | Sequence[str] | None = None,
-    *,
-    decimal: str | None = None,
-    encoding: str | None = None,
+    **options: Any,
 ) -> FrequencyResponse:
     """Read a frequency response from any file that `read_signal` reads. It warns if it assumes a unit.
 
@@ -44,9 +42,9 @@ def read_frf(
         columns: what each column holds, in order, if the header does not say. Choose from hz, khz, rad/s;
             db, abs; deg, rad; real, imag; uncertainty, percent; and - for one to skip. Further pairs of
             columns are further responses.
-        decimal, encoding: as for `read_signal`.
+        options: `decimal`, `encoding`, `data_line` and `sheet`, as for `read_signal`.
     """
-    table = read_table(path, decimal=decimal, encoding=encoding)
+    table = read_table(path, **options)
     table.require_whole_rows()
     kinds = [_kind(column) for column in table.columns] if columns is None else _stated(table, columns)
 

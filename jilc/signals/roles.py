@@ -3,9 +3,16 @@
 from jilc.signals.names import fold, split_unit
 from jilc.signals.table import Table
 
-_USUAL = {"input": ("u", "input"), "output": ("y", "output")}
+_USUAL = {
+    "input": ("u", "input"),
+    "output": ("y", "output"),
+    "reference": ("r", "ref", "reference", "setpoint"),
+}
 
 
 def usual_columns(table: Table, role: str) -> list[int]:
-    """The positions of the columns that are named as the "input" or "output" usually is."""
-    return [i for i, name in enumerate(table.names) if fold(split_unit(name)[0]) in _USUAL[role]]
+    """The positions of the columns that are named as the input, output or reference usually is."""
+    for names in (table.names, [column.alias for column in table.columns]):
+        if found := [i for i, name in enumerate(names) if fold(split_unit(name)[0]) in _USUAL[role]]:
+            return found
+    return []

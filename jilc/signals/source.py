@@ -1,14 +1,17 @@
 """From a path to bytes, and from bytes to lines, within the size limits."""
 
 import codecs
+import contextlib
 import os
 import re
 import stat
+from collections.abc import Iterator
 
 from jilc.atomic import PathLike
 from jilc.errors import InputError
+from jilc.held_files import explained, patiently
 
-MAX_BYTES = 50_000_000
+MAX_BYTES = 120_000_000
 MAX_UNPACKED_BYTES = 200_000_000
 MAX_LINES = 2_000_000
 
@@ -28,15 +31,31 @@ def too_large(path: PathLike, limit: str) -> InputError:
     return InputError(f"{path} is over the limit of {limit}. Save only the signals and the rows needed.")
 
 
+def limit_unpacked(path: PathLike, size: int) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise too_large(path, f"{MAX_UNPACKED_BYTES / 1e6:g} MB when unpacked")
+
+
+@contextlib.contextmanager
+def decoding(path: PathLike) -> Iterator[None]:
+    """Around a library's reader. They raise a dozen unrelated types for a damaged file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path} is damaged or cut off ({error}). Save it again.") from error
+
+
 def read_bytes(path: PathLike) -> bytes:
     try:
         status = os.stat(path)
         if stat.S_ISREG(status.st_mode) and status.st_size <= MAX_BYTES:
-            with open(path, "rb") as file:
+            with patiently(lambda: open(path, "rb")) as file:
                 content = file.read(status.st_size)
     except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"Cannot read {path}: {cause}. Check the path and its permissions.") from error
+        remedy = "Check the path and its permissions."
+        raise InputError(f"Cannot read {path}: {explained(error, path, remedy)}") from error
     if not stat.S_ISREG(status.st_mode):
         kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
         raise InputError(f"{path} is {kind}. Give the path of a file.")
@@ -68,7 +87,7 @@ def decode_lines(path: PathLike, content: bytes, encoding: str | None) -> tuple[
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(
             f"{path}, line {line}: binary data where text should be. "
-            "The file is damaged, or is not CSV, TSV, .npy, .npz or .mat. Save it again as one of those."
+            "The file is damaged, or is in a format that jilc does not read. Save it again as CSV."
         )
     if text.count("\n") > MAX_LINES:
         raise too_large(path, f"{MAX_LINES:,} lines")

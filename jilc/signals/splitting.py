@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jilc.errors import InputError
@@ -9,6 +10,7 @@ from jilc.signals import names
 from jilc.signals.cells import DECIMAL_OPTION, is_lost, is_number, is_value, resembles_sample
 
 NO_SEPARATOR = "\n"
+LABVIEW = "LabVIEW Measurement"
 _COMMENT = re.compile(r'\s*"?(?:#+|%+|//)')
 _LINES_IN_A_CELL = 8
 
@@ -18,6 +20,10 @@ class Row(NamedTuple):
 
     line: int
     cells: list[str]
+
+
+def cell_at(cells: Sequence[str], index: int) -> str:
+    return cells[index] if index < len(cells) else ""
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -36,11 +42,12 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def split_rows(path: str, lines: list[str], decimal: str | None) -> tuple[list[Row], list[Row], str]:
+def split_rows(
+    path: str, lines: list[str], decimal: str | None, declared: str | None = None
+) -> tuple[list[Row], list[Row], str]:
     """The rows, the comment lines without their markers, and the separator."""
     kept: list[tuple[int, str]] = []
     remarks: list[tuple[int, str]] = []
-    declared = None
     for number, line in _join_quoted(lines):
         if not kept and (hint := re.fullmatch(r'"?sep=([,;|\t])"?[ ,;]*', line)):
             declared = hint[1]
@@ -48,6 +55,9 @@ def split_rows(path: str, lines: list[str], decimal: str | None) -> tuple[list[R
             remarks.append((number, line[marker.end() :]))
         else:
             kept.append((number, line))
+    if kept and kept[0][1].startswith(LABVIEW):  # With one channel, its rows would not show the separator.
+        stated = (re.match(r"Separator([,;\t])", line) for _, line in kept[:10])
+        declared = declared or next((match[1] for match in stated if match), None)
     separator = declared or _vote([line for _, line in kept[-200:]])
     if separator == "," and not declared and _is_one_column(path, kept, decimal):
         separator = NO_SEPARATOR

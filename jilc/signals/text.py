@@ -3,26 +3,44 @@
 import functools
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
-from jilc.errors import InputError
-from jilc.signals.cells import is_number, is_value, proven_mark, resembles_sample
-from jilc.signals.columns import TextColumn
-from jilc.signals.header import filled, find_header, usual_width, value_columns
-from jilc.signals.source import decode_lines, too_large
-from jilc.signals.splitting import Row, split_rows
+import numpy as np
+
+from jilc.errors import InputError, warn
+from jilc.signals.cells import is_number, is_value, proven_mark, resembles_sample, unless_a_remark
+from jilc.signals.columns import ArrayColumn, Column, TextColumn
+from jilc.signals.header import (
+    filled,
+    find_header,
+    header_before,
+    may_be_pandas_header,
+    usual_width,
+    value_columns,
+)
+from jilc.signals.instruments import Export, find_export
+from jilc.signals.settings import period_in
+from jilc.signals.source import too_large
+from jilc.signals.splitting import Row, cell_at, split_rows
 from jilc.signals.table import Table
 
 MAX_COLUMNS = 1000
+_SETTINGS = 500
 
 
-def read_text(path: str, content: bytes, decimal: str | None, encoding: str | None) -> Table:
-    lines, guessed = decode_lines(path, content, encoding)
-    rows, remarks, separator = split_rows(path, lines, decimal)
+def read_lines(
+    path: str, lines: list[str], decimal: str | None, data_line: int | None, separator: str | None = None
+) -> Table:
+    rows, remarks, separator = split_rows(path, lines, decimal, separator)
+    if export := find_export(path, rows, data_line):
+        return _exported(path, export, decimal or export.decimal, separator, len(lines))
     if not any(is_value(cell) for row in rows for cell in row.cells):
         where = next((f", line {row.line}" for row in rows if any(map(resembles_sample, row.cells))), "")
         raise InputError(f"{path}{where}: no numbers found. Save one sample a row, as plain numbers.")
-    header = find_header(path, rows, remarks, separator)
+    if data_line is None:
+        header = find_header(path, rows, remarks, separator)
+    else:
+        header = header_before(path, rows, remarks, data_line)
     body = rows[header.start :]
     while body and not _is_sample_row(body[-1]):
         body.pop()
@@ -32,40 +50,71 @@ def read_text(path: str, content: bytes, decimal: str | None, encoding: str | No
             f"{path}, line {data[0].line}: commas cannot be both the separator and the decimal mark. "
             "Save the file with semicolons, or pass decimal='.' (--decimal .)."
         )
-
-    @functools.cache
-    def file_mark() -> str | None:
-        mark = proven_mark(cell for row in data for cell in row.cells)
-        # Semicolons are the sign of a locale in which 1.234 is a thousand and more.
-        return mark or (None if separator == ";" else ".")
-
-    width = len(header.names) or usual_width(data)
+    file_mark, width = _file_mark(data, separator), len(header.names) or usual_width(data)
     if not header.names and width > len(data) and _lies_in_rows(data):
-        return Table(path, tuple(_row_signal(path, row, data, decimal, file_mark) for row in data), guessed)
+        return Table(path, tuple(_row_signal(path, row, data, decimal, file_mark) for row in data))
     if width > MAX_COLUMNS:
         raise too_large(path, f"{MAX_COLUMNS} columns")
     ends_in_break = data[-1].line < len(lines)
-    short_end = _check_widths(path, data, width, ends_in_break, separator)
+    needed = min(value_columns(data)[-1] + 1, width)
+    short_end = _check_widths(path, data, width, needed, ends_in_break, separator)
     if not ends_in_break:
         _check_last_number(path, data)
-    numbers = [row.line for row in data]
-    columns = tuple(
-        TextColumn(
-            path,
-            _cell(header.names, index),
-            _cell(header.units, index),
-            [_cell(row.cells, index) for row in data],
-            lambda row: f"line {numbers[row]}",
-            decimal,
-            file_mark,
-        )
-        for index in range(width)
+    if set(header.units) == {"-"} and width == 1 and data_line is None:
+        warn(f"{path}: the '-' below the header is read as a unit. If it is a lost sample, fill it in.")
+    place, period = _place(data), period_in(lines[: min(data[0].line - 1, _SETTINGS)], decimal)
+    columns = []
+    for index in range(width):
+        name, unit = cell_at(header.names, index), cell_at(header.units, index)
+        texts = [cell_at(row.cells, index) for row in data]
+        columns.append(TextColumn(path, name, unit, texts, place, decimal, file_mark))
+        columns[-1].period = period
+    lone = width == 1 and not header.names and data_line is None and may_be_pandas_header(texts)
+    return Table(
+        path, tuple(columns), False, _blank_line(body, data, width), short_end, data[0].line if lone else None
     )
-    return Table(path, columns, guessed, _blank_line(body, data, width), short_end)
 
 
-def _cell(cells: Sequence[str], index: int) -> str:
-    return cells[index] if index < len(cells) else ""
+def _exported(path: str, export: Export, decimal: str | None, separator: str, lines: int) -> Table:
+    channels, data = export.channels, export.data
+    if not data:
+        raise InputError(f"{path} has no samples below its header. Export it again.")
+    if len(channels) > MAX_COLUMNS:
+        raise too_large(path, f"{MAX_COLUMNS} columns")
+    _check_widths(path, data, len(channels), 0, True, separator)
+    if data[-1].line == lines:
+        _check_last_number(path, data)
+    place, file_mark, columns = _place(data), _file_mark(data, separator), list[Column]()
+    for index, channel in enumerate(channels):
+        if channel.idle:
+            columns.append(ArrayColumn(path, channel.name, np.empty(0), "holds no samples. Choose another."))
+            continue
+        texts = [cell_at(row.cells, index) for row in data]
+        # A channel at a lower rate ends sooner.
+        column = TextColumn(
+            path, channel.name, channel.unit, texts[: filled(texts) or 1], place, decimal, file_mark
+        )
+        column.period, column.clock = (
+            channel.period,
+            None if channel.clock is None else columns[channel.clock],
+        )
+        columns.append(column)
+    return Table(path, tuple(columns))
+
+
+def _place(data: list[Row]) -> Callable[[int], str]:
+    numbers = np.array([row.line for row in data])
+    return lambda row: f"line {numbers[row]}"
+
+
+def _file_mark(data: list[Row], separator: str) -> Callable[[], str | None]:
+    @functools.cache
+    def mark() -> str | None:
+        proven = proven_mark(cell for row in data for cell in row.cells)
+        # Semicolons are the sign of a locale in which 1.234 is a thousand and more.
+        return proven or (None if separator == ";" else ".")
+
+    return mark
 
 
 def _is_sample_row(row: Row) -> bool:
@@ -83,30 +132,29 @@ def _row_signal(
 ) -> TextColumn:
     labelled = int(all(other.cells[0] and not resembles_sample(other.cells[0]) for other in data))
     width = max(filled(other.cells) for other in data)
-    texts = [_cell(row.cells, index) for index in range(labelled, width)]
+    texts = [cell_at(row.cells, index) for index in range(labelled, width)]
     name = row.cells[0] if labelled else ""
     place = f"line {row.line}, cell"
     return TextColumn(path, name, "", texts, lambda i: f"{place} {i + labelled + 1}", decimal, file_mark)
 
 
 def _check_widths(
-    path: str, data: list[Row], width: int, ends_in_break: bool, separator: str
+    path: str, data: list[Row], width: int, needed: int, ends_in_break: bool, separator: str
 ) -> tuple[int, frozenset[int]] | None:
     """Refuse rows whose cells may have slipped into other columns. A short last row is for the caller."""
-    needed = min(value_columns(data)[-1] + 1, width)
     for row in data:
         if len(row.cells) > width and filled(row.cells) > width:
             hint = " Decimal commas need semicolons between the cells." if separator == "," else ""
             raise InputError(
                 f"{path}, line {row.line}: {filled(row.cells)} cells, where the table has {width}. "
-                f"Repair the row or the header, or start the line with # if it is a remark.{hint}"
+                f"Repair the row or the header{unless_a_remark(row.cells)}.{hint}"
             )
         if len(row.cells) < needed:
             if row is data[-1] and ends_in_break:
                 return row.line, frozenset(range(len(row.cells), needed))
             raise InputError(
                 f"{path}, line {row.line}: the row stops after {len(row.cells)} of {needed} cells. "
-                "Complete it, or start the line with # if it is a remark."
+                f"Complete it{unless_a_remark(row.cells)}."
             )
     return None
 
@@ -114,7 +162,7 @@ def _check_widths(
 def _check_last_number(path: str, data: list[Row]) -> None:
     """A file that stops inside its last number shows it only by lacking the usual digits."""
     index = len(data[-1].cells) - 1
-    *others, last = (_cell(row.cells, index) for row in data[-200:])
+    *others, last = (cell_at(row.cells, index) for row in data[-200:])
     if len(others) < 3 or not all(map(is_number, [*others, last])):
         return
     *usual, found = (len(re.sub(r"^[^.,]*", "", cell)) for cell in [*others, last])

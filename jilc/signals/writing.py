@@ -13,18 +13,27 @@ from numpy.typing import ArrayLike
 
 from jilc.atomic import PathLike, write_atomically
 from jilc.errors import InputError
-from jilc.signals.cells import is_lost
+from jilc.signals.cells import is_lost, may_be_thousands
 from jilc.signals.lengths import as_vector
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 
 
-def write_signals(path: PathLike, columns: Mapping[str, ArrayLike], *, header: bool = True) -> None:
+def write_signals(
+    path: PathLike, columns: Mapping[str, ArrayLike], *, header: bool = True, decimal: str = "."
+) -> None:
     """Replace `path` atomically with the signals, at full precision, in the format of its extension.
 
     A column may be one sample shorter than the others, as an input is beside an output, except in .npy.
-    `header=False` leaves the names out of text and .npy files.
+    `header=False` leaves the names out of text and .npy files. `decimal=","` writes text with a decimal
+    comma, and a .csv file then has semicolons between its columns.
     """
+    write_atomically(path, encoded(path, columns, header, decimal))
+
+
+def encoded(path: PathLike, columns: Mapping[str, ArrayLike], header: bool, decimal: str) -> bytes:
+    if decimal not in (".", ","):
+        raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
     for name in columns:
         if not (isinstance(name, str) and name and name.isprintable() and name == name.strip()):
             raise InputError(f"Cannot name a column {name!r}. Use text on one line, without outer spaces.")
@@ -37,7 +46,7 @@ def write_signals(path: PathLike, columns: Mapping[str, ArrayLike], *, header: b
         )
     suffix = Path(path).suffix.lower()
     if suffix in _SEPARATORS:
-        content = _text(vectors, _SEPARATORS[suffix], header)
+        content = _text(vectors, _SEPARATORS[suffix].replace(decimal, ";"), header, decimal)
     elif suffix == ".npy":
         content = _npy(_one_array(vectors, header))
     elif suffix == ".npz":
@@ -46,17 +55,23 @@ def write_signals(path: PathLike, columns: Mapping[str, ArrayLike], *, header: b
         content = _mat(vectors)
     else:
         raise InputError(f"Cannot tell the format of {path}. End it in .csv, .tsv, .txt, .npy, .npz or .mat.")
-    write_atomically(path, content)
+    return content
 
 
-def _text(vectors: Mapping[str, np.ndarray], separator: str, header: bool) -> bytes:
+def _text(vectors: Mapping[str, np.ndarray], separator: str, header: bool, decimal: str) -> bytes:
     file = io.StringIO()
     writer = csv.writer(file, delimiter=separator, lineterminator="\n")
     if header:
         # The apostrophe keeps a name from being read as a formula, a number or a comment.
         writer.writerow(name if name[0].isalpha() and not is_lost(name) else f"'{name}" for name in vectors)
-    writer.writerows(itertools.zip_longest(*(vector.tolist() for vector in vectors.values())))
+    texts = ([_number(value, decimal) for value in vector.tolist()] for vector in vectors.values())
+    writer.writerows(itertools.zip_longest(*texts))
     return file.getvalue().encode()
+
+
+def _number(value: float, decimal: str) -> str:
+    text = repr(value).replace(".", decimal)
+    return text + "0" if decimal == "," and may_be_thousands(text) else text
 
 
 def _one_array(vectors: Mapping[str, np.ndarray], header: bool) -> np.ndarray:
@@ -95,4 +110,5 @@ def _mat(vectors: Mapping[str, np.ndarray]) -> bytes:
             raise InputError(f"MATLAB cannot name a variable {name!r}. Use letters, digits and underscores.")
     file = io.BytesIO()
     savemat(file, dict(vectors), oned_as="column")
-    return file.getvalue()
+    # The title would hold the time of day, and the same signals are to give the same bytes.
+    return b"MATLAB 5.0 MAT-file, written by jilc".ljust(116) + file.getvalue()[116:]

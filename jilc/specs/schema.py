@@ -1,7 +1,9 @@
 """The tables and keys of a spec. Ranges and shapes are checked by the classes that get the values."""
 
+import re
 import tomllib
 import typing
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import pydantic
@@ -14,6 +16,10 @@ from jilc.tuner.options import FIELDS
 
 VERSION = 1
 MOST_MEGABYTES = 5
+_BACKSLASHES = (
+    "Between double quotes, a backslash starts an escape such as \\t. Put a Windows path in single quotes, "
+    "as in 'C:\\data\\move.csv', or write it with forward slashes."
+)
 
 Vector = list[float]
 Matrix = list[list[float]]
@@ -61,6 +67,9 @@ class SignalTable(_Table):
     time: str | int | None = None
     decimal: str | None = None
     encoding: str | None = None
+    data_line: int | None = None
+    sheet: str | int | None = None
+    resample: bool = False
 
 
 class BoundsTable(_Table):
@@ -114,12 +123,16 @@ class Document(_Table):
 
 
 def read_tables(path: PathLike) -> Document:
+    text = read_text(path, MOST_MEGABYTES)
     try:
-        tables = tomllib.loads(read_text(path, MOST_MEGABYTES))
+        tables = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes, and numbers look like 0.5."
-        ) from error
+        escape = re.search(r"Unescaped '\\'|Invalid hex value|Escaped character", str(error))
+        advice = _BACKSLASHES if escape else "Text needs straight quotes, and numbers look like 0.5."
+        raise InputError(f"{path} is not valid TOML: {error}. {advice}") from error
+    for name in _file_names(tables):
+        if re.search(r"[\x00-\x1f]", name):
+            raise InputError(f"{path}: the path {name!r} holds a control character. {_BACKSLASHES}")
     if type(version := tables.get("version")) is int and version > VERSION:
         raise InputError(
             f"{path} has version {version}, newer than this jilc reads ({VERSION}). Upgrade jilc."
@@ -130,6 +143,14 @@ def read_tables(path: PathLike) -> Document:
         # A mistyped key also leaves its right name missing, and the first of the two says more.
         fault = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
         raise InputError(f"{path}: {_described(fault)}") from error
+
+
+def _file_names(tables: dict[str, Any]) -> Iterator[str]:
+    for table in (each for each in tables.values() if isinstance(each, dict)):
+        for given in map(table.get, ("file", "python", "fitted", "frf", "sampler")):
+            yield from (
+                name for name in (given if isinstance(given, list) else [given]) if isinstance(name, str)
+            )
 
 
 def _table(name: Any) -> Any:

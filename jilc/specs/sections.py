@@ -89,11 +89,11 @@ def _with_params(plant: Plant, changes: dict[str, Any]) -> Plant:
     return plant.with_params(plant.params | {k: real(k, value, (0, 1, 2)) for k, value in changes.items()})
 
 
-def signal_from(table: SignalTable, folder: Path, dt: float | None) -> Value:
+def signal_from(table: SignalTable, folder: Path, dt: float | None, expected: tuple[int, ...] = ()) -> Value:
     if table.file is not None:
         reading = table.given("file", "values", "times", "between")
         _only(table, "file", "file", *reading)
-        return read_signal(folder / table.file, dt=dt, **reading)
+        return read_signal(folder / table.file, dt=dt, expected=expected, **reading)
     if table.values is None:
         raise InputError("Give file; or values, one for each sample; or times and values.")
     if table.times is None:

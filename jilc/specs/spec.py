@@ -82,7 +82,7 @@ def _problem(path: PathLike, tables: Document, source: sections.Source) -> Probl
     horizon = len(parts["reference"]) - 1
     with _within(path, "u0"):
         if tables.u0 is not None:
-            u0 = sections.signal_from(tables.u0, folder, dt)
+            u0 = sections.signal_from(tables.u0, folder, dt, (horizon, horizon + 1))
             parts["u0"] = as_input(u0, horizon, "u0") if u0.ndim else u0
         elif base is not None:
             parts["u0"] = base.u0 if np.ptp(base.u0) else base.u0[0]

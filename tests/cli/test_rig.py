@@ -11,22 +11,7 @@ import pytest
 import jilc
 from jilc.signals import write_signals
 from tests import cases
-
-TIME = 0.1 * np.arange(cases.T + 1)
-
-
-@pytest.fixture
-def rig(cli):
-    jilc.save("learner.json", jilc.AdaptiveILC())
-    write_signals("reference.csv", {"time": TIME, "r": cases.REFERENCE})
-    assert cli("rig", "start", "rig", "--learner", "learner.json", "--reference", "reference.csv").code == 0
-    return lambda command, *rest: cli("rig", command, "rig", *rest)
-
-
-def machine(gain=1.0):
-    u = np.loadtxt("rig/input.csv", skiprows=1)
-    write_signals("log.csv", {"time": TIME, "u": u, "y": np.r_[0, cases.lifted(b=gain) @ u]})
-    return "log.csv"
+from tests.cases import machine
 
 
 def files():
@@ -114,7 +99,8 @@ def test_a_failure_at_each_write_loses_nothing_and_leaves_no_old_input(rig, monk
 
         with monkeypatch.context() as patch:
             patch.setattr(os, "replace", faulty)
-            assert rig("tell", "log.csv").code != 0
+            outcome = rig("tell", "log.csv")
+        assert outcome.code != 0 or "best-input.csv" in outcome.err
         stored = jilc.Rig.load("rig")
         seen.add(len(stored.trials))
         if Path("rig/input.csv").exists():
@@ -144,3 +130,27 @@ def test_a_logs_name_stays_text(rig):
     os.rename(machine(), "[red]\x1b[2J$x$.csv")
     rig("tell", "[red]\x1b[2J$x$.csv")
     assert r"[red]\x1b[2J$x$.csv" in rig("status").out
+
+
+def test_input_files_with_a_decimal_comma(rig):
+    rig("tell", machine())
+    assert rig("ask", "--input-decimal", ",").code == 0
+    for name, u in (("input", jilc.Rig.load("rig").ask()), ("best-input", np.zeros(cases.T))):
+        lines = Path(f"rig/{name}.csv").read_text().splitlines()[1:]
+        assert not any("." in line for line in lines)
+        assert [float(line.replace(",", ".")) for line in lines] == u.tolist()
+        np.testing.assert_array_equal(jilc.read_signal(f"rig/{name}.csv"), u)
+
+
+def test_a_folder_of_version_2_keeps_its_comma(cli, fixtures):
+    shutil.copytree(fixtures / "rig_v1", "old")
+    shutil.copy(fixtures / "rig_folder_v2.json", "old/folder.json")
+    assert cli("rig", "ask", "old").code == 0
+    assert Path("old/input.txt").read_text().count(",") == len(jilc.Rig.load("old").ask())
+
+
+def test_the_header_of_pandas_does_not_shift_a_log(rig):
+    y = np.linspace(0.5, 1.5, cases.T + 1)
+    Path("log.csv").write_text("\n".join(map(str, [0, *y, ""])))
+    assert rig("tell", "log.csv").code == 0
+    np.testing.assert_array_equal(jilc.Rig.load("rig").trials[0].y, y)

@@ -84,7 +84,7 @@ def test_unpacked_size(store, name, monkeypatch):
 
 
 def test_other_formats(save, tmp_path):
-    with pytest.raises(InputError, match="-v7"):
+    with pytest.raises(InputError, match="damaged"):
         read_signal(save(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM", "a.mat"))
     with zipfile.ZipFile(tmp_path / "a.xlsx", "w") as archive:
         archive.writestr("[Content_Types].xml", "")

@@ -34,11 +34,18 @@ def test_a_damaged_row(save, header, row, bad):
 
 @pytest.mark.parametrize("header", ["", "y\n"])
 @pytest.mark.parametrize(
-    "bad", ["nan", "#N/A", "#DIV/0!", "#####", "1.2.3x", '""', "-", "1.5V", "０．５", "about 0.25"]
+    "bad", ["nan", "#N/A", "#DIV/0!", "#####", "1.2.3x", '""', "1.5V", "０．５", "about 0.25"]
 )
 def test_a_damaged_first_sample_is_not_a_header(save, header, bad):
     with pytest.raises(InputError, match=f"line {1 + bool(header)}"):
         read_signal(save(f"{header}{bad}\n1.5\n2.5\n3.5\n"))
+
+
+def test_a_dash_above_a_single_column_is_flagged(save):
+    with pytest.raises(InputError, match="line 1"):
+        read_signal(save("-\n1.5\n2.5\n3.5\n"))
+    with pytest.warns(UserWarning, match="read as a unit"):
+        assert len(read_signal(save("y\n-\n1.5\n2.5\n3.5\n"))) == 3
 
 
 @pytest.mark.parametrize(
@@ -61,7 +68,6 @@ def test_a_damaged_first_sample_is_not_a_header(save, header, bad):
         ("u;y\n1;0,5\n2;2.5\n", "y", "line 3.*decimal mark"),
         ("u,y\n1,5,2,5\n1,5,3,5\n", "y", "line 2.*Decimal commas"),
         ("0,1\n0.0,1.5\n2.0,3.5\n", 2, "line 1.*numbers the columns"),
-        ("u,y\n-,-\n1.5,2\n2.5,3\n", 2, "line 2.*if it is a unit"),
         ('Motor position\n""\n1.5\n2.5\n', None, "line 2.*empty"),
         ("y,y\n1.5,2\n", "y", "columns 1 and 2.*by number"),
         ("u,y\n1.5,2\n", None, r"1 \(u\), 2 \(y\).*name or number"),
@@ -100,5 +106,5 @@ def test_size_limits(save):
         read_table(save("1\n" * (source.MAX_LINES + 1)))
     with save("").open("wb") as file:
         file.truncate(source.MAX_BYTES + 1)
-    with pytest.raises(InputError, match="50 MB"):
+    with pytest.raises(InputError, match="120 MB"):
         read_table(file.name)

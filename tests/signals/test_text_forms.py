@@ -127,8 +127,10 @@ def test_columns_by_name_and_number(save):
     assert table.names == ("u", "Force [N]", "note", "1")
     for key in ("Force [N]", "force", 2, "2"):
         assert table.column(key).tolist() == [2, 4]
-    assert table.column("1").tolist() == [7, 8]
-    assert table.column(1).tolist() == [1, 3]
+    with pytest.warns(UserWarning, match="ambiguous"):
+        assert table.column("1").tolist() == [7, 8]
+    with pytest.warns(UserWarning, match="ambiguous"):
+        assert table.column(1).tolist() == [1, 3]
 
 
 def test_words_beside_the_samples(save):

@@ -13,7 +13,7 @@ def log(times, header="time,y\n"):
 @pytest.mark.parametrize(("bad", "fault"), [(0.6, "uneven"), (0.4, "repeats"), (0.1, "goes back")])
 def test_uneven_time_names_the_line(save, header, bad, fault):
     path = save(log([0, 0.1, 0.2, 0.3, 0.4, *np.round(bad + 0.1 * np.arange(4), 1)], header))
-    with pytest.raises(InputError, match=f"line {6 + bool(header)}.*{fault}.*--time"):
+    with pytest.raises(InputError, match=f"line {6 + bool(header)}.*{fault}"):
         read_signal(path, 2)
     assert len(read_signal(path, 2, time=False)) == len(read_signal(path, 2, time="none")) == 9
 

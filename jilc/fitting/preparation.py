@@ -1,0 +1,141 @@
+"""From logs to the records that are fitted: a window of time, a lower rate, and the loop that ran."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from jilc.checks import count, instance, real
+from jilc.errors import InputError
+from jilc.fitting.linear import lagged, least_squares
+from jilc.fitting.records import SHORTEST, Record, are_trials, rms
+from jilc.plants.closed_loop import as_controller
+from jilc.plants.linear_systems import Matrices
+from jilc.signals.lengths import as_vector
+from jilc.simulation.feedback import Feedback
+
+_HALF_WIDTH, _CUTOFF = 4, 0.7
+"""Of the filter against aliasing: in samples at the lower rate, and as a share of its Nyquist frequency."""
+
+
+def windowed(signals: Sequence[Any], window: Any, dt: float | None) -> list[Record]:
+    """The part from `window[0]` to `window[1]`, counted from each record's first sample."""
+    if window is None:
+        return list(signals)
+    if not isinstance(window, tuple | list) or len(window) != 2:
+        raise InputError("window must be a pair (start, end). Either may be None.")
+    start, end = (
+        default
+        if edge is None
+        else float(real("window", edge, sign="non-negative", infinite=True)) / (dt or 1)
+        for edge, default in zip(window, (0, math.inf), strict=True)
+    )
+    found = []
+    for u, y in signals:
+        first, last = math.ceil(min(start, len(y)) - 1e-6), math.floor(min(end, len(y) - 1) + 1e-6)
+        if last - first + 1 < SHORTEST:
+            unit = "s" if dt else "samples"
+            raise InputError(
+                f"The window leaves {max(last - first + 1, 0)} samples of a record that runs from 0 to "
+                f"{(len(y) - 1) * (dt or 1):g} {unit}. It counts {unit} from the first sample. Widen it."
+            )
+        found.append(Record(u[first:last], y[first : last + 1]))
+    return found
+
+
+def decimated(records: Sequence[Record], factor: int) -> list[Record]:
+    """What a machine would have logged that holds its input for `factor` samples.
+
+    Both signals pass the same low-pass, which leaves their relation as it was. The output is also averaged
+    over one hold, and the input is taken from the middle of it.
+    """
+    if count("decimate", factor, 1) == 1:
+        return list(records)
+    shortest = min(len(y) for _, y in records)
+    if shortest // factor < SHORTEST + 2 * _HALF_WIDTH + 2:
+        raise InputError(f"decimate={factor} leaves too little of a record of {shortest} samples. Lower it.")
+    low_pass = scipy.signal.firwin((2 * _HALF_WIDTH - 1) * factor + 2, _CUTOFF / factor)
+    wider = np.convolve(low_pass, np.full(factor, 1 / factor))
+    before = _HALF_WIDTH * factor * are_trials(records)  # Trials start from rest, and keep their start.
+
+    def filtered(signal: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+        moved = np.pad(signal - signal[0], (before, 0))
+        return signal[0] + scipy.signal.oaconvolve(moved, kernel, "valid")
+
+    pairs = ((filtered(u, low_pass)[factor - 1 :: factor], filtered(y, wider)[::factor]) for u, y in records)
+    return [Record(u[: len(y) - 1], y) for u, y in pairs]
+
+
+def slowness(records: Sequence[Record]) -> float:
+    """In how many samples the output forgets itself."""
+    y = max((record.y for record in records), key=len)
+    likeness = scipy.signal.correlate(y - y.mean(), y - y.mean(), method="fft")[len(y) - 1 :]
+    return float(np.argmax(likeness <= likeness[0] / np.e))
+
+
+class Loop(NamedTuple):
+    """The controller that ran during the log, and the RMS error that it left."""
+
+    controller: Matrices
+    tracking_error: float
+
+
+def with_controller(
+    records: Sequence[Record], feedback: Any, reference: Any, feedforward: bool, dt: float | None
+) -> tuple[list[Record], list[Record], Matrices, list[str]]:
+    """The records with the plant's whole input; the same with the tracking error as y; and any doubts."""
+    instance("feedback", feedback, Feedback, "a jilc.Feedback")
+    if feedback.dt and dt and not math.isclose(feedback.dt, dt, rel_tol=1e-2):
+        raise InputError(f"The controller is sampled at {feedback.dt:g} s, but the records at {dt:g} s.")
+    if feedback.continuous and not feedback.dt:
+        raise InputError("The controller is continuous. Give it the sampling time: Feedback(system, dt).")
+    controller = as_controller(feedback)
+    assert controller is not None
+    A, B, C, D = (np.asarray(part, float) for part in controller)
+    num, den = scipy.signal.ss2tf(A, B[:, None], C[None], D.reshape(1, 1))
+    wanted = _references(reference, records)
+    errors = [Record(u, r - y) for (u, y), r in zip(records, wanted, strict=True)]
+    actions = [scipy.signal.lfilter(num[0], den, e)[:-1] for _, e in errors]
+    if feedforward:
+        whole = [Record(u + action, y) for (u, y), action in zip(records, actions, strict=True)]
+        return whole, errors, controller, []
+    # From sample to sample, the whole input follows the controller's action, whatever else is added to it.
+    moves, logged = (
+        np.concatenate([np.diff(x[2:]) for x in part]) for part in (actions, (u for u, _ in records))
+    )
+    doubt = (
+        "The logged input does not hold this controller's action. Check the controller's gains and sign. If "
+        "the input is only the feedforward, say so with feedforward=True (--feedforward)."
+    )
+    absent = rms(logged - moves) > 1.5 * rms(logged) and not 0.5 < _share(logged, moves, wanted) < 2
+    return list(records), errors, controller, [doubt] * absent
+
+
+def _share(logged: np.ndarray, moves: np.ndarray, references: Sequence[np.ndarray]) -> float:
+    """How much of the action is in the input, beside terms in the reference, as a D on the output leaves."""
+    terms = np.vstack([lagged(np.diff(r), 0, 4)[3:] for r in references])
+    return float(least_squares(np.column_stack([moves, terms]), logged)[0])
+
+
+def _references(reference: Any, records: Sequence[Record]) -> list[np.ndarray]:
+    if reference is None:
+        raise InputError(
+            "A log in closed loop needs its reference too: one for all records, or one for each."
+        )
+    several = isinstance(reference, list | tuple) and len(reference) > 0 and np.ndim(reference[0]) > 0
+    given = list(reference) if several else [reference] * len(records)
+    if len(given) != len(records):
+        raise InputError(f"There are {len(given)} references for {len(records)} records. Give one for each.")
+    found = []
+    for each, (_, y) in zip(given, records, strict=True):
+        r = (
+            np.full(len(y), real("reference", each))
+            if np.ndim(each) == 0
+            else as_vector(each, "the reference")
+        )
+        if len(r) != len(y):
+            raise InputError(f"A reference has {len(r)} samples, but its output {len(y)}. Log both together.")
+        found.append(r)
+    return found
