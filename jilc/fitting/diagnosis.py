@@ -140,7 +140,7 @@ def _model(fit: Fit, evidence: Evidence) -> list[str]:
     if model.kind == "mass" and evidence.split.controller is None and (fit.disturbance.colour or 0) > WHITE:
         return [
             "The model misses some force, and without a controller that adds up in the position. Under a new "
-            "input, expect several times the error that was measured. A loop around it will hide most of that."
+            "input, expect several times the error that was measured."
         ]
     said = {
         "restless": "With a constant input the model never comes to rest. If the machine does, log that too.",

@@ -22,6 +22,7 @@ from jilc.fitting.records import Record
 from jilc.fitting.result import Fit
 from jilc.fitting.search import Progress
 from jilc.fitting.simulated import Data
+from jilc.fitting.solver import one_blas_thread
 from jilc.fitting.spread import uncertainty
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.delayed import Delayed
@@ -43,6 +44,7 @@ class _Logs(NamedTuple):
     notices: list[str]
 
 
+@one_blas_thread()
 def fit(
     records: Any,
     model: str | Plant = "auto",
@@ -99,7 +101,7 @@ def fit(
     if progress is not None and not callable(progress):
         raise InputError("progress must be a function of (fraction, text).")
     instance("same_row", same_row, (bool, type(None)), "True, False or None")
-    tell = progress or (lambda fraction, text: None)
+    tell = _onwards(progress)
     if feedback is None:
         if reference is not None or feedforward:
             raise InputError(
@@ -167,6 +169,18 @@ def fit(
     ]
     tell(1.0, "done")
     return dataclasses.replace(result, warnings=tuple(messages))
+
+
+def _onwards(progress: Progress | None) -> Progress:
+    reached = 0.0
+
+    def tell(fraction: float, text: str) -> None:
+        nonlocal reached
+        reached = max(reached, fraction)
+        if progress is not None:
+            progress(reached, text)
+
+    return tell
 
 
 def _in_open_loop(

@@ -38,6 +38,14 @@ class Estimate(NamedTuple):
     def contrary(self) -> bool:
         return _is_contrary(self.den, self.num)
 
+    def also_waits(self, delay: int) -> bool:
+        """Whether it has spent spare zeros on a dead time that is longer than its own."""
+        if delay <= self.delay:
+            return False
+        with np.errstate(all="ignore"):
+            response = np.abs(scipy.signal.lfilter(self.num, self.den, np.eye(1, delay - self.delay + 1)[0]))
+        return bool(response[:-1].max() < 0.15 * response[-1])
+
     @property
     def order(self) -> int:
         return len(self.num)

@@ -109,14 +109,15 @@ def with_controller(
         "The logged input does not hold this controller's action. Check the controller's gains and sign. If "
         "the input is only the feedforward, say so with feedforward=True (--feedforward)."
     )
-    absent = rms(logged - moves) > 1.5 * rms(logged) and not 0.5 < _share(logged, moves, wanted) < 2
+    absent = rms(logged - moves) > 1.5 * rms(logged) and not _accounts_for(logged, moves, wanted)
     return list(records), errors, controller, [doubt] * absent
 
 
-def _share(logged: np.ndarray, moves: np.ndarray, references: Sequence[np.ndarray]) -> float:
-    """How much of the action is in the input, beside terms in the reference, as a D on the output leaves."""
+def _accounts_for(logged: np.ndarray, moves: np.ndarray, references: Sequence[np.ndarray]) -> bool:
+    """Whether the action does, once terms in the reference are set aside. A D on the output leaves some."""
     terms = np.vstack([lagged(np.diff(r), 0, 4)[3:] for r in references])
-    return float(least_squares(np.column_stack([moves, terms]), logged)[0])
+    with_it, without = (rms(x - terms @ least_squares(terms, x)) for x in (logged - moves, logged))
+    return with_it < 0.5 * without
 
 
 def _references(reference: Any, records: Sequence[Record]) -> list[np.ndarray]:

@@ -146,14 +146,14 @@ class Search:
             return []
         tried: list[tuple[Misfit, Callable[[], float]]]
         if objective.layout.neurons or objective.layout.terms:
-            tried = [
-                (each.solution.misfit, functools.partial(_typical_gain, each.solution)) for each in self.found
-            ]
+            others = [each for each in self.found if not each.linear.also_waits(objective.delay)]
+            tried = [(f.solution.misfit, functools.partial(_typical_gain, f.solution)) for f in others]
         else:
-            tried = [
-                (m.misfit, functools.partial(float, m.num[0] * units.y_scale / units.u_scale))
-                for m in self.estimates
-            ]
+            models = [model for model in self.estimates if not model.also_waits(objective.delay)]
+            ratio = units.y_scale / units.u_scale
+            tried = [(model.misfit, functools.partial(float, model.num[0] * ratio)) for model in models]
+        if not tried:
+            return []
         marks = scores([quality for quality, _ in tried], [0] * len(tried))
         weights = np.exp((marks.min() - marks) / _TEMPER)
         shares = weights / weights.sum()

@@ -5,10 +5,13 @@ nothing. As the residuals vanish so does the prior's pull, and a noise-free reco
 """
 
 import abc
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy
+import scipy.linalg
+from threadpoolctl import threadpool_limits
 
 from jilc.fitting.residuals import Misfit, misfit, whitened
 from jilc.plants.base import Plant
@@ -16,6 +19,13 @@ from jilc.plants.base import Plant
 FIXED = -1
 """The group of the unknowns whose prior width stays as it is."""
 _STEPS_PER_ROUND = 8
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """A fit's matrices are small. More threads slow it, and severalfold if the computer has other work."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 class Objective(abc.ABC):
