@@ -46,12 +46,14 @@ class Choice(NamedTuple):
     Attributes:
         others: the input gain of other structures, each with its weight as an explanation of the data.
         arx_error: the held-out error of a plain ARX model, if that is a rival.
+        closest: the least error of any candidate on the fitted records.
         refitted: whether it was fitted to the held-out data too.
     """
 
     option: Option
     others: Sequence[tuple[float, float]] = ()
     arx_error: float = np.inf
+    closest: float = np.inf
     refitted: bool = False
 
 
@@ -69,8 +71,9 @@ def choose(
         own = solutions[0].misfit.rms * solutions[0].objective.scale
         return Option(solutions, flaws, error_of(split.held_out(solutions[0])) if split.checks else own)
 
-    search, best = Search(data, kind, order, delay, rng, tell, searched), None
+    search, best, closest = Search(data, kind, order, delay, rng, tell, searched), None, np.inf
     for found in _options(search, option):
+        closest = min(closest, found.solutions[0].misfit.rms * float(data.units.y_scale))
         if best is None or found.price < (CLEARLY * best.price if split.checks else best.price):
             best = found
         if found.solutions[0].exact and best is found:
@@ -86,7 +89,7 @@ def choose(
         other = pair[1] if SLIGHTLY * pair[1].error <= pair[0].error else pair[0]
         if kind in ("auto", "linear") and other.error < SLIGHTLY * best.error:
             best = other
-    return Choice(best, search.other_gains(best.solutions[0]), arx_error)
+    return Choice(best, search.other_gains(best.solutions[0]), arx_error, closest)
 
 
 def _options(search: Search, option: Callable[[list[Solution], frozenset[str]], Option]) -> Iterator[Option]:

@@ -77,18 +77,27 @@ def _errors(fit: Fit, evidence: Evidence) -> list[str]:
     return messages
 
 
+def _rearranged(u: np.ndarray) -> np.ndarray:
+    """New inputs of the same kind: backwards, mirrored, and with its pieces in another order."""
+    pieces = np.array_split(u, 12)
+    shuffled = np.concatenate([pieces[i] for i in np.random.default_rng(0).permutation(12)])
+    return np.array([np.roll(u[::-1], len(u) // 3), u.min() + u.max() - u, shuffled])
+
+
 def _elsewhere(fit: Fit, split: Split) -> list[str]:
     """How far the plausible models part under an input like the logged one."""
     models, (u, _) = fit.disturbance.models, max(split.checks + split.kept, key=lambda record: len(record.u))
     if models is None or split.controller is not None:
         return []
-    u = np.roll(u[::-1], len(u) // 3)[:MOST_FITTED]
+    inputs = _rearranged(u[:MOST_FITTED])
     members = (
         fit.plant.with_params(jax.tree.map(lambda x, i=i: x[i], models))
         for i in range(1, len(jax.tree.leaves(models)[0]))
     )
-    nominal = free_run(fit.plant, u)
-    apart = float(np.quantile([min(rms(free_run(member, u) - nominal), 1e100) for member in members], 0.75))
+    nominal, *others = (
+        np.concatenate([free_run(plant, u) for u in inputs]) for plant in (fit.plant, *members)
+    )
+    apart = float(np.quantile([min(rms(other - nominal), 1e100) for other in others], 0.75))
     if apart <= max(fit.validation_rmse or fit.rmse, _NEGLIGIBLE * fit._findings.scale):
         return []
     return [

@@ -134,7 +134,7 @@ def fit(
     tell(0.8, "checking on held-out data")
     best = chosen.option.solutions[0]
     traces, held_out = split.fitted(best), split.held_out(best)
-    if split.kept is not data and _shows_more(error_of(held_out), error_of(traces), data):
+    if split.kept is not data and _shows_more(error_of(held_out), error_of(traces), chosen.closest, data):
         whole = Split(data, [], [], split.controller)
         again = fitted(whole, lambda fraction, text: tell(0.8 + fraction / 8, f"on all the data: {text}"))
         other = again.option.solutions[0]
@@ -220,9 +220,13 @@ def _in_closed_loop(
     return _Logs(windowed(both[:size], window, dt), both[size:], False, loop, notices)
 
 
-def _shows_more(held_out: float, fitted: float, records: Sequence[Record]) -> bool:
-    """Whether the held-out data show the plant in a way that the others do not, and so must be fitted too."""
-    return held_out > max(2 * fitted, 0.02 * float(logs.outputs(records).std()))
+def _shows_more(held_out: float, fitted: float, closest: float, records: Sequence[Record]) -> bool:
+    """Whether the held-out data show the plant in a way that the others do not, and so must be fitted too.
+
+    They may have surprised the chosen model, or ruled out one that came far closer to the other data.
+    """
+    surprise = held_out > 2 * fitted or fitted > 3 * closest
+    return surprise and held_out > 0.02 * float(logs.outputs(records).std())
 
 
 def _validation(validation: Any) -> tuple[float, list[Record]]:

@@ -85,7 +85,7 @@ def _balanced(linear: Estimate, records: Sequence[Record]) -> _Basis:
     Returns its params, the records' starts, how far each state moves in a step, and the change of basis.
     """
     A, B, c = observer_form(linear)
-    runs: Sequence[Any] = linear.runs or [(u, None) for u, _ in records]
+    runs: Sequence[Any] = [*(linear.runs or ())] or [(u, None) for u, _ in records]
     paths = [states(linear, u, start, y) for (u, y), start in zip(runs, linear.starts, strict=True)]
     x = np.vstack(paths)
     mean = np.append(0.0, x.mean(axis=0)[1:])

@@ -86,6 +86,8 @@ def test_a_missing_model_is_linearised(load):
         ("[plant]\nnum = [1]\n" + REFERENCE, "Give num and den"),
         ('[plant]\npython = "none.py:plant"', "no file"),
         ("[plant]\ndt = 0,1", "not valid TOML.*line 2"),
+        (PLANT + '[reference]\nfile = "C:\\Users\\logs\\ref.csv"', "single quotes"),
+        (PLANT + '[reference]\nfile = "C:\\temp\\ref.csv"', "single quotes"),
         ("version = 2\n[future]", "Upgrade jilc"),
     ],
 )
