@@ -10,7 +10,7 @@ from jilc.fitting.choice import SLIGHTLY, WHITE, Choice
 from jilc.fitting.model import general_model_in
 from jilc.fitting.prediction import free_run
 from jilc.fitting.preparation import slowness
-from jilc.fitting.records import MOST_FITTED, rms
+from jilc.fitting.records import MOST_FITTED, outputs, rms
 from jilc.fitting.result import Fit
 
 _OTHER_LAWS = "NormOptimalILC and FrequencyILC use the whole response, and do not need it."
@@ -79,9 +79,10 @@ def _errors(fit: Fit, evidence: Evidence) -> list[str]:
 
 def _rearranged(u: np.ndarray) -> np.ndarray:
     """New inputs of the same kind: backwards, mirrored, and with its pieces in another order."""
-    pieces = np.array_split(u, 12)
-    shuffled = np.concatenate([pieces[i] for i in np.random.default_rng(0).permutation(12)])
-    return np.array([np.roll(u[::-1], len(u) // 3), u.min() + u.max() - u, shuffled])
+    pieces = np.array_split(u, max(2, min(len(u) // 20, 50)))
+    orders = (np.random.default_rng(seed).permutation(len(pieces)) for seed in range(3))
+    shuffled = [np.concatenate([pieces[i] for i in order]) for order in orders]
+    return np.array([np.roll(u[::-1], len(u) // 3), u.min() + u.max() - u, *shuffled])
 
 
 def _elsewhere(fit: Fit, split: Split) -> list[str]:
@@ -99,10 +100,22 @@ def _elsewhere(fit: Fit, split: Split) -> list[str]:
     )
     apart = float(np.quantile([min(rms(other - nominal), 1e100) for other in others], 0.75))
     if apart <= max(fit.validation_rmse or fit.rmse, _NEGLIGIBLE * fit._findings.scale):
-        return []
+        return _beyond(fit, nominal, outputs(split.kept))
     return [
         f"Under a new input of the logged kind, the plausible models differ by {apart:.3g}, which is more "
         "than the error that was measured. Expect that much, or log longer and more varied data."
+    ]
+
+
+def _beyond(fit: Fit, reached: np.ndarray, fitted: np.ndarray) -> list[str]:
+    """Networks that were fitted to the same data tend to agree outside them, and to be wrong together."""
+    model, slack = general_model_in(fit.plant), 0.1 * np.ptp(fitted)
+    inside = fitted.min() - slack <= reached.min() and reached.max() <= fitted.max() + slack
+    if inside or model is None or model.kind != "nonlinear":
+        return []
+    return [
+        f"New inputs of the logged kind can take the output past the fitted range, {fitted.min():.4g} to "
+        f"{fitted.max():.4g}. The model is a guess there. If the task goes that far, log larger moves."
     ]
 
 
