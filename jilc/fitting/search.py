@@ -15,7 +15,7 @@ from jilc.fitting.probes import is_contrary, is_restless, runs_away
 from jilc.fitting.records import liveliest, rms
 from jilc.fitting.residuals import Misfit, ranked, scores
 from jilc.fitting.simulated import Data, Simulated
-from jilc.fitting.solver import Solution, begin, solve
+from jilc.fitting.solver import Solution, begin, grown, solve
 
 Progress = Callable[[float, str], None]
 
@@ -132,6 +132,8 @@ class Search:
         self._orders()
         if self.best.extras != Extras():
             self._neighbours()
+        if not self.best.extras.neurons and self.best.solution.misfit.colour > 0.5:
+            self._insist(self.best)
         leading = itertools.takewhile(lambda found: found.extras != Extras(), _best_first(self.found))
         distinct: dict[Any, Candidate] = {}
         for found in leading:
@@ -171,6 +173,17 @@ class Search:
         self.tell(0.6 - 0.5 * 0.93 ** len(self.found), f"trying order {linear.order}, delay {linear.delay}")
         starts = 2 if extras.neurons else 1
         self.found += [candidate(self.data, linear, extras, self.rng, 6) for _ in range(starts)]
+
+    def _insist(self, plain: Candidate) -> None:
+        """What a model misses can pass for correlated noise, and the prior then prunes a young network."""
+        extras = plain.extras._replace(neurons=_NEURONS)
+        objective = GeneralObjective(self.data, plain.linear, extras)
+        for _ in range(2):
+            self.found.append(
+                _judged(plain.linear, extras, solve(grown(objective, objective.initial(self.rng)), 6))
+            )
+        if self.best.extras.neurons:
+            self._neighbours()
 
     def _estimate(self, order: int, delay: int | None = None, lags_only: bool | None = None) -> Estimate:
         matches = [

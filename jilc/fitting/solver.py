@@ -151,6 +151,16 @@ def begin(objective: Objective, z: np.ndarray) -> Solution:
     return Solution(objective, z, objective.width, quality)
 
 
+def grown(objective: Objective, z: np.ndarray) -> Solution:
+    """A beginning after some descent under the prior as it is, with all that is left taken for noise of no memory."""
+    with np.errstate(all="ignore"):
+        for _ in range(4):
+            at = begin(objective, z)
+            if np.isfinite(at.misfit.rms):
+                z = Descent(at).run(z, _STEPS_PER_ROUND)[0]
+    return begin(objective, z)
+
+
 def rated_at(objective: Objective, z: np.ndarray) -> Solution:
     """A point that is to stay as it is."""
     with np.errstate(all="ignore"):
