@@ -152,7 +152,7 @@ def begin(objective: Objective, z: np.ndarray) -> Solution:
 
 
 def grown(objective: Objective, z: np.ndarray) -> Solution:
-    """A beginning after some descent under the prior as it is, with all that is left taken for noise of no memory."""
+    """A beginning after some descent, during which the prior stays as wide as it is."""
     with np.errstate(all="ignore"):
         for _ in range(4):
             at = begin(objective, z)

@@ -105,9 +105,20 @@ def read_signals(
     )
 
 
-def read_signal(path: PathLike, column: Key = None, **options: Any) -> np.ndarray:
-    """Read one signal as a float64 vector. The options are those of `read_signals`."""
-    return read_signals(path, [column], **options).values[0]
+def read_signal(
+    path: PathLike,
+    column: Key = None,
+    *,
+    time: TimeKey = None,
+    dt: float | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    **options: Any,
+) -> np.ndarray:
+    """Read one signal as a float64 vector. It takes every option of `read_signals`."""
+    return read_signals(
+        path, [column], time=time, dt=dt, decimal=decimal, encoding=encoding, **options
+    ).values[0]
 
 
 def table_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
