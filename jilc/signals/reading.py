@@ -113,12 +113,14 @@ def read_signal(
     dt: float | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    **options: Any,
+    data_line: int | None = None,
+    sheet: str | int | None = None,
+    resample: bool = False,
+    expected: Sequence[int] = (),
 ) -> np.ndarray:
-    """Read one signal as a float64 vector. It takes every option of `read_signals`."""
-    return read_signals(
-        path, [column], time=time, dt=dt, decimal=decimal, encoding=encoding, **options
-    ).values[0]
+    """Read one signal as a float64 vector. The arguments are those of `read_signals`."""
+    table = read_table(path, decimal=decimal, encoding=encoding, data_line=data_line, sheet=sheet)
+    return signals_in(table, [column], time=time, dt=dt, resample=resample, expected=expected).values[0]
 
 
 def table_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
