@@ -145,11 +145,8 @@ def arx_estimates(
     records: Sequence[Record], orders: Sequence[int], delays: Sequence[int], controller: Matrices | None
 ) -> list[Estimate]:
     """For each order, the models with the shortest delay, and with the one that predicts best."""
-    found, part, shortest = (
-        [],
-        [Record(u[:3999], y[:4000]) for u, y in records[:20]],
-        min(len(y) for _, y in records),
-    )
+    part = [Record(u[:3999], y[:4000]) for u, y in records[:20]]
+    found, shortest = [], min(len(y) for _, y in records)
     for order in orders:
         skip = order + max(delays)
         if order > shortest // 3 or 4 * order > sum(len(y) - skip for _, y in records) or skip >= shortest:

@@ -48,14 +48,12 @@ class Split(NamedTuple):
     def fitted(self, solution: Solution) -> tuple[Trace, ...]:
         """The fit on its own records. A general model has no output of its own during its dead time."""
         objective = solution.objective
-        errors = np.split(
-            objective.residual(solution.z) * objective.scale, np.flatnonzero(objective.first)[1:]
-        )
-        if (
-            len(logs.outputs(self.kept)) > logs.MOST_FITTED
-        ):  # It was fitted to parts, and is run on the whole.
+        if len(logs.outputs(self.kept)) > logs.MOST_FITTED:
+            # It was fitted to parts, and is run on the whole.
             runs = self._runs(solution, self.kept, [min(len(y) - 1, _SETTLING) for _, y in self.kept])
             return tuple(trace._replace(scored=0) for trace in runs)
+        residual = objective.residual(solution.z) * objective.scale
+        errors = np.split(residual, np.flatnonzero(objective.first)[1:])
         return tuple(
             Trace(y, y - np.pad(error, (len(y) - len(error), 0)), len(y) - len(error))
             for (_, y), error in zip(self.kept, errors, strict=True)

@@ -144,10 +144,8 @@ def fit(
     tell(0.9, "drawing plausible models")
     disturbance, gain = uncertainty(chosen.option.solutions, split.kept, rng, chosen.others)
     plant, u, y = best.objective.plant(best.z), logs.inputs(data), logs.outputs(data)
-    general, stride = (
-        general_model_in(plant),
-        -(-max(len(y), *(len(t.measured) for t in held_out), 0) // _MOST_SHOWN),
-    )
+    general = general_model_in(plant)
+    stride = math.ceil(max([len(y), *(len(trace.measured) for trace in held_out)]) / _MOST_SHOWN)
     findings = Findings(
         thinned(traces, stride),
         thinned(held_out, stride),

@@ -127,16 +127,12 @@ def segments(records: Sequence[Record], length: int) -> list[Record]:
     """Stretches of a long log: its start, and the liveliest of each part. Short records stay whole."""
     if len(outputs(records)) <= MOST_FITTED:
         return list(records)
-    pieces = [
-        Record(u[at : at + length - 1], y[at : at + length])
-        for u, y in records
-        for at in range(0, max(len(y) - length, 0) + 1, length)
-    ]
+    pieces = _pieces(records, length, length)
     wanted = min(max(MOST_FITTED // max(len(y) for _, y in pieces) - 1, 1), len(pieces) - 1)
     parts = np.array_split(np.arange(1, len(pieces)), wanted) if wanted else []
     return [
         pieces[0],
-        *(max((pieces[i] for i in part), key=lambda x: x.u.std() * x.y.std()) for part in parts),
+        *(max((pieces[i] for i in part), key=_motion) for part in parts),
     ]
 
 
@@ -144,14 +140,22 @@ def liveliest(records: Sequence[Record], samples: int) -> list[Record]:
     """About this many samples, from where the records move the most. Trials stay whole."""
     if len(outputs(records)) <= samples:
         return list(records)
-    pieces = [
-        Record(u[at : at + samples - 1], y[at : at + samples])
-        for u, y in records
-        for at in range(0, max(len(y) - samples, 0) + 1, samples // 4)
-    ]
-    order = np.argsort([-piece.u.std() * piece.y.std() for piece in pieces], kind="stable")
+    pieces = _pieces(records, samples, samples // 4)
+    order = np.argsort([-_motion(piece) for piece in pieces], kind="stable")
     chosen = order[np.cumsum([len(pieces[i].y) for i in order]) <= samples]
     return [pieces[i] for i in sorted(chosen)]
+
+
+def _pieces(records: Sequence[Record], length: int, apart: int) -> list[Record]:
+    return [
+        Record(u[at : at + length - 1], y[at : at + length])
+        for u, y in records
+        for at in range(0, max(len(y) - length, 0) + 1, apart)
+    ]
+
+
+def _motion(piece: Record) -> float:
+    return float(piece.u.std() * piece.y.std())
 
 
 def kept_lengths(records: Sequence[Record], share: float, least: int) -> list[int] | None:

@@ -119,10 +119,8 @@ class Fit:
     def summary(self) -> dict[str, Any]:
         """The model and its errors, in plain numbers and text."""
         found, noise, model = self._findings, self.disturbance, general_model_in(self.plant)
-        held_out, (records, samples) = (
-            self.validation_rmse,
-            found.size or (len(found.fitted), len(found.outputs)),
-        )
+        held_out = self.validation_rmse
+        records, samples = found.size or (len(found.fitted), len(found.outputs))
         summary: dict[str, Any] = {
             "model": "own" if model is None else model.kind,
             "order": None if model is None else len(model.params["x0"]),

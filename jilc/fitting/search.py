@@ -260,15 +260,10 @@ class Search:
         if found.extras.neurons:
             objective, z = found.solution.objective.extended(whole, found.solution.z)
             return _judged(linear, found.extras, solve(begin(objective, z), 5), thorough=True)
-        if whole.controller is None:
-            linear = refitted(linear, whole.records, whole.trials)
+        models = [refitted(linear, whole.records, whole.trials)] if whole.controller is None else []
         if whole.controller is not None or not linear.lags_only:
-            linear = best_first(
-                [
-                    polished(found.linear, whole.records, whole.controller),
-                    *[linear] * (whole.controller is None),
-                ]
-            )[0]
+            models.insert(0, polished(linear, whole.records, whole.controller))
+        linear = best_first(models)[0]
         return _judged(
             linear, found.extras, candidate(whole, linear, found.extras, self.rng, 4).solution, True
         )

@@ -9,19 +9,7 @@ from jilc.errors import InputError
 from jilc.signals import source
 
 _DEEPEST, _MOST_NODES = 12, 20_000
-_NUMERIC = [
-    "double",
-    "single",
-    "logical",
-    "int8",
-    "int16",
-    "int32",
-    "int64",
-    "uint8",
-    "uint16",
-    "uint32",
-    "uint64",
-]
+_NUMERIC = {"double", "single", "logical"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 
 
 def load_hdf5(path: str, content: bytes) -> dict[str, Any]:

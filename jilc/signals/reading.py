@@ -20,10 +20,7 @@ from jilc.signals.source import decode_lines, read_bytes
 from jilc.signals.table import Table
 from jilc.signals.tdms import read_tdms
 from jilc.signals.text import read_lines
-from jilc.signals.timing import (
-    RESAMPLE_OPTION,
-    Timing,
-)
+from jilc.signals.timing import RESAMPLE_OPTION, Timing
 from jilc.signals.workbook import is_workbook, sheet_lines
 
 
@@ -147,10 +144,8 @@ def signals_in(
 
 def together(picked: Sequence[Picked], dt: float | None, resample: bool) -> Signals:
     """Signals from one file or several, on one clock."""
-    names, where = (
-        tuple(each.name for each in picked),
-        " and ".join(dict.fromkeys(x.table.path for x in picked)),
-    )
+    names = tuple(each.name for each in picked)
+    where = " and ".join(dict.fromkeys(each.table.path for each in picked))
     if resample:
         values, dt, first = resampled([each.sampled(dt) for each in picked], dt)
         return Signals(tuple(values), names, dt, first)
