@@ -37,7 +37,8 @@ def test_a_reference_at_another_rate(log):
 
 def test_an_input_keeps_its_area(log):
     path = log(time=[0, 0.5, 2, 3], u=[4, 2, 6, 0])
-    assert read_signal(path, "u", dt=1, resample=True, may_end_early=["u"]).tolist() == [3, 2, 6, 0]
+    found = read_signals(path, ["u"], dt=1, resample=True, may_end_early=["u"])
+    assert found.values[0].tolist() == [3, 2, 6, 0]
 
 
 def test_a_gap_is_bridged_with_a_warning(log):
