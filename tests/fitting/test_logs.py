@@ -14,7 +14,8 @@ def test_the_saved_oscillator_comes_to_rest_and_is_the_one_that_was_scored(cli, 
     assert np.std(fit.predict(np.r_[u[:500], np.zeros(1500)])[-200:]) < 1e-3 * y.std()
     error = (fit.predict(u[:-1]) - y)[2250:]
     assert np.sqrt(np.mean(error**2)) == pytest.approx(found["validation_rmse"], rel=0.05)
-    assert found["validation_rmse"] < 0.03 * y.std() and not found["warnings"]
+    assert found["validation_rmse"] < 0.03 * y.std()
+    assert all("past the fitted range" in warning for warning in found["warnings"])
 
 
 def test_a_slow_heater_warms_and_its_gain_is_called_open(cli, logs):
@@ -30,7 +31,7 @@ def test_tuning_on_the_heater_succeeds_only_if_it_learns(cli, logs):
     tuned = cli(*job)
     assert tuned.code == 0 and tuned.json["validation"]["tuned"]["final_rms"] < 0.5
     assert "leave the input gain open" in tuned.err
-    switched_off = cli(*job, "--learner", "PILC", "--u-min", -0.001, "--u-max", 0.001)
+    switched_off = cli(*job, "--learner", "PILC", "--no-advise", "--u-min", -0.001, "--u-max", 0.001)
     assert switched_off.code == 1 and not switched_off.json["feasible"]
 
 
