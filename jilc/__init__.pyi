@@ -10,7 +10,10 @@ from .fitting.frequency_response import estimate_frf as estimate_frf
 from .fitting.result import Fit as Fit
 from .learners.adaptive import AdaptiveILC as AdaptiveILC
 from .learners.adaptive_norm_optimal import AdaptiveNormOptimalILC as AdaptiveNormOptimalILC
+from .learners.axes import Axes as Axes
 from .learners.base import Learner as Learner
+from .learners.basis import BasisILC as BasisILC
+from .learners.basis_functions import basis_function as basis_function
 from .learners.constrained import ConstrainedILC as ConstrainedILC
 from .learners.frequency import FrequencyILC as FrequencyILC
 from .learners.model_based import GradientILC as GradientILC, NormOptimalILC as NormOptimalILC

@@ -21,7 +21,7 @@ Value = Any
 Sign = Literal["any", "positive", "non-negative"]
 Tree = TypeVar("Tree")
 
-_SHAPES = {0: "a number", 1: "a vector", 2: "a matrix"}
+_SHAPES = {0: "a number", 1: "a vector", 2: "a matrix", 3: "an array of three axes", 4: "one of four"}
 
 
 def is_traced(*trees: Any) -> bool:
@@ -39,7 +39,7 @@ def real(
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
         raise InputError(f"{name} must be real numbers, but is {repr(value)[:60]}.")
     if array.ndim not in ndim or array.size == 0:
-        wanted = " or ".join(_SHAPES[rank] for rank in ndim)
+        wanted = " or ".join(_SHAPES.get(rank, f"of rank {rank}") for rank in ndim)
         raise InputError(f"{name} must be {wanted}, but has shape {array.shape}.")
     if is_traced(array):
         return array.astype(float)
@@ -87,6 +87,13 @@ def count(name: str, value: Any, least: int = 0, most: int = 2**63 - 1) -> int:
     if number > most:
         raise InputError(f"{name} must be at most {most}, but is {number}.")
     return number
+
+
+def counts(name: str, value: Any, least: int = 0) -> int | tuple[int, ...]:
+    """A `count`, or one for each channel."""
+    if isinstance(value, list | tuple) or (np.ndim(value) == 1 and not is_traced(value)):
+        return tuple(count(name, each, least) for each in value)
+    return count(name, value, least)
 
 
 def check_growth_limit(limit: Value) -> None:

@@ -99,13 +99,63 @@ def stage(horizon: int = 2000, mass: float = 2.0, mode: float = 120.0) -> Proble
         2 * crossover**2 / 3 * np.array([3 / crossover, 1]),
         np.polymul([1 / (3 * crossover), 1], [1 / (5 * crossover), 1]),
     )
-    s = np.clip((np.linspace(0, 1, horizon + 1)[:, None] - np.array([[0.05, 0.55]])) / 0.3, 0, 1)
-    moves = s**4 * (35 - 84 * s + 70 * s**2 - 20 * s**3)
-    return Problem(plant, moves @ [0.1, -0.1], feedback=Feedback(lead, 1e-3, method="tustin"))
+    reference = _moves(horizon, [0.05, 0.55], 0.3) @ [0.1, -0.1]
+    return Problem(plant, reference, feedback=Feedback(lead, 1e-3, method="tustin"))
+
+
+def _moves(horizon: int, starts: list[float], duration: float) -> np.ndarray:
+    """Smooth steps from 0 to 1, one in each column. Times are shares of the trial."""
+    s = np.clip((np.linspace(0, 1, horizon + 1)[:, None] - np.array([starts])) / duration, 0, 1)
+    return s**4 * (35 - 84 * s + 70 * s**2 - 20 * s**3)
+
+
+def gantry(horizon: int = 200, offset: float = 0.25) -> Problem:
+    """A beam that two motors drive at its ends, at 200 Hz under feedback: two forces in, two positions out.
+
+    Both ends are to move 0.2 m and back, in step. A payload sits `offset` metres off the middle of the 1 m
+    beam, so a force at either end moves both. The right motor's drive is a sample slower than the left's.
+    """
+    ends = np.array([[1, -0.5], [1, 0.5]])  # From the middle's position and the beam's angle.
+    inertia = np.diag([12.0, 1.5]) + 4.0 * np.outer([1, offset], [1, offset])
+    damping, stiffness = ends.T @ np.diag([20.0, 30.0]) @ ends, np.diag([0.0, 800.0])
+    forces = np.linalg.solve(inertia, np.hstack([-stiffness, -damping, ends.T]))
+    A, B = np.vstack([np.eye(2, 4, 2), forces[:, :4]]), np.vstack([np.zeros((2, 2)), forces[:, 4:]])
+    names = {"inputs": ["left force [N]", "right force [N]"], "outputs": ["left [m]", "right [m]"]}
+    plant = from_lti((A, B, np.pad(ends, [(0, 0), (0, 2)]), 0), dt=0.005, delay=[0, 1], **names)  # type: ignore[arg-type]
+    move = _moves(horizon, [0.05, 0.5], 0.4) @ [0.2, -0.2]
+    return Problem(plant, np.column_stack([move, move]), feedback=Feedback.pid(3000.0, kd=220.0, dt=0.005))
+
+
+def _robot(t: Array, x: Array, u: Array, p: dict[str, Array]) -> Array:
+    """Two links of length L, with the masses m1 and m2 at their ends. Angles count from hanging down."""
+    (q1, q2, v1, v2), outer, whole = x, p["m2"] * p["L"] ** 2, (p["m1"] + p["m2"]) * p["L"] ** 2
+    cosine, sine = outer * jnp.cos(q2), outer * jnp.sin(q2)
+    m11, m12, m22 = whole + outer + 2 * cosine + p["I"], outer + cosine, outer + p["I"]
+    weight = 9.81 / p["L"] * outer * jnp.sin(q1 + q2)
+    first = u[0] - p["c"] * v1 + sine * v2 * (2 * v1 + v2) - 9.81 / p["L"] * whole * jnp.sin(q1) - weight
+    second = u[1] - p["c"] * v2 - sine * v1**2 - weight
+    determinant = m11 * m22 - m12**2
+    return jnp.array(
+        [v1, v2, (m22 * first - m12 * second) / determinant, (m11 * second - m12 * first) / determinant]
+    )
+
+
+def _angles(t: Array, x: Array, params: Any) -> Array:
+    return x[:2]
+
+
+def robot() -> Problem:
+    """A two-link arm under gravity and feedback: two torques in, two angles out. It reaches out and back in 2 s."""
+    params = {"m1": 1.0, "m2": 0.6, "L": 0.35, "I": 0.05, "c": 0.3}
+    inputs, outputs = ["shoulder torque [Nm]", "elbow torque [Nm]"], ["shoulder [rad]", "elbow [rad]"]
+    plant = ODE(_robot, _angles, np.zeros(4), 0.025, params, substeps=1, inputs=inputs, outputs=outputs)
+    reference = _moves(80, [0.0, 0.55, 0.1, 0.5], 0.45) @ np.array([[0.8, 0], [-0.8, 0], [0, 1.2], [0, -1.2]])
+    return Problem(plant, reference, feedback=Feedback.pid([20.0, 6.0], kd=[2.5, 0.8], dt=0.025))
 
 
 BY_NAME: dict[str, Callable[[], Problem]] = {
-    example.__name__: example for example in (paper, smooth, servo, servo3, arm, molding, stage)
+    example.__name__: example
+    for example in (paper, smooth, servo, servo3, arm, molding, stage, gantry, robot)
 }
 
 
@@ -113,6 +163,6 @@ def disturbance(name: str) -> Disturbance | None:
     """The uncertainty that the command line gives an example."""
     if choice("example", name, BY_NAME) == "molding":
         return Disturbance(params={"sigma": 1.0})
-    if name == "stage":
-        return Disturbance(noise=1e-7, kind="gaussian")
+    if noise := {"stage": 1e-7, "gantry": 1e-6, "robot": 1e-5}.get(name):
+        return Disturbance(noise=noise, kind="gaussian")
     return Disturbance(w=0.01, delta=0.01) if name in ("paper", "smooth") else None

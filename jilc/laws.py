@@ -1,10 +1,12 @@
 """The built-in laws, each with its search space and its convergence test. A new law adds one entry."""
 
-from jilc.certificate.condition import Condition19Test
+from jilc.certificate.basis_test import BasisTest
+from jilc.certificate.condition import Condition19Test, SeveralAxesTest
 from jilc.certificate.lifted_test import LiftedTest
 from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.adaptive_norm_optimal import AdaptiveNormOptimalILC
 from jilc.learners.base import Learner
+from jilc.learners.basis import BasisILC
 from jilc.learners.constrained import ConstrainedILC
 from jilc.learners.frequency import FrequencyILC
 from jilc.learners.hooks import Registration
@@ -14,8 +16,10 @@ from jilc.learners.pd import PDILC, PILC
 from jilc.learners.q_filter import QFilter
 from jilc.tuner.spaces.adaptive import AdaptiveSpace
 from jilc.tuner.spaces.base import SearchSpace
+from jilc.tuner.spaces.blocks import AdaptiveBlockSpace, AdaptiveNormOptimalBlockSpace
 from jilc.tuner.spaces.estimator import AdaptiveNormOptimalSpace
 from jilc.tuner.spaces.model_based import (
+    BasisSpace,
     ConstrainedSpace,
     FrequencySpace,
     GradientSpace,
@@ -28,9 +32,17 @@ from jilc.tuner.spaces.q_filter import FilterSpace
 BUILT_IN: dict[type, Registration] = {
     Learner: Registration(SearchSpace(), LiftedTest()),
     QFilter: Registration(FilterSpace(), LiftedTest()),
-    AdaptiveILC: Registration(AdaptiveSpace(), Condition19Test(), ("AdaptiveILC",)),
+    AdaptiveILC: Registration(
+        AdaptiveSpace(),
+        Condition19Test(),
+        ("AdaptiveILC",),
+        Registration(AdaptiveBlockSpace(), SeveralAxesTest()),
+    ),
     AdaptiveNormOptimalILC: Registration(
-        AdaptiveNormOptimalSpace(), LiftedTest(), ("AdaptiveNormOptimalILC",)
+        AdaptiveNormOptimalSpace(),
+        LiftedTest(),
+        ("AdaptiveNormOptimalILC",),
+        Registration(AdaptiveNormOptimalBlockSpace(), LiftedTest()),
     ),
     PILC: Registration(PSpace(), LiftedTest(), ("PILC",)),
     PDILC: Registration(PDSpace(), LiftedTest(), ("PDILC", "PDILC+Q")),
@@ -39,4 +51,5 @@ BUILT_IN: dict[type, Registration] = {
     FrequencyILC: Registration(FrequencySpace(), LiftedTest(), ("FrequencyILC",)),
     ConstrainedILC: Registration(ConstrainedSpace(), LiftedTest(), ("ConstrainedILC",)),
     NonlinearILC: Registration(NonlinearSpace(), LiftedTest(), ("NonlinearILC",)),
+    BasisILC: Registration(BasisSpace(), BasisTest(), ("BasisILC",)),
 }

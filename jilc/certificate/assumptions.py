@@ -17,7 +17,15 @@ from jilc.simulation.survey import Survey
 
 DRAWS = 8
 
-_BESIDE_THE_UPDATE = {*vars(TuningHooks), "cost", "check_horizon", "uses_model", "linear"}
+_BESIDE_THE_UPDATE = {
+    *vars(TuningHooks),
+    "cost",
+    "check_horizon",
+    "uses_model",
+    "linear",
+    "stretched",
+    "implied_inputs",
+}
 
 
 class Gap(NamedTuple):
@@ -64,10 +72,14 @@ def shared_gaps(loop: Loop, theory: str) -> list[Gap]:
         f"{ends} the plant, or one drawn from its uncertainty, responds before its delay of "
         f"{problem.delay} samples, with a slope of {slopes.early:.3g}. Give Problem a smaller delay."
     )
+    cut = getattr(loop.disturbance, "short", None) or getattr(loop.disturbance, "lengths", None) is not None
     fitted = "The plant is a fit, which is only a model: the verdict is about it, not about the machine."
     return [
         *broken("no limits", problem.limits is not None and f"{ends} the input saturates at its limits."),
         *broken("the plant's delay", learner.delay != problem.delay and shifted),
+        *broken(
+            "whole trials", cut and f"{ends} some trials are cut short. A study measures what that does."
+        ),
         *broken("no earlier response", slopes.early and early),
         *broken("a stable integration", slopes.integration),
         *unproven("the true plant", problem.plant.origin and fitted),
@@ -80,7 +92,7 @@ def unbounded(disturbance: Uncertainty) -> str | None:
         return None
     if disturbance.sampler is not None:
         return "nothing shows that what the sampler draws is bounded"
-    drawn_levels = disturbance.replace(models=None).is_random
+    drawn_levels = disturbance.replace(models=None, short=None).is_random
     return "a Gaussian disturbance has no bound" if disturbance.kind == "gaussian" and drawn_levels else None
 
 

@@ -71,15 +71,19 @@ def with_doubts(certificate: Certificate, problem: Problem, learner: Learner, tr
     origin = problem.plant.origin
     if origin is None:
         return certificate
-    doubts, (low, high) = [f"The fit warned: {text}" for text in origin.warnings], origin.input_range
-    bounded = np.isfinite(high - low)  # A frequency response tells no range.
+    doubts = [f"The fit warned: {text}" for text in origin.warnings]
+    bounded = np.isfinite(origin.input_range).all()  # A frequency response tells no range.
     u = np.asarray(plant_input(problem, simulate(problem, learner, trials).u)) if bounded else problem.u0
-    if u.min() < low - _PAST_THE_DATA * (high - low) or u.max() > high + _PAST_THE_DATA * (high - low):
-        doubts.append(
-            f"The learned input spans {u.min():.4g} to {u.max():.4g}, outside the range of the data, "
-            f"whose inputs span {low:.4g} to {high:.4g}. The model is a guess there. Log a run that covers "
-            "it, or set limits."
-        )
+    names, columns = problem.channels.inputs, u.reshape(len(u), -1).T
+    for name, u, low, high in zip(
+        names, columns, *(np.resize(x, len(names)) for x in origin.input_range), strict=True
+    ):
+        if u.min() < low - _PAST_THE_DATA * (high - low) or u.max() > high + _PAST_THE_DATA * (high - low):
+            doubts.append(
+                f"The learned input{f' {name}' * (len(names) > 1)} spans {u.min():.4g} to {u.max():.4g}, outside the range of the data, "
+                f"whose inputs span {low:.4g} to {high:.4g}. The model is a guess there. Log a run that covers "
+                "it, or set limits."
+            )
     for doubt in doubts:
         warn(doubt)
     return dataclasses.replace(certificate, notes=(*certificate.notes, *doubts))

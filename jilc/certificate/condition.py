@@ -7,7 +7,7 @@ import numpy as np
 
 from jilc.certificate.assumptions import Gap, Loop, broken, overridden, shared_gaps, unbounded, unproven
 from jilc.certificate.continuity import continuity
-from jilc.certificate.convergence import Condition, Observation
+from jilc.certificate.convergence import Condition, ConvergenceTest, Observation
 from jilc.certificate.rehearsal import floating_point_gaps, with_own_trials
 from jilc.certificate.result import Certificate, verdict_on
 from jilc.certificate.slopes import Slopes, beta_f_of, far_away, refutation
@@ -53,6 +53,23 @@ class Condition19Test(Condition):
         with np.errstate(divide="ignore"):
             weights = np.min(np.divide(*weight_sides(law.gamma)))
         return np.log(min(weights, np.min(times(law.lam_ratio(beta_f, bound), least_factor(law)))))
+
+
+class SeveralAxesTest(ConvergenceTest):
+    """Algorithm 1 on several axes has none."""
+
+    def certify(self, loop: Loop, observation: Observation) -> Certificate:
+        note = (
+            f"The paper's theorem covers one input and one output, and this plant has {loop.problem.channels}. "
+            "Only a study can speak for this learner. A fixed linear law, such as NormOptimalILC, has a test."
+        )
+        return Certificate(
+            "none",
+            False,
+            False,
+            False,
+            tuple(filter(None, (loop.slopes.breach, loop.slopes.integration, note))),
+        )
 
 
 def _observe(loop: Loop, observation: Observation) -> tuple[np.ndarray, str]:
@@ -108,6 +125,7 @@ def _of_the_learner(loop: Loop, law: AdaptiveILC) -> list[Gap]:
         *broken("no filter", loop.learner is not law and f"{_ENDS} the learner has a filter."),
         *broken("the paper's update", changed and f"{_ENDS} {type(law).__name__} overrides {changed}."),
         *broken("mu2 above zero", unfading),
+        *broken("no weights", loop.problem.weights is not None and f"{_ENDS} the errors have weights."),
     ]
 
 

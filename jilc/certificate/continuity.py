@@ -45,8 +45,9 @@ class Continuity(NamedTuple):
 def continuity(problem: Problem, disturbance: Uncertainty, inputs: np.ndarray) -> Continuity:
     """The secants run between the states that `inputs` lead to."""
     plant = in_working_precision(problem.plant).prepared()
-    x, _ = jax.eval_shape(plant.start, jnp.zeros(()))
-    step = jax.make_jaxpr(lambda plant, t, x, u: plant.step(t, x, u, jnp.zeros(())))(plant, 0, x, 0.0).jaxpr
+    calm, u = jnp.zeros(plant.channels.y_shape), jnp.zeros(plant.channels.u_shape)
+    x, _ = jax.eval_shape(plant.start, calm)
+    step = jax.make_jaxpr(lambda plant, t, x, u: plant.step(t, x, u, calm))(plant, 0, x, u).jaxpr
     fixed, used = len(jax.tree.leaves(plant)) + 1, set[str]()
     _follow(step, [i >= fixed for i in range(len(step.invars))], used)
     suspects = used - _CONTINUOUS
@@ -125,7 +126,7 @@ def _secants_find_a_jump(problem: Problem, disturbance: Uncertainty, inputs: Arr
 
         def step(s: Array) -> Array:
             x, u = unravel(one + s * (other - one))
-            return ravel_pytree(plant.step(row[1], x, u, jnp.zeros(())))[0]
+            return ravel_pytree(plant.step(row[1], x, u, jnp.zeros(plant.channels.y_shape)))[0]
 
         def halve(ends: Array, _: None) -> tuple[Array, Array]:
             points = jnp.stack([ends[0], jnp.mean(ends), ends[1]])
@@ -139,5 +140,5 @@ def _secants_find_a_jump(problem: Problem, disturbance: Uncertainty, inputs: Arr
         scale = jnp.max(jnp.abs(values[0]), axis=0)
         return jnp.any(jnp.abs(values[-1, 2] - values[-1, 0]) > eps**0.5 * scale)
 
-    ends = np.random.default_rng(0).integers(0, [*inputs.shape] * 2, (_SEGMENTS, 4))
+    ends = np.random.default_rng(0).integers(0, [*inputs.shape[:2]] * 2, (_SEGMENTS, 4))
     return jnp.any(jax.lax.map(search, ends))

@@ -49,7 +49,7 @@ class Condition(ConvergenceTest):
 
 
 def convergence_test(learner: Learner) -> ConvergenceTest:
-    return registered(type(learner.law)).test
+    return registered(type(learner.law), learner.axes is not None).test
 
 
 def condition_of(learner: Learner) -> Condition | None:

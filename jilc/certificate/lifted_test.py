@@ -1,5 +1,6 @@
 """The lifted convergence test, for fixed linear laws."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from jilc.learners.annealing import factors_of, in_the_end
 from jilc.learners.base import Learner, apply_matrix
 from jilc.plants.lti import LTI
 from jilc.plants.measured import Measured
+from jilc.plants.measured_grid import MeasuredGrid
 from jilc.simulation.survey import rms
 from jilc.simulation.trials import BLOWUP, LEARNED
 
@@ -44,7 +46,7 @@ class LiftedTest(ConvergenceTest):
     def certify(self, loop: Loop, observation: Observation) -> Certificate:
         if loop.learner.law.linear:
             long = loop.surveyed.facts.is_long and observation.test == "auto"
-            return _by_frequency(loop) if long or observation.test == "frequency" else _verdict(loop)
+            return _by_frequency(loop) if long or observation.test == "frequency" else lifted_verdict(loop)
         note = (
             f"The paper's theorem does not apply: {type(loop.learner.law).__name__} is another law. It is "
             "not a fixed linear one either, so only a study can speak for it."
@@ -53,11 +55,19 @@ class LiftedTest(ConvergenceTest):
         return Certificate("none", False, False, False, notes)
 
 
-def _verdict(loop: Loop) -> Certificate:
-    """Test u_next = M·u + const, where M = Q·(I - L·G) is found from `update` itself."""
-    problem, learner, tracking = loop.problem, loop.learner, loop.surveyed.tracking_input
-    memory.require(150 * problem.horizon**2, f"The lifted test for T = {problem.horizon}")
-    outcomes = [_whole_test(learner, Linearised.of(problem, plant, tracking)) for plant in loop.plants()]
+def lifted_verdict(loop: Loop, span: np.ndarray | None = None) -> Certificate:
+    """Test u_next = M·u + const, where M = Q·(I - L·G) is found from `update` itself, within any `span`."""
+    problem, learner, tracking = loop.problem, loop.problem.told(loop.learner), loop.surveyed.tracking_input
+    if span is None:
+        memory.require(
+            190 * (problem.horizon * max(problem.channels.counts)) ** 2,
+            f"The lifted test for T = {problem.horizon}",
+        )
+    # The inputs count in the scales of the survey, so that no verdict depends on their units.
+    scales = (loop.surveyed.facts.axes if span is None and problem.axes else learner._axes).scales[0]
+    outcomes = [
+        _whole_test(learner, Linearised.of(problem, plant, tracking, scales, span)) for plant in loop.plants()
+    ]
     holds, found = all(outcome.holds for outcome in outcomes), _of_the_loop(loop)
     columns = {name: [getattr(outcome, name) for outcome in outcomes] for name in _Outcome._fields[2:]}
     worst = {name: None if None in column else max(column) for name, column in columns.items()}
@@ -87,7 +97,9 @@ def _of_the_loop(loop: Loop) -> list[Gap]:
     return [
         *shared_gaps(loop, "test"),
         *broken("a linear update", _not_linear(loop)),
-        *unproven("a linear plant", type(loop.problem.plant.core) not in (LTI, Measured) and local),
+        *unproven(
+            "a linear plant", type(loop.problem.plant.core) not in (LTI, Measured, MeasuredGrid) and local
+        ),
         *unproven("a known plant", varies_the_plant(loop.disturbance) and sampled),
         *unproven("bounded disturbances", wild and f"No bound on the error is promised: {wild}."),
     ]
@@ -105,26 +117,26 @@ def _whole_test(learner: Learner, plant: Linearised) -> _Outcome:
     first, factors = rms(plant.error), factors_of(learner)
     if factors is None:
         return _test(learner, plant, first)
-    change, peak = (
-        np.asarray(x, float)
-        for x in _first_trials(learner, plant.lifted, plant.u0, plant.first, len(factors) - 1)
-    )
+    change, peak = (np.asarray(x, float) for x in _first_trials(learner, plant, len(factors) - 1))
     if not peak <= BLOWUP * max(first, plant.scale):
         lost = f"The error grows over {BLOWUP:g}-fold before annealing ends. Lower the learner's early gain."
         return _test(in_the_end(learner), plant, first)._replace(
             gaps=broken("a limit within reach", lost), peak_growth=np.inf
         )
-    later = plant._replace(u0=plant.u0 + change, first=plant.first - plant.lifted @ change)
-    found = _test(in_the_end(learner), later, first)
+    found = _test(in_the_end(learner), plant.moved(change), first)
     growth = None if found.peak_growth is None else max(found.peak_growth, float(peak) / (first or 1))
     return found._replace(peak_growth=growth)
 
 
 def _test(learner: Learner, plant: Linearised, first: float) -> _Outcome:
-    M, step = (np.asarray(part, float) for part in _trial_map(learner, plant.lifted, plant.u0, plant.first))
+    M, step = (np.asarray(part, float) for part in _trial_map(learner, plant))
     if not (np.isfinite(M).all() and np.isfinite(step).all()):
         return _Outcome(False, [], np.inf, np.inf)
-    rounding, G = len(M) * working_eps(), plant.lifted[plant.delay :, : len(M)]
+    # The last inputs of an axis with a longer delay reach no error, and a law that leaves them is not at fault.
+    idle = ~plant.G.any(axis=0) & (np.abs(M - np.eye(len(M))).max(axis=1) <= len(M) * working_eps())
+    if idle.any() and not idle.all():
+        M, step, plant = M[~idle][:, ~idle], step[~idle], plant.within(~idle)
+    rounding, G = len(M) * working_eps(), plant.G
     (radius, doubt), gain = spectral_radius(M, working_eps()), float(np.linalg.norm(M, 2))
     known, neutral = doubt < 1e-3 * max(radius, 0.1), max(_NEUTRAL, rounding)
     # Only the digits that rounding leaves alone.
@@ -175,22 +187,24 @@ def _not_linear(loop: Loop) -> str | None:
         return (
             f"The test does not apply: {type(law).__name__} overrides {changed}, and is not declared linear."
         )
-    rng, size = np.random.default_rng(0), loop.problem.horizon - (learner.delay or 0)
-    if not _is_one_linear_map(in_the_end(learner), rng.normal(size=(2, 2, size))):
+    rng, problem = np.random.default_rng(0), loop.problem
+    sides = zip((problem.u0, problem.reference[1:]), learner._axes.scales, strict=True)
+    signals = [scales * rng.normal(size=(2, *like.shape)) for like, scales in sides]
+    if not _is_one_linear_map(problem.told(in_the_end(learner)), *signals):
         return f"The test does not apply: the update of {type(learner).__name__} is not one fixed linear map."
     return None
 
 
 @jax.jit
-def _is_one_linear_map(learner: Learner, signals: Array) -> Array:
-    learner, ((u, e), (v, f)) = in_working_precision((learner, signals))
-    state = learner.init(u)
+def _is_one_linear_map(learner: Learner, inputs: Array, errors: Array) -> Array:
+    learner, (u, v), (e, f) = in_working_precision((learner, inputs, errors))
+    state, update = begin(learner, u), functools.partial(advance, learner)
 
     def moved(size: Array) -> Array:
         """From the state after one update, so that a law with a memory fails too."""
-        later, one = learner.update(state, size * u, size * e)
-        other, rest = learner.update(later, size * v, size * f)[1], learner.update(state, 0 * u, 0 * e)[1]
-        both = learner.update(state, size * (u - 2 * v), size * (e - 2 * f))[1]
+        later, one = update(state, size * u, size * e)
+        other, rest = update(later, size * v, size * f)[1], update(state, 0 * u, 0 * e)[1]
+        both = update(state, size * (u - 2 * v), size * (e - 2 * f))[1]
         scale = jnp.max(jnp.abs(jnp.stack([one, other, rest])))
         return jnp.max(jnp.abs(both - one + 2 * other - 2 * rest)) / scale
 
@@ -198,28 +212,33 @@ def _is_one_linear_map(learner: Learner, signals: Array) -> Array:
 
 
 @jax.jit
-def _trial_map(learner: Learner, G: Array, u0: Array, error: Array) -> tuple[Array, Array]:
+def _trial_map(learner: Learner, plant: Linearised) -> tuple[Array, Array]:
     """M, and the first change of the input."""
-    (learner, G, u0, error), delay = in_working_precision((learner, G, u0, error)), learner.delay or 0
-    size = len(G) - delay
-    # Each column is a trial of its own: a unit input, and the error that it makes.
-    u, e = jnp.eye(size), -G[delay:, :size]
-    state = learner.init(u)
-    M = learner.update(state, u, e)[1] - learner.update(state, 0 * u, 0 * e)[1]
-    return M, learner.update(learner.init(u0[:size]), u0[:size], error[delay:])[1] - u0[:size]
+    learner, plant = in_working_precision((learner, plant))
+    # Each column is a trial of its own: one direction of the input, and the error that it makes.
+    u, e, u0 = plant.directions, -plant.slopes, plant.u0
+    state = begin(learner, 0 * u)
+    moved = advance(learner, state, u, e)[1] - advance(learner, state, 0 * u, 0 * e)[1]
+    step = advance(learner, begin(learner, u0), u0, plant.first)[1] - u0
+    return apply_matrix(plant.coordinates, moved.reshape(u0.size, -1)), apply_matrix(
+        plant.coordinates, step.ravel()
+    )
 
 
 @jax.jit
-def _first_trials(learner: Learner, G: Array, u0: Array, error: Array, updates: int) -> tuple[Array, Array]:
+def _first_trials(learner: Learner, plant: Linearised, updates: int) -> tuple[Array, Array]:
     """The change of the input after so many updates, and the largest RMS error until then."""
-    learner, G, u0, error = in_working_precision((learner, G, u0, error))
+    learner, plant = in_working_precision((learner, plant))
+
+    def change(u: Array) -> Array:
+        return apply_matrix(plant.coordinates, (u - plant.u0).ravel())
 
     def size(u: Array) -> Array:
-        return jnp.sqrt(jnp.mean((error - apply_matrix(G, u - u0))[learner.delay :] ** 2))
+        return jnp.sqrt(jnp.mean((plant.error - apply_matrix(plant.G, change(u))) ** 2))
 
     def trial(_: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        state, u = advance(learner, *carry[:2], error - apply_matrix(G, carry[1] - u0))
+        state, u = advance(learner, *carry[:2], plant.first - apply_matrix(plant.slopes, change(carry[1])))
         return state, u, jnp.maximum(carry[2], size(u))
 
-    _, u, peak = jax.lax.fori_loop(0, updates, trial, (begin(learner, u0), u0, size(u0)))
-    return u - u0, peak
+    _, u, peak = jax.lax.fori_loop(0, updates, trial, (begin(learner, plant.u0), plant.u0, size(plant.u0)))
+    return change(u), peak

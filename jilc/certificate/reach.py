@@ -7,10 +7,12 @@ import numpy as np
 import scipy
 
 from jilc.certificate.trial_map import Course, follow
+from jilc.checks import Value
 from jilc.plants.base import Plant
+from jilc.simulation.jacobians import forwards
 from jilc.simulation.lifted import respond, slopes_along
 from jilc.simulation.problem import Problem
-from jilc.simulation.survey import rms
+from jilc.simulation.survey import rms, scored_error
 from jilc.simulation.trials import BLOWUP
 
 PATIENCE = 10_000
@@ -25,41 +27,94 @@ def working_eps() -> float:
 
 
 class Linearised(NamedTuple):
-    """A plant along the tracking input. The scored error is `error` - G·(u - u0), where u has `size` samples.
+    """A plant along the tracking input, for inputs u0 + directions·x. The scored error is `error` - G·x.
 
     Attributes:
-        lifted: the whole Jacobian [T, T], and `first` the whole first error [T].
+        directions: changes of the input, [T, *inputs, n]. Between scaled signals they are orthogonal.
+        coordinates: the matrix that gives x back from a flattened change of the input.
+        slopes, first: the response to each direction, and the first error, over the whole trial and unscored.
         scale: the first RMS error or, if u0 already tracks, a small share of the reference.
         tolerance: the RMS error that counts as zero.
     """
 
-    lifted: np.ndarray
+    directions: np.ndarray
+    coordinates: np.ndarray
+    slopes: np.ndarray
     first: np.ndarray
-    delay: int
     u0: np.ndarray
+    G: np.ndarray
+    error: np.ndarray
     scale: float
     tolerance: float
 
     @classmethod
-    def of(cls, problem: Problem, plant: Plant, u: np.ndarray) -> Self:
-        problem = problem.replace(plant=plant, delay=problem.delay, limits=None)
-        lifted = slopes_along(problem, u)
+    def of(
+        cls,
+        problem: Problem,
+        plant: Plant,
+        u: np.ndarray,
+        scales: Value = 1.0,
+        span: np.ndarray | None = None,
+    ) -> Self:
+        """`span` has orthogonal columns of scaled inputs. By default, each input that reaches an output is one."""
+        problem = problem.with_plant(plant).replace(limits=None)
+        scales, whole = (scales + np.zeros(u.shape)).reshape(-1, 1), span is None
+        span = (
+            np.eye(u.size, u[problem.delay :].size)
+            if span is None
+            else np.pad(span, [(0, u.size - len(span)), (0, 0)])
+        )
+        pushes = np.column_stack([scales * span, (u - problem.u0).ravel()])
         with np.errstate(all="ignore"):
-            first = np.asarray(problem.reference - respond(problem, u), float)[1:] + lifted @ (u - problem.u0)
-        return cls(lifted, first, problem.delay, problem.u0, *sizes_of(problem))
+            if whole:
+                lifted = slopes_along(problem, u).reshape(-1, u.size)
+                moved = np.column_stack([(lifted * scales.T)[:, : span.shape[1]], lifted @ pushes[:, -1]])
+            else:
+                moved = np.column_stack(
+                    [np.ravel(forwards(problem, u, push.reshape(u.shape))) for push in pushes.T]
+                )
+            moved = moved.reshape(*problem.reference[1:].shape, -1).astype(float)
+            slopes, first = (
+                moved[..., :-1],
+                np.asarray(problem.reference - respond(problem, u), float)[1:] + moved[..., -1],
+            )
+        coordinates = (span / scales).T / np.sum(span**2, axis=0)[:, None]
+        scored = map(problem.scoring.scored, (slopes, first))
+        return cls(
+            pushes[:, :-1].reshape(*u.shape, -1),
+            coordinates,
+            slopes,
+            first,
+            problem.u0,
+            next(scored),
+            next(scored),
+            *sizes_of(problem),
+        )
 
-    @property
-    def G(self) -> np.ndarray:
-        return self.lifted[self.delay :, : len(self.lifted) - self.delay]
+    def moved(self, x: np.ndarray) -> Self:
+        """The same plant, from a later input."""
+        return self._replace(
+            u0=self.u0 + self.directions @ x,
+            first=self.first - self.slopes @ x,
+            error=self.error - self.G @ x,
+        )
 
-    @property
-    def error(self) -> np.ndarray:
-        return self.first[self.delay :]
+    def within(self, kept: np.ndarray) -> Self:
+        """Along some of the directions."""
+        parts = {name: getattr(self, name)[..., kept] for name in ("directions", "slopes", "G")}
+        return self._replace(coordinates=self.coordinates[kept], **parts)
 
     @property
     def gain(self) -> float:
         """A bound on how far a change of the input moves any output."""
-        return float(np.abs(self.lifted).sum(axis=1).max())
+        return float(np.abs(self.G).sum(axis=1).max())
+
+    @property
+    def first_gain(self) -> float:
+        """The largest effect that an input has when it first shows. A direction that spans many has no such time."""
+        if np.count_nonzero(self.coordinates) > len(self.coordinates):
+            return np.inf
+        return float(np.abs(self.G[np.argmax(self.G != 0, axis=0), np.arange(self.G.shape[1])]).max())
 
     @property
     def exact_change(self) -> np.ndarray:
@@ -71,10 +126,8 @@ class Linearised(NamedTuple):
 
 def sizes_of(problem: Problem) -> tuple[float, float]:
     """The `scale` and `tolerance` of `Linearised`."""
-    eps, reference = working_eps(), rms(problem.reference)
-    scale = max(
-        rms(np.asarray(problem.reference - respond(problem))[1 + problem.delay :]), eps**0.5 * reference
-    )
+    eps, reference = working_eps(), rms(problem.scoring.in_scales(problem.reference))
+    scale = max(rms(scored_error(problem)), eps**0.5 * reference)
     return scale, eps ** (1 / 3) * scale + 100 * eps * reference
 
 
@@ -82,7 +135,7 @@ def astronomical(plant: Linearised, change: np.ndarray) -> str | None:
     """Whether the limit needs a change of the input out of all proportion to the error that it removes."""
     size = float(np.nan_to_num(np.abs(change).max(), nan=np.inf, posinf=np.inf))
     # An unstable plant's gain is astronomical itself, which is another fault.
-    gain = min(plant.gain, BLOWUP**0.5 * float(np.abs(np.diagonal(plant.G)).max()))
+    gain = min(plant.gain, BLOWUP**0.5 * plant.first_gain)
     if gain * size <= BLOWUP * max(np.abs(plant.error).max(), plant.scale):
         return None
     return (
@@ -94,7 +147,9 @@ def astronomical(plant: Linearised, change: np.ndarray) -> str | None:
 
 def swamped(plant: Linearised, M: np.ndarray, course: Course) -> str | None:
     """Whether the growth on the way, or the round-off that it amplifies, keeps the error from its limit."""
-    rounding = working_eps() * max(np.abs(plant.u0).max(), np.abs(course.change).max())
+    rounding = working_eps() * max(
+        np.abs(plant.coordinates @ plant.u0.ravel()).max(), np.abs(course.change).max()
+    )
     if course.peak > BLOWUP * max(plant.scale, rms(plant.error)) or not (
         rounding * plant.gain * course.amplification <= plant.tolerance
     ):
@@ -107,13 +162,13 @@ def swamped(plant: Linearised, M: np.ndarray, course: Course) -> str | None:
     lost = np.random.default_rng(0).normal(size=len(M)) * rounding
     if not course.settled:
         return TOO_SLOW
-    missed = rms(plant.lifted[:, : len(M)] @ np.linalg.solve(np.eye(len(M)) - M, lost))
+    missed = rms(plant.G @ np.linalg.solve(np.eye(len(M)) - M, lost))
     return None if missed <= plant.tolerance else TOO_SLOW
 
 
 def lingers(plant: Linearised, M: np.ndarray, step: np.ndarray, limit: float) -> str | None:
     """Whether the RMS error comes to its `limit` too late for any machine."""
-    last = follow(M, step, plant.lifted[plant.delay :, : len(M)], plant.error, PATIENCE).last
+    last = follow(M, step, plant.G, plant.error, PATIENCE).last
     if abs(last - limit) <= max(NEAR * plant.scale, plant.tolerance):
         return None
     return (

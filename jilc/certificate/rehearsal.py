@@ -58,7 +58,7 @@ def floating_point_gaps(loop: Loop, law: AdaptiveILC) -> list[Gap]:
 def _by_rehearsal_alone(loop: Loop, law: AdaptiveILC) -> list[Gap]:
     """What happens after the rehearsal takes T×T matrices to tell, so on a long trial it is left open."""
     for plant in loop.plants():
-        scale, tolerance = sizes_of(loop.problem.replace(plant=plant, delay=loop.problem.delay))
+        scale, tolerance = sizes_of(loop.problem.with_plant(plant))
         run = _rehearse(loop.problem, law, plant)
         if (late := _late_error(run)) > tolerance and (lost := _worse(run)):
             return broken("a limit within reach", lost)

@@ -42,6 +42,7 @@ class Slopes(NamedTuple):
     """The extremes that sampling found in `region`.
 
     Attributes:
+        gain_min, gain_max: on several axes, those of each output's own input, as shares of their medians.
         slope_max: covers every partial derivative of a NARX plant.
         early: the largest response before the delay, or zero if that is only rounding.
         infinite: whether a slope was not finite.
@@ -61,6 +62,13 @@ class Slopes(NamedTuple):
     @classmethod
     def of(cls, found: Probe, counted: np.ndarray, inputs: np.ndarray) -> Self:
         """At least one of the `counted` gains must be finite."""
+        if found.gain.ndim > 2:
+            usual = [
+                np.median(x[np.isfinite(x) & (x != 0)]) if np.nan_to_num(x, posinf=0, neginf=0).any() else 1
+                for x in found.gain[counted].T
+            ]
+            usual = np.array(usual, found.gain.dtype)[None, None]
+            found = found._replace(gain=found.gain / usual, early=found.early / np.abs(usual))
         u, y, gain, early, slope, *_ = (part[counted] for part in found)
         finite = np.isfinite(gain) & np.isfinite(slope)
         gain, early, slope = gain[finite], early[finite], slope[finite]
@@ -95,6 +103,8 @@ class Slopes(NamedTuple):
         else:
             return None
         span = f"from {self.gain_min:.3g} to {self.gain_max:.3g}"
+        if self.inputs.ndim > 2:
+            return f"The gain of an axis from its own input {fault} (sampled {span} times the usual)."
         return f"The input gain {fault} (sampled {span}), which breaches assumption (A1)."
 
 
@@ -112,7 +122,7 @@ def sample_slopes(problem: Problem, surveyed: Survey, disturbance: Uncertainty =
 
 def with_trials(slopes: Slopes, problem: Problem, disturbance: Uncertainty, trials: np.ndarray) -> Slopes:
     """`slopes`, and those along the inputs that a learner really applies."""
-    inputs = np.resize(trials, (_path_count(problem, disturbance), problem.horizon))
+    inputs = np.resize(trials, (_path_count(problem, disturbance), *problem.u0.shape))
     found = _sampled(problem, disturbance, trials, inputs, np.full(len(inputs), slopes.integration is None))
     return slopes if found is None else slopes.joined(found)
 
@@ -161,7 +171,8 @@ def varies_the_plant(disturbance: Uncertainty) -> bool:
     """Whether the plant's parameters can differ from one realization to the next."""
     if not isinstance(disturbance, Disturbance):
         return False
-    return disturbance.replace(w=0, delta=0, noise=None, repeating_w=None, repeating_delta=None).is_random
+    calm = dict.fromkeys(("noise", "repeating_w", "repeating_delta", "short"))
+    return disturbance.replace(w=0, delta=0, **calm).is_random
 
 
 def _sampled(
@@ -170,19 +181,26 @@ def _sampled(
     found = probe(problem, disturbance, inputs)
     low, high = _envelope(problem, trials, MARGIN)
     # A first trial is run whatever the plant and the upsets, however far they take it.
-    first = (inputs == problem.u0[None]).all(axis=1)[:, None] & np.isfinite(found.y)
+    first = (inputs == problem.u0[None]).reshape(len(inputs), -1).all(axis=1)[:, None] & _all(
+        np.isfinite(found.y)
+    )
     inside = _within(found, low, high) | first
     # Only a failure that begins inside the region is the region's.
-    began = found.failed & ~_shifted(found.failed, False) & _shifted(inside, True)
-    unstable, counted, advice = inputs[began.any(axis=1) & on_trials], inside & found.trusted, None
+    began = _all(found.failed) & ~_shifted(_all(found.failed), False) & _shifted(inside, True)
+    unstable, counted, advice = inputs[began.any(axis=1) & on_trials], inside & _all(found.trusted), None
     if len(unstable):
-        again = np.resize(unstable, (16, problem.horizon))
+        again = np.resize(unstable, (16, *problem.u0.shape))
         advice = unstable_integration(problem, substeps_needed(problem, disturbance, again))
     if not (np.isfinite(found.gain) & np.isfinite(found.slope))[counted].any():
         if advice:
             raise InputError(advice)
         return None
     return Slopes.of(found, counted, inputs)._replace(integration=advice)
+
+
+def _all(flags: np.ndarray) -> np.ndarray:
+    """Over the outputs, if there are several."""
+    return flags.reshape(*flags.shape[:2], -1).all(axis=2)
 
 
 def _shifted(flags: np.ndarray, first: bool) -> np.ndarray:
@@ -202,23 +220,31 @@ def _around(
     # A fifth of them start from each end: the first trial, and tracking.
     place = np.clip(rng.uniform(-1 / 3, 4 / 3, count), 0, 1) * (len(trials) - 1)
     lower = np.minimum(place.astype(int), len(trials) - 2)
-    centres = trials[lower] + (place - lower)[:, None] * (trials[lower + 1] - trials[lower])
+    trials, facts = trials.reshape(*trials.shape[:2], -1), surveyed.facts
+    centres = trials[lower] + (place - lower)[:, None, None] * (trials[lower + 1] - trials[lower])
     # A lasting offset moves the state of a slow plant. White noise is only as rough as the learned input,
     # since an explicit step of a rate-dependent plant is stable up to some rate alone.
-    scale, change = surveyed.facts.input_scale, np.diff(trials[-1] - trials[0], prepend=0)
-    roughness = scale if rough or not change.any() else min(scale, float(np.sqrt(np.mean(change**2))))
-    wander = roughness * rng.uniform(-1, 1, centres.shape) + scale * rng.uniform(-1, 1, (count, 1))
-    return centres + amplitude[:, None] * wander, amplitude
+    scale = facts.input_scale if facts.axes is None else facts.input_scales * facts.axes.input_scales
+    change = np.sqrt(np.mean(np.diff(trials[-1] - trials[0], axis=0, prepend=0) ** 2, axis=0))
+    roughness = np.where(rough | (change == 0), scale, np.minimum(scale, change))
+    wander = roughness * rng.uniform(-1, 1, centres.shape) + scale * rng.uniform(
+        -1, 1, (count, 1, len(change))
+    )
+    return (centres + amplitude[:, None, None] * wander).reshape(count, *problem.u0.shape), amplitude
 
 
-def _envelope(problem: Problem, trials: np.ndarray, margin: float) -> tuple[float, float]:
+def _envelope(problem: Problem, trials: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:
     """The range of the reference and of the trials' outputs, widened by a share of itself."""
     outputs = np.concatenate([problem.reference, *(respond(problem, u) for u in trials)])
-    low, high = outputs[np.isfinite(outputs)].min(), outputs[np.isfinite(outputs)].max()
-    room = margin * ((high - low) or abs(high) or np.inf)
+    outputs = np.where(np.isfinite(outputs), outputs, np.nan)
+    low, high = np.nanmin(outputs, axis=0), np.nanmax(outputs, axis=0)
+    span = np.maximum(high - low, 0 if problem.scales is None else problem.scales)
+    room = margin * np.where(span > 0, span, np.where(high == 0, np.inf, np.abs(high)))
     return low - room, high + room
 
 
-def _within(found: Probe, low: float, high: float) -> np.ndarray:
+def _within(found: Probe, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Each run counts until it first leaves: its state is suspect from then on."""
-    return np.logical_and.accumulate((found.y >= low) & (found.y <= high) & np.isfinite(found.y), axis=1)
+    return np.logical_and.accumulate(
+        _all((found.y >= low) & (found.y <= high) & np.isfinite(found.y)), axis=1
+    )

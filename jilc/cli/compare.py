@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from jilc.cli.groups import under
 from jilc.cli.options import DEFAULT_OUT, Json, Out, listed, require_folder
-from jilc.cli.report import figure, say_files, write_files
+from jilc.cli.report import figure, say_files, say_scales, write_files
 from jilc.cli.setting import named_learner, with_setting
 from jilc.cli.terminal import finish, number, progress_bar, say, table
 from jilc.cli.tuning_options import tuning_options
@@ -51,6 +51,7 @@ def _show(result: Comparison, summary: dict[str, Any]) -> None:
     best, rows, notes = result.best.validation, [], []
     where = f"{best.samples:,} fresh realizations" if best.samples > 1 else "one run, since nothing is random"
     say(f"Trial {result.best.trials}, from an RMS error of {number(best.tuned.first_rms)}, on {where}.")
+    say_scales(result.best.problem)
     say(f"Each law had {result.runs:,} runs to tune with.\n")
     for rank, (name, tuning) in enumerate(result.ranking.items(), 1):
         found, model = tuning.validation.tuned, "yes" if tuning.learner.uses_model else "no"

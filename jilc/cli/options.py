@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,8 +11,10 @@ from jilc.cli.groups import Group, under
 from jilc.errors import InputError
 from jilc.files.python_object import load_object
 from jilc.plants.base import Plant
+from jilc.plants.channels import Channels
 from jilc.plants.limits import Limits
-from jilc.signals import as_input, read_signal
+from jilc.signals import as_input
+from jilc.signals.channels import read_channels, read_weights
 from jilc.simulation.problem import Problem
 
 DEFAULT_OUT = Path("jilc-out")
@@ -22,8 +25,14 @@ _limit, _reading = under("The actuator's limits"), under("Reading signal files")
 Out = Annotated[Path, output(metavar="DIR", help="The folder to write the files in.")]
 Json = Annotated[bool, output("--json", help="Print the result as one JSON document, and nothing else.")]
 Seed = Annotated[int, run(help="The seed of every random draw. The same seed gives the same result.")]
-Column = Annotated[str | None, task(help="Which column of the file is the reference, if it has several.")]
-FirstInput = Annotated[str | None, task(help="The input of the first trial: a number, or a signal file.")]
+Column = Annotated[str | None, task(help="The reference's column, or one for each output, with commas.")]
+FirstInput = Annotated[
+    str | None, task(help="The input of the first trial: a number, one for each input, or a signal file.")
+]
+Weights = Annotated[
+    str | None,
+    task(help="Weights on the error: a file, columns of the reference's file, or a number for each output."),
+]
 
 _READING = Group(
     time=Annotated[str | None, _reading(help="The column that holds the time, or none. Default: detected.")],
@@ -39,9 +48,17 @@ _READING = Group(
     ],
 )
 _LIMITS = Group(
-    u_min=Annotated[float | None, _limit(help="The lowest input that it can apply.")],
-    u_max=Annotated[float | None, _limit(help="The highest input that it can apply.")],
-    rate=Annotated[float | None, _limit(help="The largest change of the input from one sample to the next.")],
+    u_min=Annotated[
+        str | None,
+        _limit(
+            metavar="X",
+            help="The lowest input that it can apply. Each limit may have a number for each input, with commas.",
+        ),
+    ],
+    u_max=Annotated[str | None, _limit(metavar="X", help="The highest input that it can apply.")],
+    rate=Annotated[
+        str | None, _limit(metavar="X", help="The largest change of the input from one sample to the next.")
+    ],
 )
 _response = under("A frequency response")
 _RESPONSE = Group(
@@ -64,7 +81,9 @@ _RESPONSE = Group(
 Response = Annotated[dict[str, Any], _RESPONSE]
 Reading = Annotated[dict[str, Any], _READING]
 InputLimits = Annotated[dict[str, Any], _LIMITS]
-Rest = Annotated[float | None, _limit(help="The input before a trial, where --rate starts. Default: 0.")]
+Rest = Annotated[
+    str | None, _limit(metavar="X", help="The input before a trial, where --rate starts. Default: 0.")
+]
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -77,20 +96,71 @@ def listed(texts: list[str] | None) -> list[str] | None:
     return [name.strip() for text in texts for name in text.split(",")] if texts else None
 
 
+def numbers(text: str, kind: type = float) -> Any:
+    """One number, or a list if there are commas. None if the text is something else."""
+    try:
+        found = [kind(part) for part in text.split(",")]
+    except ValueError:
+        return None
+    return found if len(found) > 1 else found[0]
+
+
+def required_numbers(option: str, text: str, kind: type = float) -> Any:
+    if (found := numbers(text, kind)) is None:
+        whole = "whole " * (kind is int)
+        raise InputError(
+            f"--{option.replace('_', '-')} takes a {whole}number, or one for each channel with commas, not {text!r}."
+        )
+    return found
+
+
 def limits_from(base: Limits | None, changes: dict[str, Any]) -> Limits | None:
+    changes = {name: required_numbers(name, text) for name, text in changes.items()}
     return dataclasses.replace(base or Limits(), **changes) if changes else base
 
 
-def first_input(u0: str | None, horizon: int, dt: float | None, reading: dict[str, Any]) -> Value | None:
-    """What --u0 names: a number, or a signal file."""
-    if u0 is None:
-        return None
-    try:
-        return float(u0)
-    except ValueError:
-        shared = {key: reading[key] for key in ("decimal", "encoding", "resample") if key in reading}
-        read = read_signal(u0, dt=dt, expected=(horizon, horizon + 1), **shared)
-        return as_input(read, horizon, u0)
+def first_input(
+    u0: str | None, horizon: int, dt: float | None, reading: dict[str, Any], channels: Channels
+) -> Value | None:
+    """What --u0 names: numbers, or a signal file."""
+    if u0 is None or numbers(u0) is not None:
+        return u0 and numbers(u0)
+    read = read_channels(
+        u0, channels.inputs, option="the header", dt=dt, expected=(horizon, horizon + 1), **_shared(reading)
+    )
+    return as_input(read[0], horizon, u0, channels.u_shape)
+
+
+def wanted_output(
+    file: Path,
+    column: str | None,
+    weights: str | None,
+    names: Sequence[str] | None,
+    dt: float | None,
+    reading: dict[str, Any],
+) -> tuple[Value, Value, float | None]:
+    """What --reference, --column and --weights name, and the sampling time. `names` are the outputs', if known."""
+    within = weights if weights and numbers(weights) is None and not Path(weights).is_file() else None
+    reference, own = read_channels(file, names, column, "--column", within, dt=dt, **reading)
+    found = (
+        read_channels(file, None, within, dt=dt, **reading)[0]
+        if within
+        else weights_from(weights, names, dt or own, reading)
+    )
+    return reference, found, dt or own
+
+
+def weights_from(
+    weights: str | None, names: Sequence[str] | None, dt: float | None, reading: dict[str, Any]
+) -> Value:
+    if weights is None or numbers(weights) is not None:
+        return weights and numbers(weights)
+    return read_weights(weights, names, dt=dt, **_shared(reading))
+
+
+def _shared(reading: dict[str, Any]) -> dict[str, Any]:
+    """The options that hold for a command's further files too."""
+    return {key: reading[key] for key in ("decimal", "encoding", "resample") if key in reading}
 
 
 def own_plant(name: str | None) -> Plant | None:

@@ -10,7 +10,9 @@ from jilc.atomic import write_atomically
 from jilc.cli.terminal import number, say
 from jilc.files.documents import to_json
 from jilc.learners.base import Learner
+from jilc.learners.basis import BasisILC
 from jilc.learners.registry import name_of
+from jilc.simulation.problem import Problem
 
 Writers = Mapping[str, Callable[[Path], None]]
 
@@ -44,7 +46,24 @@ def parameters(learner: Learner) -> dict[str, str]:
     fields = learner.law.arguments() | learner.arguments()
     shown = [(name, x) for name, x in fields.items() if hasattr(x, "shape") and name != "reference"]
     shown += [("band", fields["band"])] if "band" in fields else []
-    return {name: _brief(np.asarray(value)) for name, value in shown}
+    basis = (
+        [getattr(each, "__name__", str(each)) for each in fields["basis"]]
+        if isinstance(learner.law, BasisILC)
+        else []
+    )
+    return {name: _brief(np.asarray(value)) for name, value in shown} | (
+        {"basis": ", ".join(basis)} if basis else {}
+    )
+
+
+def say_scales(problem: Problem) -> None:
+    """What the errors of several outputs are shares of."""
+    if problem.scales is not None:
+        each = (
+            f"{number(scale)} for {name}"
+            for name, scale in zip(problem.channels.outputs, problem.scales, strict=True)
+        )
+        say(f"Errors count as shares of each output's scale: {', '.join(each)}.")
 
 
 def say_learner(learner: Learner) -> None:

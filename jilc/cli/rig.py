@@ -10,15 +10,18 @@ from typer import Argument
 
 from jilc.cli import options
 from jilc.cli.groups import add_command, under
-from jilc.cli.options import Column, FirstInput, InputLimits, Json, Reading, Rest, given, task
+from jilc.cli.options import Column, FirstInput, InputLimits, Json, Reading, Rest, Weights, given, task
 from jilc.cli.terminal import finish, number, say, table, warn
 from jilc.errors import InputError
 from jilc.files.learner_file import load_learner
+from jilc.files.python_object import run_file
+from jilc.learners.axes import Axes
+from jilc.learners.base import Learner
+from jilc.plants.channels import Channels
 from jilc.rigs.folder import EXTENSIONS, Folder, Layout
 from jilc.rigs.guards import GROWTH_LIMIT
 from jilc.rigs.log_file import read_log
 from jilc.rigs.rig import Rig
-from jilc.signals import read_signals
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -28,10 +31,16 @@ app = typer.Typer(
 Home = Annotated[Path, Argument(metavar="DIR", help="The rig's folder.")]
 Model = Annotated[str | None, task(metavar="FILE.py:NAME", help="For NonlinearILC: the code of its model.")]
 
+Functions = Annotated[
+    Path | None, task(metavar="FILE.py", help="For BasisILC: the code of your own functions.")
+]
+Reference = Annotated[Path, task(metavar="FILE", help="The output to follow, from t = 0.")]
 _RISE = 10
 _ROWS = 12
 _GROWTH = "Stop when a trial's RMS error exceeds this multiple of the first trial's."
 _APPLIED = "The column of the input that was really applied, or none. Default: u, if there is one."
+_DELAY = "The dead time in samples, or one for each output. Default: the learner's."
+_SHORT = "The trial was cut short, so the log may end early. It teaches the inputs before the cut."
 _stop, _inputs, _log = under("Safety"), under("The input files"), under("The log")
 _MARK = "Their decimal mark from now on. LabVIEW in many languages needs a comma, and reads 0.5 as 0."
 
@@ -40,11 +49,13 @@ def start(
     home: Home,
     *,
     learner: Annotated[Path, task(metavar="FILE", help="A learner.json, such as `jilc tune` writes.")],
-    reference: Annotated[Path, task(metavar="FILE", help="The output to follow, from t = 0.")],
+    reference: Reference,
     column: Column = None,
+    weights: Weights = None,
     u0: FirstInput = None,
     plant: Model = None,
-    delay: Annotated[int | None, task(help="The dead time in samples. Default: the learner's.")] = None,
+    functions: Functions = None,
+    delay: Annotated[str | None, task(metavar="N", help=_DELAY)] = None,
     dt: Annotated[float | None, task(help="The sampling time in seconds. Default: the reference's.")] = None,
     clipping: InputLimits,
     rest: Rest = None,
@@ -56,47 +67,104 @@ def start(
     as_json: Json = False,
 ) -> None:
     """Make a rig in DIR, and write the first trial's input there."""
-    law, wanted = (
-        load_learner(learner, options.own_plant(plant)),
-        read_signals(reference, [column], dt=dt, **reading),
-    )
-    dt = dt or wanted.dt
-    law = law if delay is None else law.replace(delay=delay)
-    first = options.first_input(u0, len(wanted.values[0]) - 1, dt, reading)
+    run_file(functions)
+    law = load_learner(learner, options.own_plant(plant))
+    # A learner that knows no axes takes several only if they are asked for.
+    names = None if law.axes is None and "," in (column or "") else law._axes.channels.outputs
+    wanted, counted, dt = options.wanted_output(reference, column, weights, names, dt, reading)
+    outputs = wanted[0].size
+    channels = law.axes.channels if law.axes else Channels.of(law.implied_inputs(outputs) or outputs, outputs)
+    law = law if delay is None else _with_delay(law, options.required_numbers("delay", delay, int), channels)
+    first = options.first_input(u0, len(wanted) - 1, dt, reading, channels)
     limits = options.limits_from(None, clipping | given(rest=rest))
-    rig = Rig(law, wanted.values[0], first, limits=limits, growth_limit=growth_limit, dt=dt)
+    rig = Rig(law, wanted, first, limits=limits, growth_limit=growth_limit, dt=dt, weights=counted)
     rig._rehearse()
     with Folder.created(home, rig, Layout(extension, header, input_decimal)) as folder:
-        steps = len(rig.reference) - 1
-        _report(folder, as_json, lambda: say(f"Started. Each trial takes {steps} inputs, u(0..{steps - 1})."))
+        _report(folder, as_json, lambda: say(f"Started. {_takes(rig)}"))
+
+
+def _with_delay(law: Learner, delay: Any, channels: Channels) -> Learner:
+    if not isinstance(delay, list):
+        return law.replace(delay=delay)
+    axes = law.axes or Axes(channels.inputs, channels.outputs)
+    return law.replace(delay=min(delay), axes=axes.replace(delays=[late - min(delay) for late in delay]))
+
+
+def _takes(rig: Rig) -> str:
+    steps, each = (
+        len(rig.reference) - 1,
+        f", for each of {', '.join(rig.channels.inputs)}" * rig.channels.several,
+    )
+    return f"Each trial takes {steps} inputs, u(0..{steps - 1}){each}."
+
+
+def move(
+    home: Home,
+    *,
+    reference: Reference,
+    column: Column = None,
+    weights: Weights = None,
+    u0: FirstInput = None,
+    plant: Model = None,
+    functions: Functions = None,
+    reading: Reading,
+    as_json: Json = False,
+) -> None:
+    """Change the reference. The trials stay on file, and the learner keeps what still holds."""
+    run_file(functions)
+    with Folder.opened(home, options.own_plant(plant)) as folder:
+        rig = folder.rig
+        if rig.stopped:
+            warn("The reference was not changed.")
+            _report(folder, as_json)
+        wanted, counted, _ = options.wanted_output(
+            reference, column, weights, rig.channels.outputs, rig.dt, reading
+        )
+        rig.change_reference(
+            wanted, options.first_input(u0, len(wanted) - 1, rig.dt, reading, rig.channels), weights=counted
+        )
+        folder.commit()
+        _report(folder, as_json, lambda: say(f"The reference has changed. {_takes(rig)}"))
 
 
 def tell(
     home: Home,
     log: Annotated[Path, Argument(metavar="LOG", help="A file with the measured output, from t = 0 or 1.")],
     *,
-    y: Annotated[str | None, _log("--output", "-y", help="The column of the output. Default: y.")] = None,
+    y: Annotated[
+        str | None,
+        _log(
+            "--output", "-y", help="The output's column, or several with commas. Default: y, or their names."
+        ),
+    ] = None,
     u: Annotated[str | None, _log("--input", "-u", help=_APPLIED)] = None,
     repeat: Annotated[bool, _log("--repeat", help="Accept a log that equals an earlier one.")] = False,
+    short: Annotated[bool, _log("--short", help=_SHORT)] = False,
     plant: Model = None,
+    functions: Functions = None,
     reading: Reading,
     as_json: Json = False,
 ) -> None:
     """Hand in a trial's log, and get the next input."""
+    run_file(functions)
     with Folder.opened(home, options.own_plant(plant)) as folder:
         rig = folder.rig
         if rig.stopped:
             warn(f"{log} was not taken in.")
             _report(folder, as_json)
-        output, applied = read_log(log, rig, y, u, **reading)
-        rig.tell(output, applied, repeat=repeat, note=log.name)
+        output, applied, steps = read_log(log, rig, y, u, short, **reading)
+        rig.tell(output, applied, repeat=repeat, note=log.name, short=steps)
         folder.commit()
-        errors = rig.rms_error
-        if errors[-1] > _RISE * max(errors.min(), 1e-6 * errors[0]) and not rig.stopped:
+        last, trials = rig.trials[-1], rig._journal.current
+        best = min(trial.rms_error for trial in trials if trial.length is None or trial is last)
+        if last.rms_error > _RISE * max(best, 1e-6 * trials[0].rms_error) and not rig.stopped:
             warn(f"warning: the error is over {_RISE} times the best so far. See `jilc rig status`.")
         source = "" if applied is None else " The applied input was read from the log."
-        text = f"Trial {len(errors) - 1}: RMS error {number(errors[-1])}, from {number(errors[0])} at first."
-        _report(folder, as_json, lambda: say(text + source))
+        cut = f", cut short at t = {last.length}" if last.length else ""
+        text = f"Trial {len(rig.trials) - 1}{cut}: RMS error {number(last.rms_error)}, from {number(trials[0].rms_error)} at first."
+        own = dict(zip(rig.channels.outputs, rig._journal.sizes(last)[2].tolist(), strict=True))
+        each = "".join(f"\n  {name}: {number(error)}" for name, error in own.items() if len(own) > 1)
+        _report(folder, as_json, lambda: say(text + source + each), {"rms_by_output": own})
 
 
 def ask(
@@ -142,7 +210,13 @@ def resume(home: Home, growth_limit: Annotated[float, _stop(help=_GROWTH)], as_j
         _report(folder, as_json)
 
 
-def _report(folder: Folder, as_json: bool, first: Callable[[], None] | None = None, **more: Any) -> None:
+def _report(
+    folder: Folder,
+    as_json: bool,
+    first: Callable[[], None] | None = None,
+    found: dict[str, Any] | None = None,
+    **more: Any,
+) -> None:
     rig, stale = folder.rig, folder.tidy()
     for message in stale.values():
         warn(f"warning: {message}")
@@ -151,7 +225,7 @@ def _report(folder: Folder, as_json: bool, first: Callable[[], None] | None = No
         name: str(path) if path and path.exists() and path not in stale else None
         for name, path in paths.items()
     }
-    summary = rig.summary() | {"files": files}
+    summary = rig.summary() | (found or {}) | {"files": files}
 
     def show() -> None:
         if first is not None:
@@ -167,11 +241,21 @@ def _report(folder: Folder, as_json: bool, first: Callable[[], None] | None = No
     finish(as_json, summary, show, ok=not rig.stopped)
 
 
+def _remarks(rig: Rig, k: int, best: int | None) -> str:
+    trial = rig.trials[k]
+    changed = trial.move != (rig.trials[k - 1].move if k else 0)
+    return ", ".join(
+        ["new reference"] * changed
+        + [f"cut at t = {trial.length}"] * bool(trial.length)
+        + ["best"] * (k == best)
+    )
+
+
 def _show_trials(rig: Rig, figure: Path | None) -> None:
     summary, count = rig.summary(), len(rig.trials)
     best = summary["best_trial"]
     rows = [
-        (k, number(trial.rms_error), number(trial.max_error), trial.note, "best" * (k == best))
+        (k, number(trial.rms_error), number(trial.max_error), trial.note, _remarks(rig, k, best))
         for k, trial in enumerate(rig.trials)
         if k in (0, best) or k >= count - _ROWS
     ]
@@ -185,5 +269,5 @@ def _show_trials(rig: Rig, figure: Path | None) -> None:
         say(f"Wrote {figure}")
 
 
-for _command in (start, tell, ask, status, undo, resume):
+for _command in (start, tell, move, ask, status, undo, resume):
     add_command(app, _command)

@@ -18,11 +18,15 @@ from jilc.cli.options import (
     InputLimits,
     Reading,
     Response,
+    Weights,
     first_input,
     given,
     limits_from,
     own_plant,
+    required_numbers,
     task,
+    wanted_output,
+    weights_from,
 )
 from jilc.errors import InputError, unknown
 from jilc.files.fit_file import load_fit
@@ -33,7 +37,6 @@ from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.base import Learner
 from jilc.learners.registry import law_named
 from jilc.plants.base import Plant
-from jilc.signals import read_signal
 from jilc.simulation.disturbance import Disturbance
 from jilc.simulation.problem import Problem
 from jilc.specs.sections import Source
@@ -45,11 +48,12 @@ _PROBLEM = (
     "file as file.py:name, the plant.json that `jilc fit` wrote, or a frequency response such as frf.csv."
 )
 _LEARNER = "A learner.json, an object as file.py:name, or the name of a law, such as PDILC or PDILC+Q."
-_DISTURB = "Any other uncertainty, such as kind=gaussian, fade=0.9 or plant.mass=0.05. May be repeated."
+_DISTURB = "Any other uncertainty, such as kind=gaussian, short=0.1 or plant.mass=0.05. May be repeated."
 _SET = "Change one of its parameters, such as lam=2 or gamma=0.8,0.2. May be repeated."
 _START_TRIALS = 50
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".npz", ".mat")
 _random, _law = under("Uncertainty"), under("The learner")
+_level = functools.partial(_random, metavar="X")
 
 
 def with_setting(*, examples_disturbed: bool, learner: bool = True) -> Callable[[Command], Command]:
@@ -86,6 +90,7 @@ def _problem(
     problem: Annotated[str, Argument(metavar="[PROBLEM]", help=_PROBLEM)] = "paper",
     reference: Annotated[Path | None, task(metavar="FILE", help="The output to follow, from t = 0.")] = None,
     column: Column = None,
+    weights: Weights = None,
     u0: FirstInput = None,
     plant: Annotated[
         str | None, task(metavar="FILE.py:NAME", help="For a plant.json from `jilc fit --plant`: that code.")
@@ -106,17 +111,23 @@ def _problem(
         needing = problem if column is None else "--column"
         raise InputError(f"{needing} needs a reference. Add --reference FILE.")
     old = found.problem
-    dt = found.plant.dt if isinstance(found, Source) else found.problem.plant.dt
-    wanted = old.reference if old and not reference else read_signal(str(reference), column, dt=dt, **reading)
-    first = first_input(u0, len(wanted) - 1, dt, reading)
+    machine = found.plant if isinstance(found, Source) else found.problem.plant
+    dt, channels = machine.dt, machine.channels
+    if old and not reference:
+        wanted, counted = old.reference, weights_from(weights, channels.outputs, dt, reading)
+    else:
+        wanted, counted, _ = wanted_output(
+            Path(str(reference)), column, weights, channels.outputs, dt, reading
+        )
+    first = first_input(u0, len(wanted) - 1, dt, reading, channels)
     limits = limits_from(None if old is None else old.limits, clipping)
     if isinstance(found, Source):
         build = functools.partial(Problem, found.plant) if found.fit is None else found.fit.problem
-        return Spec(build(wanted, first, limits=limits), found.disturbance)
+        return Spec(build(wanted, first, limits=limits, weights=counted), found.disturbance)
     if first is None:
         usual = found.problem.u0
-        first = usual[0] if (usual == usual[0]).all() else usual
-    changed = found.problem.replace(reference=wanted, u0=first, limits=limits)
+        first = usual[0] if (usual == usual[:1]).all() else usual
+    changed = found.problem.replace(reference=wanted, u0=first, limits=limits, **given(weights=counted))
     return dataclasses.replace(found, problem=changed)
 
 
@@ -145,9 +156,14 @@ def _named(name: str, code: str | None, examples_disturbed: bool) -> Spec | Sour
 
 def _uncertainty(
     spec: Spec,
-    w: Annotated[float | None, _random(help="The size of a disturbance on the plant, at each step.")] = None,
-    delta: Annotated[float | None, _random(help="The size of a shift in each trial's first output.")] = None,
-    noise: Annotated[float | None, _random(help="The size of the noise on the measured output.")] = None,
+    w: Annotated[str | None, _level(help="The size of a disturbance on the plant, at each step.")] = None,
+    delta: Annotated[str | None, _level(help="The size of a shift in each trial's first output.")] = None,
+    noise: Annotated[
+        str | None,
+        _level(
+            help="The size of the noise on the measured output. Each size may have a number for each output, with commas."
+        ),
+    ] = None,
     disturb: Annotated[list[str] | None, _random(metavar="NAME=VALUE", help=_DISTURB)] = None,
     nominal: Annotated[bool, _random("--nominal", help="Drop the uncertainty that PROBLEM brings.")] = False,
 ) -> Spec:
@@ -155,7 +171,10 @@ def _uncertainty(
     if nominal and spec.problem.plant.alternatives is not None:
         plant = eqx.tree_at(lambda plant: plant.alternatives, spec.problem.plant, None)
         spec = dataclasses.replace(spec, problem=spec.problem.replace(plant=plant))
-    levels = given(w=w, delta=delta, noise=noise) | _assignments("--disturb", disturb)
+    levels = {
+        name: required_numbers(name, text) for name, text in given(w=w, delta=delta, noise=noise).items()
+    }
+    levels |= _assignments("--disturb", disturb)
     spread = {key.removeprefix("plant."): levels.pop(key) for key in list(levels) if key.startswith("plant.")}
     if spread:
         earlier = getattr(disturbance, "params", None)

@@ -7,7 +7,7 @@ import numpy as np
 from jilc.checks import count
 from jilc.cli import options
 from jilc.cli.options import DEFAULT_OUT, Json, Out, Seed, require_folder
-from jilc.cli.report import figure, say_files, say_learner, write_files
+from jilc.cli.report import figure, say_files, say_learner, say_scales, write_files
 from jilc.cli.setting import concrete_learner, with_setting
 from jilc.cli.terminal import finish, number, say, table, warn
 from jilc.files.tables import write_csv
@@ -43,21 +43,31 @@ def command(
 
         return draw_run(problem, run)
 
+    if run.rms_by_output is not None:
+        own = zip(problem.channels.outputs, np.asarray(run.rms_by_output).T, strict=True)
+        curves |= {f"rms_error {name}": curve for name, curve in own}
     columns = {"trial": np.arange(trials + 1)} | curves
     writers = {"run.csv": lambda path: write_csv(path, columns), "run.png": figure(draw)}
     ending = None if run.status.ok else int(run.status.diverged_at)
     summary = {"trials": trials, "status": str(run.status), "diverged_at": ending, **curves}
-    summary = write_files(out, writers, "run.json", summary | {"u": run.u, "y": run.y})
+    summary = write_files(
+        out,
+        writers,
+        "run.json",
+        summary | {"u": run.u, "y": run.y} | options.given(coefficients=run.coefficients),
+    )
     errors = curves["rms_error"]
     if run.status.ok and errors.max() > _NOTABLE_GROWTH * errors[0] > 0:
         warn(f"warning: the error grows {errors.max() / errors[0]:.3g}-fold on the way. See `jilc tune`.")
 
     def show() -> None:
         say_learner(learner)
+        say_scales(problem)
         say()
         shown = sorted({0, *(trials * part // 10 for part in (1, 2, 5, 10))})
         rows = [(k, *(number(curve[k]) for curve in curves.values())) for k in shown]
-        table(("trial", "RMS error", "largest error", "largest input"), rows)
+        each = [f"RMS of {name}" for name in problem.channels.outputs if problem.channels.several]
+        table(("trial", "RMS error", "largest error", "largest input", *each), rows)
         say(f"\nStatus: {run.status}")
         say_files(summary)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jilc.checks import real
 from jilc.cli.groups import under
 from jilc.cli.options import DEFAULT_OUT, Json, Out, Seed, given, require_folder, run
-from jilc.cli.report import Writers, figure, say_files, say_learner, write_files
+from jilc.cli.report import Writers, figure, say_files, say_learner, say_scales, write_files
 from jilc.cli.setting import concrete_learner, with_setting
 from jilc.cli.terminal import finish, number, progress_bar, say, table, warn
 from jilc.errors import InputError
@@ -94,9 +94,14 @@ def _show(found: Study, summary: dict[str, Any]) -> None:
         return ", ".join(f"{name} {number(entry[name])}" for name in ("median", "95%", "worst"))
 
     say_learner(found.learner)
+    say_scales(found.problem)
     say()
     names = {"geometric": "geometric mean", "mean": "mean", "median": "median", "tail": "worst tenth"}
     rows = [(f"final RMS error, {text}", str(found.score(name))) for name, text in names.items()]
+    rows += [
+        (f"final RMS error of {name}", spread(each))
+        for name, each in summary.get("final_rms_by_output", {}).items()
+    ]
     rows += [
         ("worst realization", f"{number(summary['worst']['final_rms'])}, at index {found.worst}"),
         ("diverged", f"{found.diverged.sum():,}, a share of {found.diverged_share}"),

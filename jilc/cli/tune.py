@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from jilc.cli.options import DEFAULT_OUT, Json, Out, listed, require_folder
-from jilc.cli.report import figure, parameters, say_files, write_files
+from jilc.cli.report import figure, parameters, say_files, say_scales, write_files
 from jilc.cli.setting import with_setting
 from jilc.cli.terminal import finish, number, progress_bar, say, table, warn
 from jilc.cli.tuning_options import tuning_options
@@ -45,6 +45,7 @@ def _show(result: Tuning, summary: dict[str, Any]) -> None:
     found, steps = result.validation, result.milestones
     random = found.samples > 1
     where = f"{found.samples:,} fresh realizations" if random else "one run, since nothing is random"
+    say_scales(result.problem)
     say(f"{name_of(result.learner)}, from an RMS error of {number(found.tuned.first_rms)}, on {where}:\n")
     rows = [
         (f"score at trial {result.trials}", lambda o: number(o.score.value)),
@@ -57,6 +58,9 @@ def _show(result: Tuning, summary: dict[str, Any]) -> None:
     scores = [step.outcome.score.value for step in steps]
     values = [parameters(step.learner) for step in steps]
     body.insert(1 + random, ("change of score", "", *map(_change, scores, scores[1:])))
+    for name, (first, _) in (found.tuned.by_output or {}).items():
+        errors = (number((step.outcome.by_output or {})[name][1]) for step in steps)
+        body.append((f"RMS of {name}, from {number(first)}", *errors))
     body += [(name, *(each.get(name, "-") for each in values)) for name in values[-1]]
     table(("", *(step.name for step in steps)), body)
     if found.yardstick is not None:

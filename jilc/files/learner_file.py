@@ -8,16 +8,18 @@ from jilc.atomic import PathLike
 from jilc.checks import instance
 from jilc.errors import InputError, unknown
 from jilc.files.documents import plain, read_document, with_infinities, write_document
-from jilc.files.entries import array_of, entry_of
+from jilc.files.entries import entry_of
 from jilc.files.plant_entry import NEEDS_CODE, AbsentPlant, plant_to_dict, with_code
-from jilc.learners.base import Learner
+from jilc.learners.axes import Axes, Lags
+from jilc.learners.base import Learner, stored_fields
+from jilc.learners.basis_functions import function_named, stored_name
 from jilc.learners.registry import known_laws
 from jilc.plants.base import Plant
 from jilc.plants.limits import Limits
 from jilc.plants.linear_systems import Matrices
 from jilc.simulation.problem import Problem
 
-FORMAT, VERSION = "jilc.learner", 3
+FORMAT, VERSION = "jilc.learner", 4
 _STRUCTURED = 3
 """The version from which a field may hold a system, limits or a plant."""
 
@@ -58,7 +60,7 @@ def version_for(learner: Learner) -> int:
     instance("learner", learner, Learner, "a jilc learner")
     used = learner.law.arguments()
     structured = any(isinstance(value, Matrices | Limits | Plant) for value in used.values())
-    fields = (_since(field) for field in dataclasses.fields(learner.law) if field.name in used)
+    fields = (_since(field) for field in stored_fields(learner.law) if field.name in used)
     return max(_STRUCTURED if structured else 1, *fields)
 
 
@@ -70,7 +72,7 @@ def learner_to_dict(learner: Learner) -> dict[str, Any]:
     version = version_for(learner)
     # A learner that came out of an optimiser has skipped its checks, and might not load again.
     arguments = learner.replace().arguments()
-    names = [field.name for field in dataclasses.fields(learner) if _since(field) <= version]
+    names = [field.name for field in stored_fields(learner) if _since(field) <= version]
     return {"type": type(learner).__name__} | {name: _entry(arguments.get(name)) for name in names}
 
 
@@ -79,6 +81,12 @@ def _entry(value: Any) -> Any:
         return learner_to_dict(value)
     if isinstance(value, Plant):
         return {"plant": plant_to_dict(value)}
+    if isinstance(value, Axes):
+        return {
+            "axes": plain(value.arguments() | {"delays": value.given_lags and value.given_lags._asdict()})
+        }
+    if isinstance(value, tuple) and any(map(callable, value)):
+        return {"functions": [{"own": stored_name(each)} if callable(each) else each for each in value]}
     if isinstance(value, Matrices):
         return {"system": plain(value._asdict())}
     return {"limits": plain(dataclasses.asdict(value))} if isinstance(value, Limits) else plain(value)
@@ -92,12 +100,14 @@ def learner_from_dict(entry: Any, version: int = 1) -> Learner:
     name = fields.pop("type")
     if not isinstance(name, str) or name not in laws:
         raise InputError(f"{unknown('learner type', name, laws)} Import a law of your own before loading.")
-    wanted = {field.name: _since(field) for field in dataclasses.fields(laws[name])}
+    wanted = {field.name: _since(field) for field in stored_fields(laws[name])}
     for key in fields.keys() - wanted.keys():
         raise unknown(f"key of {name}", key, wanted)
     for key in sorted({key for key, since in wanted.items() if since <= version} - fields.keys()):
         raise InputError(f"the key {key!r} of {name} is missing. Add it, or save the learner again.")
-    return laws[name](**{k: _value(v, version) for k, v in fields.items() if v is not None or wanted[k] == 1})
+    arguments = {k: _value(v, version) for k, v in fields.items() if v is not None or wanted[k] == 1}
+    axes = arguments.pop("axes", None)
+    return laws[name](**arguments) if axes is None else laws[name](**arguments).replace(axes=axes)
 
 
 def _value(entry: Any, version: int) -> Any:
@@ -105,10 +115,28 @@ def _value(entry: Any, version: int) -> Any:
         return with_infinities(entry)
     if list(entry) == ["plant"]:
         return AbsentPlant(json.dumps(entry["plant"]))
+    if list(entry) == ["axes"]:
+        return _axes(entry["axes"])
+    if list(entry) == ["functions"]:
+        listed = entry_of(entry, "functions", list)
+        return [
+            each if isinstance(each, str) else function_named(entry_of(each, "own", str)) for each in listed
+        ]
     if list(entry) == ["system"]:
         return Matrices(*(entry_of(entry["system"], name) for name in Matrices._fields))
     return limits_in(entry["limits"]) if list(entry) == ["limits"] else learner_from_dict(entry, version)
 
 
+def _axes(entry: Any) -> Axes:
+    names = ("inputs", "outputs", "delays", "input_scales", "output_scales", "mixing")
+    arguments = {name: entry_of(entry, name) for name in names}
+    if arguments["delays"] is not None:
+        parts = [tuple(entry_of(arguments["delays"], name, list)) for name in Lags._fields]
+        if any(type(x) is not int or abs(x) > 10**9 for part in parts for x in part):
+            raise InputError("the axes' delays must be whole numbers.")
+        arguments["delays"] = Lags(*parts)
+    return Axes(**arguments)
+
+
 def limits_in(entry: Any) -> Limits:
-    return Limits(*(array_of(entry, field.name, infinite=True) for field in dataclasses.fields(Limits)))
+    return Limits(*(with_infinities(entry_of(entry, field.name)) for field in dataclasses.fields(Limits)))

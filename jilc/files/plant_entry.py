@@ -14,6 +14,7 @@ from jilc.errors import InputError
 from jilc.files.documents import plain
 from jilc.files.entries import array_of, entry_of
 from jilc.plants.base import Plant
+from jilc.plants.channels import Channels
 from jilc.plants.params import leaf_names
 from jilc.simulation.rollout import Surroundings, roll_out
 
@@ -30,6 +31,16 @@ class AbsentPlant(Plant):
     params: Any = None
     dt: float | None = eqx.field(static=True, default=None)
 
+    @property
+    def channels(self) -> Channels:
+        entry = json.loads(self.entry)
+        return Channels.of(
+            *(
+                entry.get(side, 1) if isinstance(entry, dict) else 1
+                for side in ("input_count", "output_count")
+            )
+        )
+
     def start(self, *_: Any) -> NoReturn:
         raise InputError(NEEDS_CODE)
 
@@ -41,7 +52,11 @@ def plant_to_dict(plant: Plant) -> dict[str, Any]:
     """A few of its outputs go with it, by which other code is told apart."""
     if isinstance(plant, AbsentPlant):
         return json.loads(plant.entry)
-    return plain({"params": by_name(plant.params), "outputs": _outputs(plant)})
+    counts = dict(zip(("output_count", "input_count"), plant.channels.counts, strict=True))
+    return plain(
+        {"params": by_name(plant.params), "outputs": _outputs(plant)}
+        | (counts if plant.channels.several else {})
+    )
 
 
 def with_code(absent: AbsentPlant, given: Plant) -> Plant:
@@ -63,7 +78,7 @@ def with_code(absent: AbsentPlant, given: Plant) -> Plant:
 
 @jax.jit
 def _outputs(plant: Plant) -> Array:
-    inputs = jnp.broadcast_to(jnp.array([0.01, 1.0]), (10, 2))
+    inputs = jnp.broadcast_to(jnp.array([0.01, 1.0]), (10, *plant.channels.u_shape, 2))
     y = roll_out(in_working_precision(plant).prepared(), Surroundings(), inputs).y
     return jnp.where(jnp.abs(y) < 1e30, y, 0)
 

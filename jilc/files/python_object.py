@@ -1,8 +1,10 @@
 """Fetch an object from a user's Python file, named as `file.py:name`."""
 
+import contextlib
 import importlib.util
 import sys
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,26 +16,40 @@ def load_object(target: str, kinds: tuple[type, ...], folder: Path = Path()) -> 
     file, _, name = target.rpartition(":")
     if not file.endswith(".py") or not name:
         raise InputError(f"Name the object too, as file.py:name, in place of {target!r}.")
-    path = folder / file
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Check the path.")
-    try:
+    with _running(path := folder / file):
         names = vars(_run(path.resolve()))
         if name not in names:
             raise unknown(f"name in {path}", name, (n for n in names if not n.startswith("_")))
         found = names[name]
         if callable(found) and not isinstance(found, kinds):
             found = found()
+    if not isinstance(found, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"{target} is of type {type(found).__name__}. It must be, or return, a {wanted}.")
+    return found
+
+
+def run_file(path: Path | None) -> None:
+    """For the laws and the basis functions that it defines."""
+    if path is not None:
+        if path.suffix != ".py":
+            raise InputError(f"{path} is not a Python file. Give one whose name ends in .py.")
+        with _running(path):
+            _run(path.resolve())
+
+
+@contextlib.contextmanager
+def _running(path: Path) -> Iterator[None]:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    try:
+        yield
     except InputError:
         raise
     except Exception as error:
         frames = [f for f in traceback.extract_tb(error.__traceback__) if Path(f.filename) == path.resolve()]
         line = f", line {frames[-1].lineno}" if frames else ""
         raise InputError(f"{path}{line} failed with {type(error).__name__}: {error}") from error
-    if not isinstance(found, kinds):
-        wanted = " or ".join(kind.__name__ for kind in kinds)
-        raise InputError(f"{target} is of type {type(found).__name__}. It must be, or return, a {wanted}.")
-    return found
 
 
 def _run(path: Path) -> Any:

@@ -26,7 +26,7 @@ from jilc.fitting.solver import one_blas_thread
 from jilc.fitting.spread import uncertainty
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.delayed import Delayed
-from jilc.simulation.delay import detect_delay
+from jilc.simulation.delay import detect_timing
 from jilc.simulation.feedback import Feedback
 
 KINDS = ("auto", "linear", "nonlinear", "mass")
@@ -119,7 +119,7 @@ def fit(
     if isinstance(model, Plant):
         dt, added, leaves = _one_rate(model, dt), delay or 0, _own_leaves(model, order, free)
         model = Delayed(model, added) if added else model
-        delay = _checked_delay(detect_delay(model, data[0].u[: logs.MOST_FITTED]), data)
+        delay = _checked_delay(detect_timing(model, data[0].u[: logs.MOST_FITTED]).delay, data)
         names = tuple(leaf_names(model.params)[i] for i in leaves)
     else:
         order = _checked_order(choice("model (or a jilc plant)", model, KINDS), order, delay, free, data)

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from jilc.checks import count, real
 from jilc.errors import InputError
+from jilc.plants.channels import Channels
 from jilc.signals.response_file import FrequencyResponse
 
 _USELESS, _FEWEST = 0.5, 8
@@ -26,6 +27,8 @@ def estimate_frf(
 
     Args:
         u, y: the input and the output, with u(t) and y(t) at the same index. `y` may have one more sample.
+            On several axes they have a column for each channel, and the response is [frequencies, outputs,
+            inputs]. Excite all inputs at once, with independent noise.
         excitation: for the open plant from a log in closed loop: the signal that was injected, with `u` the
             plant's whole input. Without it, noise that goes round the loop biases the estimate.
         segment: the length of a segment. A longer one resolves more, and averages less. By default, about
@@ -39,18 +42,26 @@ def estimate_frf(
         >>> bool(np.allclose(np.abs(found.response), 2, rtol=0.01))
         True
     """
-    u, y, dt = real("u", u, (1,)), real("y", y, (1,)), float(real("dt", dt, sign="positive"))
-    drive = u if excitation is None else real("excitation", excitation, (1,))
-    if len(y) - len(u) not in (0, 1) or len(drive) != len(u):
+    u, y = (real(name, x, (1, 2)) for name, x in (("u", u), ("y", y)))
+    drive, dt = (
+        u if excitation is None else real("excitation", excitation, (1, 2)),
+        float(real("dt", dt, sign="positive")),
+    )
+    if len(y) - len(u) not in (0, 1) or drive.shape != u.shape:
         raise InputError(
             "u, y and any excitation must have one length, except that y may have one more sample."
         )
-    signals = np.stack([drive, u, y[: len(u)]])
+    signals, m = np.column_stack([drive, u, y[: len(u)]]).T, u[0].size
+    channels = Channels.of(m, y[0].size)
+    if period is not None and m > 1:
+        raise InputError(
+            "Periods that repeat cannot tell several inputs apart. Excite with noise, and leave period out."
+        )
     if period is not None and segment is not None:
         raise InputError("A period sets the segment too. Give one of the two.")
     if period is None:
-        length = count("segment", max(len(u) // 8, 32) if segment is None else segment, 32)
-        needed, overlap = 3 * length + 1, 1.1
+        length = count("segment", max(len(u) // (8 * m), 32) if segment is None else segment, 32)
+        needed, overlap = (2 + m) * length + 1, 1.1
     else:
         length = count("period", period, 16)
         needed, overlap = 4 * length, 1.0
@@ -62,14 +73,25 @@ def estimate_frf(
         # Differences remove offsets and drift, and keep an integrator's slow motion from leaking upwards.
         pieces = sliding_window_view(np.diff(signals), length, axis=1)[:, :: length // 2] * np.hanning(length)
     else:
-        pieces = signals[:, length : len(u) // length * length].reshape(3, -1, length)
-    R, U, Y = np.fft.rfft(pieces)[..., (low := 1 if period else 2) :]
+        pieces = signals[:, length : len(u) // length * length].reshape(len(signals), -1, length)
+    # Each is [frequencies, channels, segments], in units of its own spread.
+    sizes = np.where(signals.std(axis=1) > 0, signals.std(axis=1), 1)
+    spectra = np.moveaxis(
+        np.fft.rfft(pieces / sizes[:, None, None])[..., (low := 1 if period else 2) :], -1, 0
+    )
+    R, U, Y = np.split(spectra, [m, 2 * m], axis=1)
     with np.errstate(all="ignore"):
-        power, shared = np.sum(np.abs(R) ** 2, axis=0), np.sum(U * R.conj(), axis=0)
-        response = np.sum(Y * R.conj(), axis=0) / shared
-        scatter = overlap * np.sum(np.abs(Y - response * U) ** 2, axis=0) / (len(R) - 1)
-        shares = 2 * np.sqrt(scatter * power) / np.abs(shared * response)
-    kept = (shares < _USELESS) & (power > (1e-4 if period else 1e-12) * power.max())
+        adjoint = R.conj().swapaxes(1, 2)
+        solver, power = adjoint @ np.linalg.pinv(U @ adjoint), np.linalg.eigvalsh(R @ adjoint)[:, 0]
+        response = Y @ solver
+        scatter = overlap * np.sum(np.abs(Y - response @ U) ** 2, axis=2, keepdims=True) / (R.shape[2] - m)
+        shares = 2 * np.sqrt(scatter * np.sum(np.abs(solver) ** 2, axis=1, keepdims=True)) / np.abs(response)
+    # A weak path is always uncertain, so a frequency counts if each output has one that is not.
+    kept = (shares < _USELESS).any(axis=2).all(axis=1) & (power > (1e-4 if period else 1e-12) * power.max())
+    response = response * (sizes[2 * m :, None] / sizes[None, m : 2 * m])
+    response, shares = (
+        x.reshape(len(x), *channels.y_shape, *channels.u_shape) for x in (response, np.fmin(shares, 1))
+    )
     if kept.sum() < max(_FEWEST, 0 if period else 0.02 * len(kept)):
         raise InputError(
             "The output hardly follows the input at any frequency. Excite the machine with more noise or a "

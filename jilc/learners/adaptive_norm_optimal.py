@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jilc import layout
 from jilc.checks import Value, parameter
-from jilc.learners.base import Signal, apply_matrix, over_time
-from jilc.learners.estimator import Estimate, EstimatingLearner
+from jilc.learners.base import Signal, apply_matrix, each_run, over_time, square_root
+from jilc.learners.block_estimator import BlockEstimator
+from jilc.learners.estimator import EstimatingLearner
 
 
 class State(NamedTuple):
-    estimate: Estimate
+    estimate: Any
     updates: Any
 
 
@@ -26,7 +26,7 @@ class AdaptiveNormOptimalILC(EstimatingLearner):
     trial, so each update solves an N-by-N system. The paper's theorem does not cover it.
 
     Args:
-        lam: λ, the price of changing the input. Scalar or [T].
+        lam: λ, the price of changing the input, shaped as for `AdaptiveILC`.
         mu1, mu2, epsilon, theta0, theta_max: the estimator's, as for `AdaptiveILC`.
         anneal: factors on λ, as for `AdaptiveILC`.
 
@@ -34,34 +34,50 @@ class AdaptiveNormOptimalILC(EstimatingLearner):
         >>> learner = jilc.AdaptiveNormOptimalILC(lam=0.05, theta0=0.04, epsilon=4e-4)
     """
 
-    lam: Value = parameter("lam", (0, 1), "positive", default=1.0)
-    mu1: Value = parameter("mu1", (0, 1), "positive", default=1.0)
-    mu2: Value = parameter("mu2", (0, 1), "non-negative", default=1e-3)
+    lam: Value = parameter("lam", (0, 1, 2), "positive", default=1.0)
+    mu1: Value = parameter("mu1", (0, 1, 2), "positive", default=1.0)
+    mu2: Value = parameter("mu2", (0, 1, 2), "non-negative", default=1e-3)
     epsilon: Value = parameter("epsilon", (0, 1), "positive", default=0.01)
-    theta0: Value = parameter("theta0", (0, 1, 2), default=0.9)
-    theta_max: Value = parameter("theta_max", (0, 1), "positive", infinite=True, default=np.inf)
+    theta0: Value = parameter("theta0", (0, 1, 2, 3, 4), default=0.9)
+    theta_max: Value = parameter("theta_max", (0, 1, 2), "positive", infinite=True, default=np.inf)
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        self._check_lengths(horizon, lam=self.lam.shape)
+        self._check_by_input(horizon, "lam")
 
     def init(self, u0: Signal) -> State:
-        return State(self._first_estimate(u0), self._first_count())
+        return State(
+            BlockEstimator(self, len(u0)).first(u0) if self._in_blocks else self._first_estimate(u0),
+            self._first_count(),
+        )
 
     def update(self, state: State, u: Signal, e: Signal) -> tuple[State, Signal]:
         updates, slowing = self._slowing(state.updates, u)
-        state = State(self._next_estimate(state.estimate, u, e), updates)
-        price = jnp.diag((slowing * over_time(self.lam, u)).reshape(-1))
-
-        def step(theta: Array, error: Array) -> Array:
-            factor = jax.lax.linalg.cholesky(apply_matrix(theta.T, theta) + price, symmetrize_input=False)
-            return jax.scipy.linalg.cho_solve((factor, True), apply_matrix(theta.T, error))
-
-        # On a CPU, one system at a time: batched LAPACK calls can starve several devices of threads.
-        thetas = jnp.moveaxis(self.estimate(state).reshape(len(u), len(u), -1), -1, 0)
-        pairs = (thetas, e.reshape(len(u), -1).T)
-        du = jax.vmap(step)(*pairs) if layout.is_wide() else jax.lax.map(lambda pair: step(*pair), pairs)
-        return state, u + du.T.reshape(u.shape)
+        if not self._in_blocks:
+            state = State(self._next_estimate(state.estimate, u, e), updates)
+            du = _steps(self.estimate(state), e, len(u), slowing * over_time(self.lam, u))
+            return state, u + du.reshape(u.shape)
+        estimator = BlockEstimator(self, len(u))
+        estimate, root = estimator.next(state.estimate, u, e), square_root(estimator.weights())
+        theta = estimator.matrix(estimate) * root[:, :, None, None] * estimator.movable()[None, None]
+        du = _steps(
+            theta,
+            root * estimate.e,
+            root[..., 0].size,
+            estimator.in_time(slowing) * estimator.field(self.lam),
+        )
+        return State(estimate, updates), u + estimator.aligned(du.reshape(estimate.u.shape)).reshape(u.shape)
 
     def cost(self, horizon: int) -> float:
-        return 8.0 * horizon**2 + horizon**3 / 16
+        return self._axes.paths * (8.0 * horizon**2 + self._axes.counts[1] * horizon**3 / 16)
+
+
+def _steps(theta: Array, e: Array, errors: int, price: Array) -> Array:
+    """Δu for each run, with time and any channels on one axis."""
+
+    def step(theta: Array, error: Array) -> Array:
+        normal = apply_matrix(theta.T, theta) + jnp.diag(price.reshape(-1))
+        factor = jax.lax.linalg.cholesky(normal, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((factor, True), apply_matrix(theta.T, error))
+
+    return each_run(step, theta.reshape(errors, price.size, -1), e.reshape(errors, -1))

@@ -30,6 +30,16 @@ def to_matrix(band: Array, diagonal: Signal) -> Float[Array, "N N *batch"]:
     return matrix.at[rows, rows + width - jnp.arange(width + 1)[None]].set(whole)[:, width:]
 
 
+def solve_blocks(band: Array, gain: Float[Array, "N m p runs"], target: Float[Array, "N p runs"]) -> Array:
+    """`solve`, where the first two axes of the batch make each entry a block."""
+
+    def substitute(recent: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        x = jnp.sum(row[1] * (row[2] - jnp.sum(row[0] * recent[:, None], axis=(0, 2)))[None], axis=1)
+        return jnp.concatenate([x[None], recent])[:-1], x
+
+    return jax.lax.scan(substitute, jnp.zeros_like(band[0, :, 0]), (band, gain, target))[1]
+
+
 def earlier(x: Signal, width: int) -> Array:
     """The samples of x that each row of a band meets."""
     padded = jnp.concatenate([jnp.zeros((width, *x.shape[1:]), x.dtype), x])

@@ -13,15 +13,15 @@ from jaxtyping import Array
 from jilc.checks import Value, is_traced, parameter
 from jilc.errors import InputError, warn
 from jilc.learners import riccati
-from jilc.learners.base import Signal, each_run, lifted, over_time
+from jilc.learners.base import Signal, each_run
 from jilc.learners.convolution import padded
 from jilc.learners.interior_point import Program, minimum
 from jilc.learners.models import ModelLearner, as_model
 from jilc.learners.tunable import LONG
 from jilc.plants.closed_loop import as_controller
 from jilc.plants.limits import Limits
-from jilc.plants.linear_systems import Matrices, control
-from jilc.plants.realisation import MOST_STATES, realised
+from jilc.plants.linear_systems import Matrices, control, in_units
+from jilc.plants.realisation import MOST_STATES, realised_paths
 from jilc.plants.stepwise import slopes_of
 
 _USUAL_ITERATIONS = 20
@@ -30,9 +30,13 @@ _USUAL_ITERATIONS = 20
 def _as_slim_model(given: Any) -> Value:
     """A long impulse response becomes a state-space system, since the solver needs that or a matrix."""
     model = as_model(given)
-    if isinstance(model, Matrices) or model.ndim == 2 or len(model) <= LONG:
+    if (
+        isinstance(model, Matrices)
+        or model.ndim in (2, 4)
+        or len(model) * max(model.shape[1:], default=1) <= LONG
+    ):
         return model
-    system, miss = (model, np.inf) if is_traced(model) or not model.any() else realised(model)
+    system, miss = (model, np.inf) if is_traced(model) or not model.any() else realised_paths(model)
     said = f"No system of up to {MOST_STATES} states has this impulse response"
     if miss > 0.2:
         raise InputError(f"{said}. Give ConstrainedILC a linear plant or Problem as its model.")
@@ -57,7 +61,7 @@ class ConstrainedILC(ModelLearner):
     Args:
         model, lam, rho, anneal: as for `NormOptimalILC`.
         limits: on the plant's whole input. None takes the problem's, or the rig's.
-        y_min, y_max: bounds on the predicted output. Scalar, or shaped like the reference.
+        y_min, y_max: bounds on the predicted output. Scalar, one for each output, or shaped like the reference.
         feedback: the controller whose action counts against the limits. None takes the problem's.
         reference: the task's, from which the law knows the output. A simulation or a rig fills it in.
 
@@ -69,14 +73,14 @@ class ConstrainedILC(ModelLearner):
     """
 
     model: Value = eqx.field(converter=_as_slim_model)
-    lam: Value = parameter("lam", (0, 1), "positive")
-    rho: Value = parameter("rho", (0, 1), "non-negative", default=0.0)
+    lam: Value = parameter("lam", (0, 1, 2), "positive")
+    rho: Value = parameter("rho", (0, 1, 2), "non-negative", default=0.0)
     _: dataclasses.KW_ONLY
     limits: Limits | None = eqx.field(default=None, converter=_as_limits)
-    y_min: Value = parameter("y_min", (0, 1), infinite=True, optional=True, default=None)
-    y_max: Value = parameter("y_max", (0, 1), infinite=True, optional=True, default=None)
+    y_min: Value = parameter("y_min", (0, 1, 2), infinite=True, optional=True, default=None)
+    y_max: Value = parameter("y_max", (0, 1, 2), infinite=True, optional=True, default=None)
     feedback: Matrices | None = eqx.field(default=None, converter=as_controller)
-    reference: Value = parameter("reference", (1,), optional=True, default=None)
+    reference: Value = parameter("reference", (1, 2), optional=True, default=None)
 
     def __check_init__(self) -> None:
         if self.y_min is None or self.y_max is None or is_traced(self.y_min, self.y_max):
@@ -87,10 +91,21 @@ class ConstrainedILC(ModelLearner):
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        self._check_lengths(horizon, lam=self.lam.shape, rho=self.rho.shape)
+        self._check_by_input(horizon, "lam", "rho")
+        each = self._axes.channels.y_shape
         for name in ("y_min", "y_max"):
-            if (shape := np.shape(getattr(self, name))) not in ((), (horizon,), (horizon + 1,)):
-                raise InputError(f"{name} has {shape[0]} entries. Give one, or {horizon + 1} for y(0..T).")
+            if (shape := np.shape(getattr(self, name))) not in (
+                (),
+                each,
+                (horizon, *each),
+                (horizon + 1, *each),
+            ):
+                found = f"shape {shape}" if each or len(shape) > 1 else f"{shape[0]} entries"
+                raise InputError(
+                    f"{name} has {found}. Give one, or {horizon + 1} {'rows ' * len(each)}for y(0..T)."
+                )
+        if self.limits is not None:
+            self.limits.check_inputs(self._axes.channels.u_shape)
 
     def for_task(self, reference: Value, controller: Any, limits: Any) -> Self:
         own = self.arguments()
@@ -101,76 +116,105 @@ class ConstrainedILC(ModelLearner):
         return self._first_count()
 
     def update(self, state: Any, u: Signal, e: Signal) -> tuple[Any, Signal]:
-        # The signals are the output, the learned input, the whole input and its change, over all T steps.
-        size, delay = len(u), self.delay or 0
+        # The signals are the outputs, the learned inputs, the whole inputs and their changes, over all T steps.
+        size, delay, (p, m) = len(u), self.delay or 0, self._axes.counts
         state, slowing = self._slowing(state, u)
-        price = (slowing * over_time(self.lam, u) + over_time(self.rho, u)).reshape(-1)
-        seen, free = padded(jnp.ones(size), delay, 0), padded(jnp.ones(size), 0, delay)
-        weights = jnp.stack([seen, padded(price, 0, delay), 0 * seen, 0 * seen], axis=1)
-        counted = jnp.stack([seen, 0 * seen, free, free], axis=1) > 0
-        (model, solver), limits = self._solver(size, free > 0), self.limits or Limits()
-        peak, eps = jnp.sum(jnp.abs(self._response(size))), jnp.finfo(u.dtype).eps
-        gains, give = jnp.array([1, peak, peak, peak]), jnp.array([eps**0.6, 0, eps, eps])
+        heaviest, limits = jnp.max(self._weights(size)), self._scaled_limits()
+        rho, free = self._by_input(self.rho, size) / heaviest, padded(jnp.ones(size), 0, delay) > 0
+        price = jnp.reshape(slowing, (-1, 1)) * self._by_input(self.lam, size) / heaviest + rho
+        (model, solver), (low, high) = self._solver(size, free), self._bounds(limits, size + delay)
+        peaks, eps = jnp.max(jnp.sum(jnp.abs(self._response(size)), axis=0), axis=0), jnp.finfo(u.dtype).eps
+        gains = jnp.concatenate([jnp.ones(p), jnp.tile(jnp.maximum(peaks, eps * jnp.max(peaks)), 3)])
+        give, idle = (
+            jnp.repeat(jnp.array([eps**0.6, 0, eps, eps]), np.array([p, m, m, m])),
+            jnp.zeros((size, m)),
+        )
 
-        def step(u: Array, e: Array) -> Array:
+        def stacked(on_outputs: Array, *on_inputs: Array) -> Array:
+            return jnp.hstack([padded(on_outputs, delay, 0), *(padded(x, 0, delay) for x in on_inputs)])
+
+        def step(u: Array, e: Array, seen: Array | None) -> Array:
             # The errors that no input can reach are not handed in. The controller saw about the first one.
-            errors = jnp.concatenate([jnp.full(delay, e[0]), e])
-            now = self._watched(-errors, padded(u, 0, delay), -e[0], limits.before_trial())
-            low, high = self._bounds(limits, len(errors))
+            errors = jnp.concatenate([jnp.repeat(e[:1], delay, axis=0), e])
+            now = self._watched(-errors, padded(u, 0, delay), -e[0], limits.before_trial((m,)))
+            known = jnp.ones((size, 1)) if seen is None else seen[:, None].astype(float)
+            counted = stacked(known * self._axes.lags.reached(size), idle, known + idle, known + idle) > 0
             room = jnp.where(counted[None], jnp.stack([high - now, now - low]), jnp.inf)
-            own = padded(-over_time(self.rho, u) * u, 0, delay)
-            pull = jnp.stack([seen * errors, own, 0 * seen, 0 * seen], axis=1)
-            wanted = u + minimum(Program(model, weights, pull, room, gains, give), solver)[:size, 1]
+            weights = known * self._weights(size) / heaviest
+            program = Program(
+                model,
+                stacked(weights, price, idle, idle),
+                stacked(weights * e, -rho * u, idle, idle),
+                room,
+                gains,
+                give,
+            )
+            wanted = u + minimum(program, solver, p)[:size, p : p + m]
             if self.feedback is not None:
                 return wanted
             # The solver keeps the limits only to rounding. That leaves the derivatives as they are.
             return wanted + jax.lax.stop_gradient(limits.apply(wanted) - wanted)
 
-        return state, each_run(step, u, e)
+        return state, each_run(step, self._by_channel(u), self._by_channel(e), self._seen).reshape(u.shape)
 
     def cost(self, horizon: int) -> float:
+        inputs = self._axes.counts[1]
         if not self._has_states:
-            return _USUAL_ITERATIONS * (200.0 * horizon + 10 * horizon**2 + horizon**3 / 4)
-        states = len(self.model.B) + 4 + (0 if self.feedback is None else len(self.feedback.B))
+            size = horizon * inputs
+            return _USUAL_ITERATIONS * (200.0 * size + 10 * size**2 + size**3 / 4)
+        states = len(self.model.B) + 4 * inputs + (0 if self.feedback is None else len(self.feedback.B))
         return _USUAL_ITERATIONS * horizon * (200.0 + states**3)
+
+    def _scaled_limits(self) -> Limits:
+        def scaled(limit: Value) -> Array:
+            finite = jnp.isfinite(limit)  # Infinity over a scale would make the slopes NaN.
+            return jnp.where(finite, jnp.where(finite, limit, 0) / self._axes.scales[0], limit)
+
+        return jax.tree.map(scaled, self.limits or Limits())
 
     def _bounds(self, limits: Limits, horizon: int) -> tuple[Array, Array]:
         """The output's count from the reference, since the law sees only the error."""
+        p, m = self._axes.counts
 
         def side(output: Value, whole: Value, sign: int) -> Array:
             if output is not None and self.reference is None:
                 raise InputError("Bounds on the output need the task's reference. Pass reference=.")
             if output is not None:
-                output = (output[-horizon:] if output.ndim else output) - self.reference[-horizon:]
+                output = output.reshape(-1, p)[-horizon:] if output.ndim else output
+                output = (output - self.reference[-horizon:].reshape(-1, p)) / self._axes.scales[1][None]
             parts = (sign * np.inf if output is None else output, sign * np.inf, whole, sign * limits.rate)
-            return jnp.stack([jnp.broadcast_to(part, (horizon,)) for part in parts], axis=1)
+            return jnp.hstack(
+                [jnp.broadcast_to(x, (horizon, n)) for x, n in zip(parts, (p, m, m, m), strict=True)]
+            )
 
         return side(self.y_min, limits.u_min, -1), side(self.y_max, limits.u_max, 1)
 
     def _watch(self, memory: Array, y: Array, u: Array) -> tuple[Array, Array]:
-        """One step of the signals. `memory` holds the last output and whole input, and the controller's."""
-        inner, whole = memory[2:], u
+        """One step of the signals. `memory` holds the last outputs and whole inputs, and the controller's."""
+        (last_y, last_whole, inner), whole = jnp.split(memory, [len(y), len(y) + len(u)]), u
         if self.feedback is not None:
-            inner, action = control(self.feedback, inner, -memory[0])
+            inner, action = control(in_units(self.feedback, *self._axes.scales[::-1]), inner, -last_y)
             whole = u + action
-        return jnp.concatenate([jnp.stack([y, whole]), inner]), jnp.stack([y, u, whole, whole - memory[1]])
+        return jnp.concatenate([y, whole, inner]), jnp.concatenate([y, u, whole, whole - last_whole])
 
-    def _memory(self, y: Value = 0.0, whole: Value = 0.0) -> Array:
-        return jnp.append(
-            jnp.array([y, whole]), jnp.zeros(0 if self.feedback is None else len(self.feedback.B))
-        )
+    def _memory(self, *last: Array) -> Array:
+        inner = jnp.zeros(0 if self.feedback is None else len(self.feedback.B))
+        return jnp.concatenate([*(last or [jnp.zeros(sum(self._axes.counts))]), inner])
 
-    def _watched(self, y: Array, u: Array, *before: Value) -> Array:
+    def _watched(self, y: Array, u: Array, *before: Array) -> Array:
         return jax.lax.scan(lambda memory, row: self._watch(memory, *row), self._memory(*before), (y, u))[1]
 
     def _solver(self, size: int, free: Array) -> tuple[Any, Callable[..., Any]]:
+        horizon, (p, m) = len(free), self._axes.counts
         if not self._has_states:
-            G = lifted(self.model, len(free))[:, :size]
-            return jax.vmap(self._watched, 1, 2)(G, jnp.eye(len(free), size)), _by_matrices
+            G = self._blocks(horizon)[:, :, :size].reshape(horizon, p, -1)
+            return jax.vmap(self._watched, 2, 2)(
+                G, jnp.eye(horizon * m, size * m).reshape(horizon, m, -1)
+            ), _by_matrices
         states = len(self.model.B)
 
         def step(t: Array, x: Array, u: Array) -> tuple[Array, Array]:
-            inner, y = control(self.model, x[:states], u)
+            inner, y = control(self._system, x[:states], u)
             memory, signals = self._watch(x[states:], y, u)
             return jnp.concatenate([inner, memory]), signals
 
@@ -178,8 +222,9 @@ class ConstrainedILC(ModelLearner):
             gains = riccati.gains_for(system, weights, free)
             return lambda pull: riccati.solution(system, gains, pull)
 
-        zero = jnp.zeros(())
-        return slopes_of(step, zero, jnp.append(jnp.zeros(states), self._memory()), zero), by_recursion
+        return slopes_of(
+            step, jnp.zeros(()), jnp.append(jnp.zeros(states), self._memory()), jnp.zeros(m)
+        ), by_recursion
 
 
 def _by_matrices(signals: Array, weights: Array) -> Callable[[Array], Array]:

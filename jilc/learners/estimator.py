@@ -1,6 +1,6 @@
 """The paper's estimator of the lifted plant (step S2), shared by the laws that use it."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jilc import layout
-from jilc.checks import Value, is_traced
+from jilc.checks import Value, is_traced, parameter
 from jilc.errors import InputError
 from jilc.learners import band, triangle
 from jilc.learners.annealing import AnnealingLearner
 from jilc.learners.base import Signal, lifted, over_time
+from jilc.learners.block_estimator import BlockEstimator, Blocks
+from jilc.plants.channels import MOST
 
 
 class Estimate(NamedTuple):
@@ -42,11 +44,32 @@ class _EstimatorAttributes:
 
 
 class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
-    """A law that estimates the lifted plant from the differences between trials."""
+    """A law that estimates the lifted plant from the differences between trials.
 
+    Attributes:
+        coupling: on several axes, how readily the estimate of each path changes, [outputs, inputs]. It
+            divides μ₁ and μ₂. Zero keeps a path at theta0, as for axes that do not couple. None is ones.
+    """
+
+    coupling: Value = parameter(
+        "coupling", (2,), "non-negative", optional=True, default=None, kw_only=True, metadata={"since": 4}
+    )
+
+    couples: ClassVar[bool] = True
+    weighs: ClassVar[bool] = True
     not_free_by_default: ClassVar[tuple[str, ...]] = ("epsilon", "theta0")
 
     def __check_init__(self) -> None:
+        # Until the learner meets its task, a small matrix may be one of gains.
+        one_axis = self.theta0.ndim == 1 or (self.theta0.ndim == 2 and len(self.theta0) > MOST)
+        if one_axis or (self.theta0.ndim == 0 and self.axes is None and self.coupling is None):
+            self._check_one_axis()
+
+    def _check_one_axis(self) -> None:
+        if self.theta0.ndim > 2 or self.coupling is not None:
+            raise InputError(
+                "theta0 or coupling is shaped for several axes, but the task has one. Leave it out."
+            )
         if self.theta0.ndim == 2 and self.theta0.shape[0] != self.theta0.shape[1]:
             raise InputError(f"A matrix theta0 must be [T, T], but has shape {self.theta0.shape}.")
         if is_traced(self.theta0, self.epsilon, self.theta_max):
@@ -65,22 +88,91 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
                     f"{np.max(self.epsilon):g}. Lower epsilon."
                 )
 
+    def _check_blocks(self, horizon: int) -> None:
+        theta0, (p, m), steps = self.theta0, self._axes.counts, (horizon, horizon - (self.delay or 0))
+        self._check_by_input(horizon, "mu1", "mu2", "epsilon", "theta_max")
+        if not (theta0.shape in [(), (p, m), *((n, p, n, m) for n in steps)] or theta0.shape[1:] == (p, m)):
+            raise InputError(
+                f"theta0 has shape {theta0.shape}, but the task has {self._axes.channels}. Give a matrix of gains "
+                f"[{p}, {m}], an impulse response [samples, {p}, {m}], or a lifted matrix [T, {p}, T, {m}]."
+            )
+        if np.shape(self.coupling) not in ((), (p, m)):
+            raise InputError(
+                f"coupling must be [outputs, inputs], {[p, m]}, but has shape {self.coupling.shape}."
+            )
+        if is_traced(self):
+            return
+        if np.max(self.epsilon) > 1:
+            raise InputError("On several axes, epsilon is a share of theta0, so at most 1. Lower it.")
+        with jax.core.eval_context():
+            blocks = np.asarray(BlockEstimator(self, steps[1]).first_diagonal(), float)[..., 0]
+        for axis in (1, 2) if p <= m else (2, 1):  # So that the units do not decide the rank.
+            blocks = blocks / (np.abs(blocks).max(axis=axis, keepdims=True) + 1e-300)
+        if np.linalg.matrix_rank(blocks, 1e-7).min() < min(p, m):
+            raise InputError(
+                "The first block of theta0 estimates the matrix of input gains, so it must have full rank. Leave "
+                "out the zeros of the delay that all axes share."
+            )
+
+    def implied_inputs(self, outputs: int) -> int | None:
+        gains = self.theta0.ndim > 2 or (
+            self.theta0.ndim == 2 and len(self.theta0) == outputs and (outputs > 1 or self.theta0.size > 1)
+        )
+        return self.theta0.shape[-1] if gains else None
+
+    def stretched(self, horizon: int) -> Self:
+        """An impulse response as theta0 is cut, or goes on as it ends."""
+        if self.theta0.ndim != 1:
+            return self
+        return self.replace(theta0=self.theta0[np.minimum(np.arange(horizon), len(self.theta0) - 1)])
+
+    def carried(self, old: Any, new: Any) -> Any:
+        """The estimate is of the plant, and so holds for any reference. Both states keep it in blocks."""
+        return new._replace(estimate=self._estimator_of(new).carried(old.estimate, new.estimate))
+
+    def _estimator_of(self, state: Any) -> BlockEstimator:
+        return BlockEstimator(self, len(state.estimate.u) + min(*self._axes.lags.outputs, 0))
+
+    @property
+    def _in_blocks(self) -> bool:
+        """Otherwise it runs the paper's own case, which is quicker."""
+        return self.axes is not None or self._view is not None
+
     @property
     def uses_model(self) -> bool:
-        if self.theta0.ndim == 2:
+        if self.theta0.ndim == 3:
+            paths = self.theta0.reshape(len(self.theta0), -1).T
+            return any(len(set(path[path != 0][1:].tolist())) > 1 for path in paths)
+        if self.theta0.ndim == 2 and self.axes is not None:
+            return False
+        if self.theta0.ndim > 1:
             return True
         later = self.theta0.reshape(-1)[1:]
         return bool(np.any(later != later[:1]))
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        names = ("mu1", "mu2", "epsilon", "theta0", "theta_max")
-        self._check_lengths(horizon, **{name: getattr(self, name).shape for name in names})
+        if self.axes is not None:
+            return self._check_blocks(horizon)
+        self._check_one_axis()
+        self._check_by_input(horizon, "mu1", "mu2", "epsilon", "theta_max")
+        self._check_lengths(horizon, theta0=self.theta0.shape)
 
-    def gain_estimate(self, state: Any) -> Signal:
+    def gain_estimate(self, state: Any) -> Signal | None:
+        if isinstance(state.estimate, Blocks):
+            return (
+                None
+                if self.axes
+                else jnp.abs(state.estimate.diagonal).reshape(-1, *state.estimate.batch.shape)
+            )
         return jnp.abs(state.estimate.diagonal)
 
     def estimate(self, state: Any) -> Float[Array, "N N *batch"]:
+        if isinstance(state.estimate, Blocks):
+            theta = self._estimator_of(state).in_plant_units(state.estimate)
+            return theta.reshape(
+                *theta.shape[: 4 if self.axes else 3 : 1 if self.axes else 2], *state.estimate.batch.shape
+            )
         below, diagonal = state.estimate[:2]
         return self._storage(len(diagonal)).to_matrix(below, diagonal)
 

@@ -4,13 +4,16 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from jilc.checks import Value, count, parameter
-from jilc.learners.base import Signal, over_time
-from jilc.learners.convolution import fast_size, filtered, power_of, spectrum_of
+from jilc.errors import InputError
+from jilc.learners.base import Signal, square_root
+from jilc.learners.convolution import fast_size, power_of, spectrum_of, through, transposed
 from jilc.learners.models import ModelLearner, transform_cost
 from jilc.learners.q_filter import check_cutoff, low_pass
+from jilc.learners.spectral_factor import inverse_factor
 
 _USUAL_LAM, _FADED = 0.1, 0.01
 
@@ -39,6 +42,7 @@ class FrequencyILC(ModelLearner):
         model: from the learned input to the output, in any form that `NormOptimalILC` takes. Under feedback
             that is the closed loop's response, so pass the whole `Problem`.
         lam: frequencies at which |H|² is below it are learned slowly. None is a tenth of the largest |H|².
+            On several axes H is a matrix, L is (HᴴH + lam)⁻¹Hᴴ, and each input may have its own lam.
         gain: the share of the step to take. Less than 1 learns less of the noise.
         cutoff, order: of Q, as for `QFilter`. None is no filter.
         anneal: factors that divide the gain in later trials, one for each trial.
@@ -50,7 +54,7 @@ class FrequencyILC(ModelLearner):
         True
     """
 
-    lam: Value = parameter("lam", sign="positive", optional=True, default=None)
+    lam: Value = parameter("lam", (0, 1), sign="positive", optional=True, default=None)
     gain: Value = parameter("gain", sign="positive", default=1.0)
     cutoff: Value = parameter("cutoff", sign="positive", optional=True, default=None)
     order: int = eqx.field(static=True, default=4, converter=lambda n: count("order", n, 1))
@@ -60,38 +64,56 @@ class FrequencyILC(ModelLearner):
     def __check_init__(self) -> None:
         check_cutoff(self.cutoff)
 
+    def check_horizon(self, horizon: int) -> None:
+        super().check_horizon(horizon)
+        if np.shape(self.lam) not in ((), self._axes.channels.u_shape):
+            raise InputError(f"lam has shape {self.lam.shape}. Give one number, or one for each input.")
+
     def init(self, u0: Signal) -> State:
         size, (response, power, fading) = len(u0), self._power(len(u0))
-        lam = _USUAL_LAM * jnp.max(power) if self.lam is None else self.lam
-        # The causal half of the cepstrum of |H|² + lam is that of F.
+        lam = _USUAL_LAM * _peaks(power) if self.lam is None else self.lam * jnp.ones(power.shape[1])
+        # A notch that is narrower than the grid would fold the cepstrum back on itself, so it is filled that far.
         middle = len(power) - 1
-        # A notch that is narrower than the grid would fold that back on itself, so it is filled that far.
-        floor = power_of(response * jnp.arange(size) * (4 / middle), 2 * middle)
-        cepstrum = jnp.fft.irfft(jnp.log(jnp.maximum(power + lam, floor)))
-        causal = cepstrum[: middle + 1].at[0].mul(0.5).at[middle].mul(0.5)
-        inverse = spectrum_of(jnp.fft.irfft(jnp.exp(-jnp.fft.rfft(causal, 2 * middle)))[:size])
-        return State(spectrum_of(filtered(inverse, response)), inverse, fading, self._first_count())
+        floor = power_of(response * jnp.arange(size)[:, None, None] * (4 / middle), 2 * middle)
+        priced = power + jnp.diag(lam)[None]
+        missing = jnp.maximum(jnp.diagonal(floor - priced, axis1=1, axis2=2).real, 0)
+        inverse = inverse_factor(priced + missing[:, None] * jnp.eye(len(lam))[None])
+        inverse = spectrum_of(jnp.fft.irfft(inverse, axis=0)[:size])
+        shaped = through(jnp.swapaxes(inverse, 1, 2), jnp.swapaxes(response, 1, 2))
+        return State(spectrum_of(jnp.swapaxes(shaped, 1, 2)), inverse, fading, self._first_count())
 
     def update(self, state: State, u: Signal, e: Signal) -> tuple[State, Signal]:
         updates, slowing = self._slowing(state.updates, u)
-        fading = over_time(state.fading, u)
-        step = filtered(state.inverse, filtered(state.shaped.conj(), fading * e) / slowing)
-        wanted = u + self.gain * step / fading
+        fading, weights = state.fading[:, None, None], self._weights(len(e))
+        e = fading * (weights / self._heaviest(len(e)))[..., None] * self._by_channel(e)
+        step = through(state.inverse, through(transposed(state.shaped), e) / jnp.reshape(slowing, (-1, 1, 1)))
+        wanted = u + (self.gain * step / fading).reshape(u.shape)
         wanted = wanted if self.cutoff is None else low_pass(wanted, self.cutoff, self.order)
         return state._replace(updates=updates), wanted
 
     def usual_lam(self, size: int) -> Array:
         """What None stands for, on a trial in which `size` inputs reach the output."""
-        return _USUAL_LAM * jnp.max(self._power(size)[1])
+        return _USUAL_LAM * _peaks(self._power(size)[1]).reshape(self._axes.channels.u_shape)
 
     def cost(self, horizon: int) -> float:
-        return 4 * transform_cost(horizon)
+        return 4 * transform_cost(horizon) * self._axes.paths
+
+    def _heaviest(self, size: int) -> Float[Array, "1 outputs"]:
+        """The root of each output's largest weight. H has it, and the errors the rest of theirs."""
+        return jnp.maximum(square_root(jnp.max(self._weights(size), axis=0, keepdims=True)), 1e-30)
 
     def _power(self, size: int) -> tuple[Array, Array, Array]:
         """The faded response, its |H|², and the fading."""
-        response, share = self._response(size)[self.delay or 0 :], jnp.arange(size) / size
-        levels = jnp.log(jnp.abs(response) + jnp.finfo(response.dtype).tiny ** 0.5)
-        # The least rate at which the end of the response falls well below some earlier sample.
-        rates = (jnp.max(levels[-(size // 10 + 1) :]) - jnp.log(_FADED) - levels) / (1 - share)
-        fading = jnp.exp(-jnp.clip(jnp.min(rates), 0, 30) * share)
-        return fading * response, power_of(fading * response, fast_size(max(8 * size, 4096))), fading
+        response = self._response(size)[self.delay or 0 :] * self._heaviest(size)[..., None]
+        sizes, share = jnp.max(jnp.abs(response), axis=1), jnp.arange(size) / size
+        levels = jnp.log(sizes + jnp.finfo(response.dtype).tiny ** 0.5)
+        # The least rate at which the end of each input's response falls well below some earlier sample.
+        end = jnp.max(levels[-(size // 10 + 1) :], axis=0, keepdims=True)
+        rates = jnp.min((end - jnp.log(_FADED) - levels) / (1 - share[:, None]), axis=0)
+        fading = jnp.exp(-jnp.clip(jnp.max(rates), 0, 30) * share)
+        faded = fading[:, None, None] * response
+        return faded, power_of(faded, fast_size(max(8 * size, 4096))), fading
+
+
+def _peaks(power: Array) -> Float[Array, " inputs"]:
+    return jnp.max(jnp.diagonal(power, axis1=1, axis2=2).real, axis=0)

@@ -11,11 +11,16 @@ from jilc.learners.tunable import PlantFacts, Range
 
 
 class Registration(NamedTuple):
-    """A law's `SearchSpace` and `ConvergenceTest`, and the names under which `compare` runs it."""
+    """A law's `SearchSpace` and `ConvergenceTest`, and the names under which `compare` runs it.
+
+    Attributes:
+        on_axes: what takes its place on several axes, if that differs.
+    """
 
     space: Any
     test: Any
     compared: tuple[str, ...] = ()
+    on_axes: Any = None
 
 
 REGISTERED: dict[type, Registration] = {}
@@ -27,10 +32,11 @@ def registrations() -> dict[type, Registration]:
     return importlib.import_module("jilc.laws").BUILT_IN | REGISTERED
 
 
-def registered(law: type) -> Registration:
+def registered(law: type, several: bool = False) -> Registration:
     """A law that is not registered itself is treated as its nearest base class that is."""
     known = registrations()
-    return next(known[base] for base in law.__mro__ if base in known)
+    found = next(known[base] for base in law.__mro__ if base in known)
+    return found.on_axes if several and found.on_axes else found
 
 
 class TuningHooks(eqx.Module):
@@ -38,26 +44,30 @@ class TuningHooks(eqx.Module):
 
     not_free_by_default: ClassVar[tuple[str, ...]] = ()
 
+    @property
+    def _space(self: Any) -> Any:
+        return registered(type(self), self.axes is not None).space
+
     @classmethod
     def starts(cls, facts: PlantFacts) -> list[Self]:
         """Learners scaled to a plant. The tuner simulates each, and starts from the best."""
-        return registered(cls).space.starts(cls, facts)
+        return registered(cls, facts.axes is not None).space.starts(cls, facts)
 
     def tunable(self, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
         """The `Range` of each field to search. A field that is made of several has the keys `field.part`.
 
         `beta_f` is the bound on the plant's gain if the search must keep (19). Most laws ignore it.
         """
-        return registered(type(self)).space.tunable(self, facts, beta_f)
+        return self._space.tunable(self, facts, beta_f)
 
     def build(self, values: Mapping[str, Value], beta_f: Value | None) -> Self:
         """The learner at a point of the search. `values` has some of the keys of `tunable`."""
-        return registered(type(self)).space.build(self, values, beta_f)
+        return self._space.build(self, values, beta_f)
 
     def with_room_for(self, free: Collection[str], horizon: int) -> Self:
         """The same learner, with its fields in the shapes that tuning `free` needs."""
-        return registered(type(self)).space.with_room_for(self, free, horizon)
+        return self._space.with_room_for(self, free, horizon)
 
     def made_feasible(self, beta_f: float, free: Collection[str]) -> Self:
         """The nearest learner that meets the law's own convergence condition by construction."""
-        return registered(type(self)).space.made_feasible(self, beta_f, free)
+        return self._space.made_feasible(self, beta_f, free)

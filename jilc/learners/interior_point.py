@@ -19,12 +19,12 @@ _MOST_ITERATIONS = 80
 
 
 class Program(NamedTuple):
-    """One trial's program.
+    """One trial's program. The first signals are the plant's outputs.
 
     Attributes:
         room: how far each z may rise, and how far it may fall. Infinite where there is no bound.
-        gains: by how much a unit of each signal can move the first one, at most.
-        give: how far each signal's bounds yield to a multiplier, in the first signal's units.
+        gains: by how much a unit of each signal can move an output, at most.
+        give: how far each signal's bounds yield to a multiplier, in the outputs' units.
     """
 
     model: Any
@@ -41,10 +41,10 @@ class _Point(NamedTuple):
     multiplier: Array
 
 
-def minimum(program: Program, solver: Solver) -> Array:
+def minimum(program: Program, solver: Solver, outputs: int) -> Array:
     """The z at the minimum. Its derivatives are those of the exact solution, not of the iterations."""
     fixed = jax.lax.stop_gradient(program)
-    point, bounded = _iterated(fixed, solver), jnp.isfinite(fixed.room)
+    point, bounded = _iterated(fixed, solver, outputs), jnp.isfinite(fixed.room)
     # With the active bounds as stiff springs, the same point solves a problem that has no bounds.
     soft = jnp.finfo(point.z.dtype).eps ** 0.5 / fixed.gains[None, None] ** 2
     springs = jnp.where(bounded, point.multiplier / (point.slack + soft * point.multiplier), 0)
@@ -53,12 +53,12 @@ def minimum(program: Program, solver: Solver) -> Array:
     return _with_slope_of(point.z, solver(program.model, program.weights + springs.sum(0))(pull))
 
 
-def _iterated(program: Program, solver: Solver) -> _Point:
+def _iterated(program: Program, solver: Solver, outputs: int) -> _Point:
     model, weights, pull, room, gains, give = program
     bounded, eps = jnp.isfinite(room), jnp.finfo(pull.dtype).eps
     room, give = jnp.where(bounded, room, 0), (give / gains**2)[None, None]
     sizes = jnp.maximum(jnp.abs(solver(model, weights)(pull)).max(0), jnp.maximum(-room, 0).max((0, 1)))
-    scale = jnp.maximum(sizes[0], jnp.max(jnp.maximum(-room, 0) * gains[None, None]))
+    scale = jnp.maximum(sizes[:outputs].max(), jnp.max(jnp.maximum(-room, 0) * gains[None, None]))
     scale = jnp.maximum(scale, eps**0.5 * jnp.max(jnp.abs(room) * gains[None, None]))
     scale = jnp.where(scale > 0, scale, 1)
     slack = jnp.maximum(room, jnp.maximum(sizes, scale / gains)[None, None])

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jilc import small_matrices
 from jilc.checks import Value, parameter
 from jilc.learners import riccati
-from jilc.learners.base import Signal, apply_matrix, each_run, over_time
-from jilc.learners.convolution import filtered, padded, power_of
+from jilc.learners.base import Signal, apply_matrix, each_run, square_root
+from jilc.learners.convolution import padded, power_of, through
 from jilc.learners.models import ModelLearner, transform_cost
 
 _MOST_ITERATIONS, _USUAL_ITERATIONS = 500, 25
@@ -21,7 +22,7 @@ class Gains(NamedTuple):
 
 
 class Changing(NamedTuple):
-    """The state of a law whose gains change with the trial: Gᵀ, and GᵀG if it needs that."""
+    """The state of a law whose gains change with the trial: GᵀW, and GᵀWG if it needs that."""
 
     adjoint: Float[Array, "N N"]
     updates: Any
@@ -38,101 +39,143 @@ class Slim(NamedTuple):
 class NormOptimalILC(ModelLearner):
     """A law for plants with a good model G. Each step minimises |e - GΔu|² + lam·|Δu|² + rho·|u|².
 
+    The problem's weights multiply the squares in the first term.
+
     Args:
         model: G, as an impulse response [T] that starts at y(1), or a matrix [T, T]. It includes the
             zeros of any delay. `jilc.linearise(problem)` gives one. A linear `Problem`, a linear plant, or
-            a sampled state-space system serves too, and is the quickest on a long trial.
-        lam: the price of changing the input. Scalar or [T].
-        rho: the price of the input itself. It buys robustness with a residual error. Scalar or [T].
+            a sampled state-space system serves too, and is the quickest on a long trial. On several
+            axes the arrays are [T, outputs, inputs] and [T, outputs, T, inputs].
+        lam: the price of changing the input. Scalar or [T]; on several axes also [inputs] or [inputs, T].
+        rho: the price of the input itself, shaped likewise. It buys robustness with a residual error.
         anneal: factors on lam, as for `AdaptiveILC`. Each update then factors its system anew.
 
     Examples:
         >>> learner = jilc.NormOptimalILC(jilc.linearise(jilc.examples.servo()), lam=0.05)
     """
 
-    lam: Value = parameter("lam", (0, 1), "positive")
-    rho: Value = parameter("rho", (0, 1), "non-negative", default=0.0)
+    lam: Value = parameter("lam", (0, 1, 2), "positive")
+    rho: Value = parameter("rho", (0, 1, 2), "non-negative", default=0.0)
 
     linear: ClassVar[bool] = True
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        self._check_lengths(horizon, lam=self.lam.shape, rho=self.rho.shape)
+        self._check_by_input(horizon, "lam", "rho")
 
     def init(self, u0: Signal) -> Gains | Changing | Slim:
+        size, weights = len(u0), self._weights(len(u0))
+        fixed = self.anneal is None and self._seen is None
         if self._has_states:
-            return Slim(self._recursion(1.0, u0) if self.anneal is None else None, self._first_count())
+            return Slim(
+                self._recursion(weights, self._price(1.0, size)) if fixed else None, self._first_count()
+            )
         if not self._is_dense:
-            spectrum = self._spectrum(len(u0))
-            power = power_of(self._response(len(u0)), 2 * (len(spectrum) - 1))
+            # Few samples differ from the median weight in a window or between waypoints.
+            usual = square_root(jax.lax.stop_gradient(jnp.median(weights, axis=0)))[None, :, None]
+            spectrum = self._spectrum(size)
+            power = power_of(usual * self._response(size), 2 * (len(spectrum) - 1))
             return Slim((spectrum, power), self._first_count())
-        G = self._aligned_model(len(u0))
-        normal = apply_matrix(G.T, G)
-        if self.anneal is not None:
-            return Changing(G.T, self._first_count(), normal)
-        factor = self._factored(normal, 1.0, u0)
-        return Gains(
-            jax.scipy.linalg.cho_solve(factor, G.T),
-            jax.scipy.linalg.cho_solve(factor, jnp.diag(over_time(self.rho, u0).reshape(-1))),
-        )
+        G = self._aligned_model(size)
+        adjoint = G.T * weights.reshape(1, -1)
+        if not fixed:
+            return Changing(
+                adjoint, self._first_count(), apply_matrix(adjoint, G) if self._seen is None else None
+            )
+        factor = _factored(apply_matrix(adjoint, G), self._price(1.0, size))
+        leak = jnp.diag(self._by_input(self.rho, size).reshape(-1))
+        return Gains(jax.scipy.linalg.cho_solve(factor, adjoint), jax.scipy.linalg.cho_solve(factor, leak))
 
     def update(self, state: Any, u: Signal, e: Signal) -> tuple[Any, Signal]:
+        size, inputs, errors = len(u), self._by_channel(u), self._by_channel(e)
         if isinstance(state, Gains):
-            return state, u + apply_matrix(state.on_error, e) - apply_matrix(state.on_input, u)
+            steps = (apply_matrix(state.on_error, _flat(errors)), apply_matrix(state.on_input, _flat(inputs)))
+            return state, u + steps[0].reshape(u.shape) - steps[1].reshape(u.shape)
         updates, slowing = self._slowing(state.updates, u)
-        if isinstance(state, Slim):
+        price, pull = self._price(slowing, size), -self._by_input(self.rho, size)[..., None] * inputs
+        if isinstance(state, Changing):
+            du = self._by_matrices(state, price, errors, pull)
+        else:
             solve = self._by_recursion if self._has_states else self._by_conjugate_gradients
-            du = solve(state.prepared, slowing, e, -over_time(self.rho, u) * u)
-            return state._replace(updates=updates), u + du
-        pull = apply_matrix(state.adjoint, e) - over_time(self.rho, u) * u
-        du = jax.scipy.linalg.cho_solve(self._factored(state.normal, slowing, u), pull.reshape(len(u), -1))
+            du = solve(state.prepared, price, errors, pull)
         return state._replace(updates=updates), u + du.reshape(u.shape)
 
     def cost(self, horizon: int) -> float:
+        paths = self._axes.paths
         if self._has_states:
-            states = len(self.model.B) + 2
+            states = len(self.model.B) + sum(self._axes.counts)
             return horizon * states**2 * (2.0 + states * (0.1 if self.anneal is None else 1))
         if not self._is_dense:
-            return 3 * _USUAL_ITERATIONS * transform_cost(horizon)
-        return float(horizon**2) if self.anneal is None else 3.0 * horizon**2 + horizon**3 / 16
+            return 3 * _USUAL_ITERATIONS * transform_cost(horizon) * paths
+        inputs = horizon * self._axes.counts[1]
+        return float(paths * horizon**2) if self.anneal is None else 3.0 * paths * horizon**2 + inputs**3 / 16
 
-    def _price(self, slowing: Value, like: Signal) -> Float[Array, " N"]:
-        return (slowing * over_time(self.lam, like) + over_time(self.rho, like)).reshape(-1)
+    def _price(self, slowing: Value, size: int) -> Float[Array, "N inputs"]:
+        return jnp.reshape(slowing, (-1, 1)) * self._by_input(self.lam, size) + self._by_input(self.rho, size)
 
-    def _factored(self, normal: Value, slowing: Value, like: Signal) -> tuple[Array, bool]:
-        return jax.scipy.linalg.cho_factor(normal + jnp.diag(self._price(slowing, like)))
+    def _counted(self, size: int, seen: Array | None) -> Float[Array, "N outputs"]:
+        """The weights in one run."""
+        return self._weights(size) if seen is None else self._weights(size) * seen[:, None]
 
-    def _recursion(self, slowing: Value, like: Signal) -> riccati.Gains:
-        delay, ones = self.delay or 0, jnp.ones(len(like))
-        weights = jnp.stack([padded(ones, delay, 0), padded(self._price(slowing, like), 0, delay)], axis=1)
-        return riccati.gains_for(riccati.with_input(self.model), weights, padded(ones, 0, delay) > 0)
+    def _by_matrices(self, state: Changing, price: Array, e: Array, pull: Array) -> Array:
+        right = apply_matrix(state.adjoint, _flat(e)) + _flat(pull)
+        if state.normal is not None:
+            return jax.scipy.linalg.cho_solve(_factored(state.normal, price), right)
+        G = self._aligned_model(len(e))
 
-    def _by_recursion(self, gains: Any, slowing: Value, e: Signal, pull: Signal) -> Signal:
-        gains, delay = self._recursion(slowing, e) if gains is None else gains, self.delay or 0
+        def step(right: Array, seen: Array) -> Array:
+            normal = apply_matrix(state.adjoint, jnp.repeat(seen, e.shape[1])[:, None] * G)
+            return jax.scipy.linalg.cho_solve(_factored(normal, price), right)
 
-        def step(e: Array, pull: Array) -> Array:
-            both = jnp.stack([padded(e, delay, 0), padded(pull, 0, delay)], axis=1)
-            return riccati.solution(riccati.with_input(self.model), gains, both)[: len(e), 1]
+        return each_run(step, right, self._seen)
 
-        return jax.vmap(step, 1, 1)(e.reshape(len(e), -1), pull.reshape(len(e), -1)).reshape(e.shape)
+    def _stacked(self, on_errors: Array, on_inputs: Array) -> Array:
+        """Over all T steps, for the outputs of `with_input`."""
+        return jnp.hstack([padded(on_errors, self.delay or 0, 0), padded(on_inputs, 0, self.delay or 0)])
 
-    def _by_conjugate_gradients(self, spectra: Any, slowing: Value, e: Signal, pull: Signal) -> Signal:
+    def _recursion(self, weights: Array, price: Array) -> riccati.Gains:
+        free = padded(jnp.ones(len(price)), 0, self.delay or 0) > 0
+        return riccati.gains_for(riccati.with_input(self._system), self._stacked(weights, price), free)
+
+    def _by_recursion(self, gains: Any, price: Array, e: Array, pull: Array) -> Array:
+        def step(e: Array, pull: Array, seen: Array | None) -> Array:
+            weights = self._counted(len(e), seen)
+            own = self._recursion(weights, price) if gains is None else gains
+            found = riccati.solution(riccati.with_input(self._system), own, self._stacked(weights * e, pull))
+            return found[: len(e), e.shape[1] :]
+
+        return jax.vmap(step, -1, -1)(e, pull, self._seen)
+
+    def _by_conjugate_gradients(self, spectra: Any, price: Array, e: Array, pull: Array) -> Array:
         """The inverse for an endless trial is the preconditioner, so the iterations only mend the ends."""
-        (spectrum, power), price = spectra, self._price(slowing, e)
+        spectrum, power = spectra
         # Scaled, so that the squares of a plant's small numbers do not underflow in single precision.
-        unit = jax.lax.stop_gradient(jnp.max(power) + jnp.max(price))
-        inverse = unit / (power + jnp.exp(jnp.mean(jnp.log(price))))
+        unit = jax.lax.stop_gradient(jnp.max(jnp.abs(power)) + jnp.max(price))
+        usual = jnp.diag(jnp.exp(jnp.mean(jnp.log(price), axis=0)))
+        inverse = jax.vmap(small_matrices.inverse)((power + usual[None]) / unit)
 
-        def step(right: Array) -> Array:
+        def step(right: Array, seen: Array | None) -> Array:
+            weights = self._counted(len(right), seen)
             return jax.scipy.sparse.linalg.cg(
-                lambda x: (self._transposed(spectrum, self._times(spectrum, x)) + price * x) / unit,
+                lambda x: (self._transposed(spectrum, weights * self._times(spectrum, x)) + price * x) / unit,
                 right / unit,
                 tol=4 * float(jnp.finfo(e.dtype).eps),
                 maxiter=_MOST_ITERATIONS,
-                M=lambda x: filtered(inverse, x),
+                M=lambda x: through(inverse, x),
             )[0]
 
-        return each_run(step, self._transposed(spectrum, e) + pull)
+        return each_run(
+            step, self._transposed(spectrum, self._weights(len(e))[..., None] * e) + pull, self._seen
+        )
+
+
+def _flat(signal: Array) -> Array:
+    """With time and the channels on one axis."""
+    return signal.reshape(-1, signal.shape[-1])
+
+
+def _factored(normal: Value, price: Array) -> tuple[Array, bool]:
+    return jax.scipy.linalg.cho_factor(normal + jnp.diag(price.reshape(-1)))
 
 
 class GradientILC(ModelLearner):
@@ -140,20 +183,20 @@ class GradientILC(ModelLearner):
 
     Args:
         model: as for `NormOptimalILC`.
-        gain: the step size. Scalar or [T].
+        gain: the step size, shaped like the lam of `NormOptimalILC`.
         anneal: factors that divide the gain in later trials, shaped as for `AdaptiveILC`.
 
     Examples:
         >>> learner = jilc.GradientILC(jilc.linearise(jilc.examples.servo()), gain=1.0)
     """
 
-    gain: Value = parameter("gain", (0, 1), "positive")
+    gain: Value = parameter("gain", (0, 1, 2), "positive")
 
     linear: ClassVar[bool] = True
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        self._check_lengths(horizon, gain=self.gain.shape)
+        self._check_by_input(horizon, "gain")
 
     def init(self, u0: Signal) -> Changing | Slim:
         if self._is_dense:
@@ -162,8 +205,14 @@ class GradientILC(ModelLearner):
 
     def update(self, state: Any, u: Signal, e: Signal) -> tuple[Any, Signal]:
         updates, slowing = self._slowing(state.updates, u)
-        slope = apply_matrix(state.adjoint, e) if self._is_dense else self._transposed(state.prepared, e)
-        return state._replace(updates=updates), u + over_time(self.gain, u) / slowing * slope
+        e = self._weights(len(e))[..., None] * self._by_channel(e)
+        slope = (
+            apply_matrix(state.adjoint, _flat(e)) if self._is_dense else self._transposed(state.prepared, e)
+        )
+        gain = self._by_input(self.gain, len(u)) / jnp.reshape(slowing, (-1, 1))
+        return state._replace(updates=updates), u + (
+            gain[..., None] * slope.reshape(*gain.shape, -1)
+        ).reshape(u.shape)
 
     def cost(self, horizon: int) -> float:
-        return float(horizon**2) if self._is_dense else transform_cost(horizon)
+        return self._axes.paths * (float(horizon**2) if self._is_dense else transform_cost(horizon))

@@ -1,6 +1,6 @@
 """The forms of a linear model: a matrix, an impulse response, or a state-space system."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,14 +11,19 @@ from jaxtyping import Array, Float
 from jilc.checks import Value, is_traced, real
 from jilc.errors import InputError
 from jilc.learners.annealing import AnnealingLearner
-from jilc.learners.base import Signal, lifted
-from jilc.learners.convolution import filtered, padded, spectrum_of
+from jilc.learners.base import Signal
+from jilc.learners.convolution import padded, spectrum_of, through, transposed
 from jilc.learners.tunable import LONG
 from jilc.plants.base import Plant
+from jilc.plants.channels import Channels
 from jilc.plants.closed_loop import as_matrices, closed
-from jilc.plants.linear_systems import Matrices, control
+from jilc.plants.linear_systems import Matrices, in_units, widened
 from jilc.plants.lti import from_lti
+from jilc.plants.realisation import realised_paths
 from jilc.plants.stepwise import linear_system
+from jilc.small_matrices import product
+
+_DIED = 0.01
 
 
 def is_problem(given: Any) -> bool:
@@ -38,7 +43,7 @@ def as_model(given: Any) -> Value:
             raise InputError("A model must be sampled. Pass jilc.from_lti(system, dt) for a continuous one.")
         given = from_lti(given)
     if not isinstance(given, Plant):
-        return real("model", given, (1, 2))
+        return real("model", given, (1, 2, 3, 4))
     system, linear = linear_system(given)
     if not (is_traced(linear) or linear):
         raise InputError(
@@ -53,9 +58,14 @@ class ModelLearner(AnnealingLearner):
 
     model: Value = eqx.field(converter=as_model)
 
+    couples: ClassVar[bool] = True
+    weighs: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
-        if not self._has_states and len(set(self.model.shape)) > 1:
-            raise InputError(f"A matrix model must be [T, T], but has shape {self.model.shape}.")
+        if not self._has_states and self.model.ndim == 4 and len(self.model) != self.model.shape[2]:
+            raise InputError(
+                f"A lifted model must be [T, outputs, T, inputs], but has shape {self.model.shape}."
+            )
         if is_traced(model := self.model):
             return
         parts = [np.append(part, model.D) for part in (model.B, model.C)] if self._has_states else [model]
@@ -68,11 +78,44 @@ class ModelLearner(AnnealingLearner):
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        if not self._has_states and len(self.model) != horizon:
+        (p, m), shape = self._axes.counts, np.shape(self.model.D if self._has_states else self.model)
+        whole = [(horizon, p, m), (horizon, p, horizon, m), (horizon * p, horizon * m)]
+        if self._has_states and (shape or (1, 1)) != (p, m):
             raise InputError(
-                f"model has shape {self.model.shape}, but the trial has T = {horizon} steps. Give "
-                f"{horizon} samples of the impulse response, from y(1) on, or a square matrix of that size."
+                f"The model has {Channels.of(*(shape or (1, 1))[::-1])}, but the task has {self._axes.channels}."
             )
+        if self._has_states or shape in whole or (shape == (horizon,) and self.axes is None):
+            return
+        if self.axes is None and len(shape) < 3:
+            raise InputError(
+                f"model has shape {shape}, but the trial has T = {horizon} steps. Give {horizon} samples of the "
+                "impulse response, from y(1) on, or a square matrix [T, T] of that size."
+            )
+        raise InputError(
+            f"model has shape {shape}, but the trial has T = {horizon} steps, with {self._axes.channels}. Give an "
+            f"impulse response {list(whole[0])} from y(1) on, or a lifted matrix {list(whole[1])}."
+        )
+
+    def implied_inputs(self, outputs: int) -> int | None:
+        if self._has_states:
+            return widened(self.model).D.shape[1]
+        if self.model.ndim == 2:
+            return max(1, outputs * self.model.shape[1] // len(self.model))
+        return self.model.shape[-1] if self.model.ndim > 2 else 1
+
+    def stretched(self, horizon: int) -> Self:
+        """An impulse response is cut. It is lengthened by a system that has it, or by zeros once it has died."""
+        if self._has_states or self.model.ndim in (2, 4) or len(self.model) == horizon:
+            return self
+        paths = np.abs(self.model)
+        if horizon < len(paths) or np.all(
+            paths[-len(paths) // 10 :].max(axis=0) <= _DIED * paths.max(axis=0)
+        ):
+            return self.replace(
+                model=np.pad(self.model, [(0, horizon), *[(0, 0)] * (paths.ndim - 1)])[:horizon]
+            )
+        system, miss = realised_paths(self.model)
+        return self.replace(model=system) if miss < _DIED else self
 
     @property
     def _has_states(self) -> bool:
@@ -81,35 +124,55 @@ class ModelLearner(AnnealingLearner):
     @property
     def _is_dense(self) -> bool:
         """On a short trial, the matrix of an impulse response is quicker than its FFT."""
-        return not self._has_states and (self.model.ndim == 2 or len(self.model) <= LONG)
-
-    def _aligned_model(self, size: int) -> Float[Array, "N N"]:
-        delay = self.delay or 0
-        return lifted(self.model, size + delay)[delay:, :size]
-
-    def _response(self, size: int) -> Float[Array, " T"]:
-        """From y(1) on, for `size` aligned samples. A matrix gives the mean of each diagonal."""
-        horizon = size + (self.delay or 0)
         if self._has_states:
-            impulse = (jnp.arange(horizon) == 0).astype(float)
-            return jax.lax.scan(
-                lambda x, u: control(self.model, x, u), jnp.zeros(len(self.model.B)), impulse
-            )[1]
-        if self.model.ndim == 1:
-            return jnp.asarray(self.model)
+            return False
+        return self.model.ndim in (2, 4) or len(self.model) * max(self._axes.counts) <= LONG
+
+    # What follows is between the scaled signals, and has axes for the channels even if there is one of each.
+
+    @property
+    def _system(self) -> Matrices:
+        return in_units(self.model, *self._axes.scales)
+
+    def _blocks(self, horizon: int) -> Float[Array, "T outputs T inputs"]:
+        (p, m), lag = self._axes.counts, jnp.arange(horizon)[:, None] - jnp.arange(horizon)[None]
+        if self.model.ndim in (2, 4):
+            blocks = jnp.swapaxes(jnp.reshape(self.model, (horizon, p, horizon, m)), 1, 2)
+        else:
+            response = jnp.reshape(jnp.asarray(self.model), (horizon, p, m))
+            blocks = jnp.where(lag[..., None, None] >= 0, response[jnp.maximum(lag, 0)], 0)
+        return jnp.swapaxes(self._axes.scaled(blocks), 1, 2)
+
+    def _aligned_model(self, size: int) -> Float[Array, "N*outputs N*inputs"]:
+        blocks = self._blocks(size + (self.delay or 0))[-size:, :, :size]
+        return blocks.reshape(size * blocks.shape[1], -1)
+
+    def _response(self, size: int) -> Float[Array, "T outputs inputs"]:
+        """From y(1) on, for `size` aligned samples. A matrix gives the mean of each diagonal."""
+        horizon, (p, m) = size + (self.delay or 0), self._axes.counts
+        if self._has_states:
+            A, B, C, D = self._system
+            later = jax.lax.scan(lambda x, _: (product(A, x), product(C, x)), B, length=horizon - 1)[1]
+            return jnp.concatenate([D[None], later])
+        if self.model.ndim in (1, 3):
+            return self._axes.scaled(jnp.reshape(jnp.asarray(self.model), (horizon, p, m)))
         lag = jnp.arange(horizon)[:, None] - jnp.arange(horizon)[None]
-        return jnp.zeros(horizon).at[jnp.abs(lag)].add(jnp.tril(self.model)) / jnp.arange(horizon, 0.0, -1)
+        lower = jnp.where(lag[..., None, None] >= 0, jnp.swapaxes(self._blocks(horizon), 1, 2), 0)
+        return (
+            jnp.zeros((horizon, p, m)).at[jnp.abs(lag)].add(lower)
+            / jnp.arange(horizon, 0.0, -1)[:, None, None]
+        )
 
     def _spectrum(self, size: int) -> Array:
         return spectrum_of(self._response(size))
 
     def _times(self, spectrum: Array, x: Signal) -> Signal:
         """G·x, aligned."""
-        return filtered(spectrum, padded(x, 0, self.delay or 0))[self.delay or 0 :]
+        return through(spectrum, padded(x, 0, self.delay or 0))[self.delay or 0 :]
 
     def _transposed(self, spectrum: Array, e: Signal) -> Signal:
         """Gᵀ·e, aligned."""
-        return filtered(spectrum.conj(), padded(e, self.delay or 0, 0))[: len(e)]
+        return through(transposed(spectrum), padded(e, self.delay or 0, 0))[: len(e)]
 
 
 def transform_cost(horizon: int) -> float:

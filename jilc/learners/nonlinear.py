@@ -1,6 +1,6 @@
 """Nonlinear model-based ILC, after Volckaert, Diehl and Swevers's generalised norm-optimal ILC."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,8 @@ from jaxtyping import Array
 from jilc.checks import Value, count, in_working_precision, instance, parameter
 from jilc.errors import InputError
 from jilc.learners.annealing import AnnealingLearner
-from jilc.learners.base import Signal, each_run, over_time
+from jilc.learners.axes import Axes
+from jilc.learners.base import Signal, each_run
 from jilc.learners.convolution import padded
 from jilc.learners.models import is_problem
 from jilc.learners.tracking import Path, path_under, tracked
@@ -31,7 +32,7 @@ class NonlinearILC(AnnealingLearner):
 
     Args:
         model: a plant, or a `Problem`, whose feedback then counts too.
-        lam: the price of changing the input. Scalar or [T].
+        lam: the price of changing the input, shaped as for `NormOptimalILC`.
         mu: the price of α. A high one corrects the output alone. None takes `lam`.
         iterations: the most that each step may take.
         feedback: the controller that runs beside the learned input. None takes the problem's.
@@ -47,11 +48,14 @@ class NonlinearILC(AnnealingLearner):
     """
 
     model: Plant
-    lam: Value = parameter("lam", (0, 1), "positive")
-    mu: Value = parameter("mu", (0, 1), "positive", optional=True, default=None)
+    lam: Value = parameter("lam", (0, 1, 2), "positive")
+    mu: Value = parameter("mu", (0, 1, 2), "positive", optional=True, default=None)
     iterations: int = eqx.field(static=True, default=20, converter=lambda n: count("iterations", n, 1, 1000))
     feedback: Matrices | None = eqx.field(default=None, converter=as_controller)
-    reference: Value = parameter("reference", (1,), optional=True, default=None)
+    reference: Value = parameter("reference", (1, 2), optional=True, default=None)
+
+    couples: ClassVar[bool] = True
+    weighs: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -64,6 +68,7 @@ class NonlinearILC(AnnealingLearner):
         reference: Value = None,
         anneal: Value = None,
         delay: int | None = None,
+        axes: Axes | None = None,
     ) -> None:
         if is_problem(model):
             reference = model.reference if reference is None else reference
@@ -71,6 +76,7 @@ class NonlinearILC(AnnealingLearner):
         instance("model", model, Plant, "a plant or a Problem (NormOptimalILC takes a matrix)")
         self.model, self.lam, self.mu, self.iterations = model, lam, mu, iterations
         self.feedback, self.reference, self.anneal, self.delay = feedback, reference, anneal, delay
+        self.axes = axes
 
     @property
     def uses_model(self) -> bool:
@@ -78,7 +84,12 @@ class NonlinearILC(AnnealingLearner):
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        self._check_lengths(horizon, lam=self.lam.shape, mu=jnp.shape(1 if self.mu is None else self.mu))
+        self._check_by_input(horizon, "lam", "mu")
+        if self.model.channels.counts != self._axes.counts:
+            raise InputError(f"The model has {self.model.channels}, but the task has {self._axes.channels}.")
+
+    def implied_inputs(self, outputs: int) -> int:
+        return len(self.model.channels.inputs)
 
     def for_task(self, reference: Value, controller: Any, limits: Any) -> Self:
         return self.replace(
@@ -96,26 +107,35 @@ class NonlinearILC(AnnealingLearner):
             in_working_precision(closed(self.model, self.feedback, self.reference)).prepared()
         )
         state, slowing = self._slowing(state, u)
-        prices = (over_time(self.lam if self.mu is None else self.mu, u), slowing * over_time(self.lam, u))
-        seen, free = padded(jnp.ones(size), delay, 0), padded(jnp.ones(size), 0, delay) > 0
-        weights = jnp.stack([jnp.stack([seen, padded(x.reshape(-1), 0, delay)], axis=1) for x in prices])
+        # The model runs in the plant's own units, so the scales go into the weights.
+        (p, m), (inputs, outputs) = self._axes.counts, (x[None] for x in self._axes.scales)
+        prices = (
+            self._by_input(self.lam if self.mu is None else self.mu, size),
+            jnp.reshape(slowing, (-1, 1)) * self._by_input(self.lam, size),
+        )
+        counted, free = (jnp.ones((size, p)), self._weights(size)), padded(jnp.ones(size), 0, delay) > 0
 
-        def learn(u: Array, e: Array) -> Array:
-            applied, e = jnp.concatenate([u, jnp.full(delay, u[-1])]), padded(e, delay, 0)
+        def learn(u: Array, e: Array, seen: Array | None) -> Array:
+            applied = inputs * jnp.concatenate([u, jnp.repeat(u[-1:], delay, axis=0)])
+            e, seen = outputs * padded(e, delay, 0), 1 / outputs**2 * (1 if seen is None else seen[:, None])
+            weights = [
+                jnp.hstack([padded(w * seen, delay, 0), padded(price / inputs**2, 0, delay)])
+                for w, price in zip(counted, prices, strict=True)
+            ]
 
             # One scan runs both steps, so that they are compiled once. The second aims at the output of the
             # first plus the error, from the input of the first.
             def solve(carry: tuple[Path, Array], weights: Array) -> tuple[tuple[Path, Array], Array]:
-                path = tracked(step, *carry, weights, free, self.iterations)
-                return (path, path.signals.at[:, 0].add(e)), path.signals[:size, 1]
+                path = tracked(step, *carry, weights, free, m, self.iterations)
+                return (path, path.signals.at[:, :p].add(e)), path.signals[:size, p:]
 
-            measured = jnp.stack([self.reference[1:] - e, applied], axis=1)
-            repeating, following = jax.lax.scan(solve, (path_under(step, first, applied), measured), weights)[
-                1
-            ]
-            return u + following - repeating
+            measured = jnp.hstack([self.reference[1:].reshape(e.shape) - e, applied])
+            _, (repeating, following) = jax.lax.scan(
+                solve, (path_under(step, first, applied), measured), jnp.stack(weights)
+            )
+            return u + (following - repeating) / inputs
 
-        return state, each_run(learn, u, e)
+        return state, each_run(learn, self._by_channel(u), self._by_channel(e), self._seen).reshape(u.shape)
 
     def cost(self, horizon: int) -> float:
         states = state_count(self.model) + 2 + (0 if self.feedback is None else len(self.feedback.B))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jilc.checks import Value, count, instance, is_traced, parameter
 from jilc.errors import InputError
+from jilc.learners.axes import Axes
 from jilc.learners.base import Learner, Signal, apply_matrix
 from jilc.learners.convolution import filtered
 from jilc.learners.models import transform_cost
@@ -61,10 +62,19 @@ class QFilter(Learner):
     cutoff: Value = parameter("cutoff", sign="positive")
     order: int = eqx.field(static=True, default=2)
 
-    def __init__(self, learner: Learner, cutoff: Value, order: int = 2, *, delay: int | None = None) -> None:
+    def __init__(
+        self,
+        learner: Learner,
+        cutoff: Value,
+        order: int = 2,
+        *,
+        delay: int | None = None,
+        axes: Axes | None = None,
+    ) -> None:
         instance("learner", learner, Learner, "a jilc learner")
         self.learner = learner if delay in (None, learner.delay) else learner.replace(delay=delay)
-        self.delay = self.learner.delay
+        self.learner = self.learner if axes is None else self.learner.replace(axes=axes)
+        self.delay, self.axes = self.learner.delay, self.learner.axes
         self.cutoff = cutoff
         self.order = count("order", order, 1)
 
@@ -91,7 +101,7 @@ class QFilter(Learner):
     def replace(self, **changes: Any) -> Self:
         own = {"learner": self.learner, "cutoff": self.cutoff, "order": self.order}
         own |= {name: changes.pop(name) for name in list(own) if name in changes}
-        return type(self)(own.pop("learner").replace(**changes), **own)
+        return type(self)(own.pop("learner").replace(**changes), **own)._with(_view=self._view)
 
     def check_horizon(self, horizon: int) -> None:
         self.learner.check_horizon(horizon)
@@ -99,6 +109,21 @@ class QFilter(Learner):
     def for_task(self, reference: Value, controller: Any, limits: Any) -> Self:
         told = self.learner.for_task(reference, controller, limits)
         return self if told is self.learner else self.replace(learner=told)
+
+    def first_input(self, state: State, u0: Signal) -> Signal:
+        return self.learner.first_input(state.inner, u0)
+
+    def carried(self, old: State, new: State) -> State:
+        return new._replace(inner=self.learner.carried(old.inner, new.inner))
+
+    def stretched(self, horizon: int) -> Self:
+        return self.replace(learner=self.learner.stretched(horizon))
+
+    def learned_coefficients(self, state: State) -> Array | None:
+        return self.learner.learned_coefficients(state.inner)
+
+    def implied_inputs(self, outputs: int) -> int | None:
+        return self.learner.implied_inputs(outputs)
 
     def gain_estimate(self, state: State) -> Signal | None:
         return self.learner.gain_estimate(state.inner)

@@ -17,19 +17,25 @@ _LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.005)
 
 
 class Path(NamedTuple):
-    """The state before each step; and the step's output and input, side by side."""
+    """The state before each step; and the step's outputs and inputs, side by side."""
 
     states: Float[Array, "T n"]
-    signals: Float[Array, "T 2"]
+    signals: Float[Array, "T outputs+inputs"]
 
 
-def path_under(step: FlatStep, first: Array, u: Array) -> Path:
-    idle = Path(jnp.zeros((len(u), len(first))), jnp.stack([u, u], axis=1))
-    return _followed(step, first, idle, jnp.zeros_like(idle.states), jnp.zeros_like(u))
+def path_under(step: FlatStep, first: Array, u: Float[Array, "T inputs"]) -> Path:
+    idle = Path(jnp.zeros((len(u), len(first))), u)
+    return _followed(step, first, idle, jnp.zeros((*u.shape, len(first))), jnp.zeros_like(u))
 
 
 def tracked(
-    step: FlatStep, path: Path, targets: Array, weights: Array, free: Bool[Array, " T"], iterations: int
+    step: FlatStep,
+    path: Path,
+    targets: Array,
+    weights: Array,
+    free: Bool[Array, " T"],
+    inputs: int,
+    iterations: int,
 ) -> Path:
     """From `path`, minimise the sum of weights·(signals - targets)². Inputs that are not `free` stay."""
     first, times, eps = path.states[0], jnp.arange(len(targets)), jnp.finfo(targets.dtype).eps
@@ -38,7 +44,7 @@ def tracked(
         return jnp.nan_to_num(jnp.sum(weights * (path.signals - targets) ** 2), nan=jnp.inf, posinf=jnp.inf)
 
     def improved(path: Path) -> tuple[Path, Array]:
-        system = jax.vmap(lambda *at: slopes_of(step, *at))(times, path.states, path.signals[:, 1])
+        system = jax.vmap(lambda *at: slopes_of(step, *at))(times, path.states, path.signals[:, -inputs:])
         system = riccati.with_input(system)
         gains = riccati.gains_for(system, weights, free)
         offsets = riccati.offsets_for(system, gains, weights * (targets - path.signals))
@@ -59,8 +65,8 @@ def tracked(
 def _followed(step: FlatStep, first: Array, path: Path, feedback: Array, offsets: Array) -> Path:
     def advance(x: Array, row: tuple[Array, Path, Array, Array]) -> tuple[Array, Path]:
         t, old, gain, offset = row
-        u = old.signals[1] + offset - jnp.sum(gain * (x - old.states))
+        u = old.signals[-len(offset) :] + offset - jnp.sum(gain * (x - old.states)[None], axis=1)
         following, y = step(t, x, u)
-        return following, Path(x, jnp.stack([y, u]))
+        return following, Path(x, jnp.concatenate([y, u]))
 
     return jax.lax.scan(advance, first, (jnp.arange(len(offsets)), path, feedback, offsets))[1]

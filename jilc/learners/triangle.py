@@ -22,11 +22,17 @@ from jilc.learners.base import Signal
 Triangle = tuple[Array, ...]
 
 
-def from_matrix(matrix: Float[Array, "N N"], batch: tuple[int, ...]) -> Triangle:
+def from_matrix(matrix: Float[Array, "N N *block"], batch: tuple[int, ...]) -> Triangle:
     size = len(matrix)
     # More panels skip more zeros, and take longer to compile.
     count = 1 if layout.is_wide() else min(size, 2 if size < 128 else 4)
-    columns = jnp.tril(matrix, -1).T.reshape(size, size, *[1] * len(batch))
+    below = jnp.where(
+        jnp.tri(size, k=-1, dtype=bool).reshape(size, size, *[1] * (matrix.ndim - 2)), matrix, 0
+    )
+    columns, batch = (
+        jnp.swapaxes(below, 0, 1).reshape(*matrix.shape, *[1] * len(batch)),
+        (*matrix.shape[2:], *batch),
+    )
     edges = [size * i // count for i in range(count + 1)]
     return tuple(jnp.broadcast_to(columns[a:b, a:], (b - a, size - a, *batch)) for a, b in pairwise(edges))
 
@@ -97,6 +103,24 @@ def solve(triangle: Triangle, gain: Signal, target: Signal) -> Signal:
     for panel, a, b in _panels(triangle):
         following = jnp.minimum(jnp.arange(1, b - a + 1), len(target) - 1)
         (target, x), piece = jax.lax.scan(eliminate, (target, x), (following, panel, later_gain[a:b]))
+        target = target[b - a :]
+        pieces.append(piece)
+    return jnp.concatenate(pieces)
+
+
+def solve_blocks(
+    triangle: Triangle, gain: Float[Array, "N m p runs"], target: Float[Array, "N p runs"]
+) -> Array:
+    """`solve`, where the first two axes of the batch make each entry a block."""
+
+    def eliminate(rest: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
+        row, entries, its_gain = column
+        x = jnp.sum(its_gain * jax.lax.dynamic_index_in_dim(rest, row, allow_negative_indices=False), axis=1)
+        return rest - sum(entries[:, :, j] * part[None, None] for j, part in enumerate(x)), x
+
+    pieces = []
+    for panel, a, b in _panels(triangle):
+        target, piece = jax.lax.scan(eliminate, target, (jnp.arange(b - a), panel, gain[a:b]))
         target = target[b - a :]
         pieces.append(piece)
     return jnp.concatenate(pieces)

@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 LONG = 1000
-"""A trial of more steps than this is long. jilc then forms no T×T matrix unless it is asked for one."""
+"""A trial of more steps than this is long. jilc then forms no T×T matrix unless it is asked for one.
+
+On several axes, the steps count once for each input or for each output, whichever are more.
+"""
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,11 @@ class PlantFacts:
         response: the impulse response from y(1) on, [T], averaged over the tracking trial.
         system: for a long trial of a linear plant, that response as a state-space system, if it is small.
         plant: the plant itself.
+        axes: on several axes, their delays and the scales that make them alike. The three sizes above are
+            then between the scaled signals, and the arrays have axes for the channels.
+        gains: on several axes, the typical matrix of input gains, each at its own delay, in the plant's units.
+        input_scales: `input_scale` for each of several inputs.
+        weight: the largest weight on an error.
     """
 
     gain: float
@@ -61,6 +69,10 @@ class PlantFacts:
     response: Any = None
     system: Any = None
     plant: Any = None
+    axes: Any = None
+    gains: Any = None
+    input_scales: Any = None
+    weight: float = 1.0
 
     def __post_init__(self) -> None:
         if self.response is None:
@@ -73,7 +85,18 @@ class PlantFacts:
 
     @property
     def is_long(self) -> bool:
-        return len(self.response) > LONG
+        return len(self.response) * max(self.response.shape[1:], default=1) > LONG
+
+    @property
+    def curvature(self) -> float:
+        """The most that the weighted squared error grows with the squared input. It is the scale of a price."""
+        return self.weight * self.peak_gain**2
+
+    def sizes(self, response: np.ndarray) -> np.ndarray:
+        """How large an impulse response is at each lag, over all scaled paths."""
+        return (
+            np.abs(response) if self.axes is None else np.linalg.norm(self.axes.scaled(response), axis=(1, 2))
+        )
 
     @property
     def steady_model(self) -> Any:
@@ -82,4 +105,6 @@ class PlantFacts:
 
 
 def mean_response(matrix: np.ndarray) -> np.ndarray:
-    return np.array([np.mean(np.diagonal(matrix, -lag)) for lag in range(len(matrix))])
+    return np.array(
+        [np.mean(np.diagonal(matrix, -lag, 0, matrix.ndim // 2), axis=-1) for lag in range(len(matrix))]
+    )

@@ -4,6 +4,7 @@ import abc
 import contextlib
 import copy
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
@@ -15,17 +16,23 @@ from jaxtyping import Array, Float, Int, PyTree
 from jilc.checks import Value, real
 from jilc.errors import InputError
 from jilc.plants.both_modes import in_both_modes
+from jilc.plants.channels import ONE_AXIS, Channels, Names
 from jilc.plants.params import as_given, as_params
 
+Sample = Float[Array, " *channels"]
+"""A signal at one step: a number or, on several axes, a vector."""
 Scalar = Float[Array, ""]
 Step = Int[Array, ""]
 
 
 class Origin(NamedTuple):
-    """What a fitted plant remembers of its fit: the warnings, and the range of the logged inputs."""
+    """What a fitted plant remembers of its fit: the warnings, and the range of the logged inputs.
+
+    On several axes, each end of that range has an entry for each input.
+    """
 
     warnings: tuple[str, ...]
-    input_range: tuple[float, float]
+    input_range: tuple[Any, Any]
 
 
 class _Attributes:
@@ -35,7 +42,9 @@ class _Attributes:
 
 
 class Plant(eqx.Module, _Attributes):
-    """A sampled plant with one input and one output.
+    """A sampled plant. It has one input and one output, unless its `channels` say otherwise.
+
+    On several axes, u has an entry for each input, and y, w and δ one for each output.
 
     Attributes:
         params: a pytree of numbers. Gradients and random draws reach the plant through it.
@@ -43,14 +52,33 @@ class Plant(eqx.Module, _Attributes):
     """
 
     _origin: Origin | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+    _channels: Channels = eqx.field(static=True, default=ONE_AXIS, kw_only=True, repr=False)
 
     @abc.abstractmethod
-    def start(self, delta: Scalar) -> tuple[PyTree, Scalar]:
+    def start(self, delta: Sample) -> tuple[PyTree, Sample]:
         """The state and y(0), when the initial output is shifted by `delta`."""
 
     @abc.abstractmethod
-    def step(self, t: Step, x: PyTree, u: Scalar, w: Scalar) -> tuple[PyTree, Scalar]:
+    def step(self, t: Step, x: PyTree, u: Sample, w: Sample) -> tuple[PyTree, Sample]:
         """The next state and y(t+1), under the input u(t) and the disturbance w(t)."""
+
+    @property
+    def channels(self) -> Channels:
+        """The names of its `inputs` and `outputs`."""
+        return self._channels
+
+    def with_channels(self, inputs: Names | None = None, outputs: Names | None = None) -> Self:
+        """The same plant with names for its channels, such as "force [N]". Files and plots use them.
+
+        A subclass of your own also declares in this way that it has several.
+        """
+        old = self.channels
+        new = Channels.of(
+            old.inputs if inputs is None else inputs, old.outputs if outputs is None else outputs
+        )
+        if new.counts != old.counts and (old.several or type(self).__module__.startswith("jilc.")):
+            raise InputError(f"The plant has {old}, but the names are for {new}. Give one for each channel.")
+        return self._with(_channels=new)
 
     def with_params(self, params: PyTree) -> Self:
         """The same plant with other parameters."""
@@ -101,14 +129,18 @@ class Plant(eqx.Module, _Attributes):
         return changed
 
 
-def earlier(samples: Value | None, count: int) -> Float[Array, " count"]:
+def earlier(samples: Value | None, count: int, shape: tuple[int, ...] = ()) -> Array:
     """`count` samples from before t = 0: those given, or zeros."""
-    return jnp.broadcast_to(jnp.asarray(0.0 if samples is None else samples, dtype=float), (count,))
+    return jnp.broadcast_to(jnp.asarray(0.0 if samples is None else samples, dtype=float), (count, *shape))
 
 
-def check_earlier(name: str, samples: Value | None, count: int, why: str) -> None:
-    if samples is not None and samples.shape not in ((), (count,)):
+def check_earlier(name: str, samples: Value | None, count: int, why: str, shape: tuple[int, ...]) -> None:
+    if samples is not None and samples.shape not in ((), shape, (count, *shape)):
         remedy = f"Give {count}, newest first, or one number for all of them."
+        if shape or samples.ndim > 1:
+            raise InputError(
+                f"{name} has shape {samples.shape}, but {why}. Give it {(count, *shape)} or {shape}."
+            )
         raise InputError(f"{name} has {len(samples)} samples, but {why}. {remedy}")
 
 
@@ -155,9 +187,10 @@ def as_sampling_time(dt: Any) -> float | None:
     return None if dt is None else float(real("dt", dt, sign="positive"))
 
 
-def one_number(name: str, value: Any, like: Scalar) -> Scalar:
-    """What a user's function returned, as the scalar that it should be."""
+def as_sample(name: str, value: Any, like: Array, shape: tuple[int, ...]) -> Sample:
+    """What a user's function returned, as the output that it should be."""
     array = jnp.asarray(value, dtype=like.dtype)
-    if array.size != 1:
-        raise InputError(f"{name} must return one number, the output, but returns shape {array.shape}.")
-    return array.reshape(())
+    if array.size != math.prod(shape):
+        wanted = f"{shape[0]} number(s), the outputs" if shape else "one number, the output"
+        raise InputError(f"{name} must return {wanted}, but returns shape {array.shape}.")
+    return array.reshape(shape)

@@ -8,8 +8,9 @@ from jaxtyping import PyTree
 
 from jilc.checks import Value, real
 from jilc.errors import InputError
-from jilc.plants.base import Plant, Scalar, Step
-from jilc.plants.linear_systems import Matrices, control
+from jilc.plants.base import Plant, Sample, Step
+from jilc.plants.channels import Channels
+from jilc.plants.linear_systems import Matrices, control, narrowed
 
 
 class ClosedLoop(Plant):
@@ -17,14 +18,18 @@ class ClosedLoop(Plant):
     controller: Matrices
     reference: Value
 
+    @property
+    def channels(self) -> Channels:
+        return self.plant.channels
+
     def prepared(self) -> Plant:
         return self._with(plant=self.plant.prepared())
 
-    def start(self, delta: Scalar) -> tuple[PyTree, Scalar]:
+    def start(self, delta: Sample) -> tuple[PyTree, Sample]:
         x, y = self.plant.start(delta)
-        return (x, jnp.zeros_like(self.controller.B), y), y
+        return (x, jnp.zeros(len(self.controller.B)), y), y
 
-    def step(self, t: Step, x: PyTree, u: Scalar, w: Scalar) -> tuple[PyTree, Scalar]:
+    def step(self, t: Step, x: PyTree, u: Sample, w: Sample) -> tuple[PyTree, Sample]:
         inner, memory, y = x
         memory, correction = control(self.controller, memory, jnp.asarray(self.reference)[t] - y)
         inner, y = self.plant.step(t, inner, u + correction, w)
@@ -38,10 +43,15 @@ def closed(plant: Plant, controller: Matrices | None, reference: Value) -> Plant
 def as_matrices(name: str, system: Any) -> Matrices:
     """A checked copy. A static gain gets one idle state, so that it has a shape to be stored in."""
     A, B, C, D = system if np.size(system[1]) else ([[0.0]], [0.0], [0.0], system[3])
-    A, B, C, D = (real(name, part, (rank,)) for part, rank in zip((A, B, C, D), (2, 1, 1, 0), strict=True))
-    if A.shape != (len(B), len(B)) or len(C) != len(B):
-        raise InputError(f"In {name}, A must be [n, n] and B and C [n], not {A.shape}, {B.shape}, {C.shape}.")
-    return Matrices(A, B, C, D)
+    ranks = ((2,), (1, 2), (1, 2), (0, 2))
+    A, B, C, D = (real(name, part, rank) for part, rank in zip((A, B, C, D), ranks, strict=True))
+    fits = B.ndim == C.ndim and D.shape == (*C.shape[:-1], *B.shape[1:])
+    if A.shape != (len(B), len(B)) or C.shape[-1] != len(B) or not fits:
+        raise InputError(
+            f"In {name}, A must be [n, n] and B and C [n], or [n, inputs] and [outputs, n] with D [outputs, "
+            f"inputs], not {A.shape}, {B.shape}, {C.shape} and {D.shape}."
+        )
+    return narrowed(Matrices(A, B, C, D))
 
 
 def as_controller(given: Any) -> Matrices | None:

@@ -5,28 +5,46 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
-from jilc.checks import Value, count, instance, parameter
+from jilc.checks import Value, counts, instance, parameter
 from jilc.errors import InputError
-from jilc.plants.base import Origin, Plant, Scalar, Step, check_earlier, earlier
+from jilc.plants.base import Origin, Plant, Sample, Step, check_earlier, earlier
+from jilc.plants.channels import Channels, Names
 
 
 class Delayed(Plant):
     """A plant with a dead time: the input of `plant` arrives `samples` steps late.
 
     Args:
+        samples: one number, or one for each input.
         u_before: the inputs that are still on their way at t = 0, newest first: u(-1)..u(-samples), or
             one number for all of them. They are zero by default.
     """
 
     plant: Plant
-    samples: int = eqx.field(static=True, converter=lambda n: count("The delay in samples", n))
-    u_before: Value = parameter("u_before", (0, 1), optional=True, default=None, kw_only=True)
+    samples: Any = eqx.field(static=True, converter=lambda n: counts("The delay in samples", n))
+    u_before: Value = parameter("u_before", (0, 1, 2), optional=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         instance("plant", self.plant, Plant, "a jilc plant")
-        check_earlier("u_before", self.u_before, self.samples, f"the delay is {self.samples}")
+        if isinstance(self.samples, tuple) and len(self.samples) != len(self.channels.inputs):
+            raise InputError(
+                f"There are {len(self.samples)} delays, but the plant has {self.channels}. Give one number, or "
+                "one for each input."
+            )
+        if isinstance(self.samples, tuple) and len(set(self.samples)) == 1:
+            object.__setattr__(self, "samples", self.samples[0])
+        why = f"the delay is {self.samples}"
+        check_earlier("u_before", self.u_before, int(np.max(self.samples)), why, self.channels.u_shape)
+
+    @property
+    def channels(self) -> Channels:
+        return self.plant.channels
+
+    def with_channels(self, inputs: Names | None = None, outputs: Names | None = None) -> Self:
+        return self._with(plant=self.plant.with_channels(inputs, outputs))
 
     @property
     def params(self) -> PyTree:  # type: ignore[override]
@@ -64,12 +82,19 @@ class Delayed(Plant):
             return None
         return self._with(plant=inner or self.plant, u_before=u if self.u_before is None else self.u_before)
 
-    def start(self, delta: Scalar) -> tuple[PyTree, Scalar]:
+    def start(self, delta: Sample) -> tuple[PyTree, Sample]:
         x, y = self.plant.start(delta)
-        return (x, earlier(self.u_before, self.samples)), y
+        return (x, earlier(self.u_before, int(np.max(self.samples)), self.channels.u_shape)), y
 
-    def step(self, t: Step, x: PyTree, u: Scalar, w: Scalar) -> tuple[PyTree, Scalar]:
+    def step(self, t: Step, x: PyTree, u: Sample, w: Sample) -> tuple[PyTree, Sample]:
         inner, waiting = x
         line = jnp.concatenate([u[None], waiting])
-        inner, y = self.plant.step(t, inner, line[-1], w)
+        own = isinstance(self.samples, tuple)
+        arriving = jnp.stack([line[late, j] for j, late in enumerate(self.samples)]) if own else line[-1]
+        inner, y = self.plant.step(t, inner, arriving, w)
         return (inner, line[:-1]), y
+
+
+def delayed(plant: Plant, samples: Any) -> Plant:
+    """`plant` itself, if there is no delay."""
+    return Delayed(plant, samples) if np.any(counts("delay", samples)) else plant

@@ -13,6 +13,8 @@ from jilc.errors import InputError
 class Limits(eqx.Module):
     """The limits of the actuator. Every input is clipped to them before it reaches the plant.
 
+    On several axes, each limit is one number, or has an entry for each input.
+
     Args:
         u_min, u_max: the range of the input.
         rate: the largest change from one sample to the next.
@@ -24,17 +26,33 @@ class Limits(eqx.Module):
         [0.75, 1.0, 0.25]
     """
 
-    u_min: Value = parameter("u_min", infinite=True, default=-np.inf)
-    u_max: Value = parameter("u_max", infinite=True, default=np.inf)
-    rate: Value = parameter("rate", sign="positive", infinite=True, default=np.inf)
-    rest: Value = parameter("rest", default=0.0)
+    u_min: Value = parameter("u_min", (0, 1), infinite=True, default=-np.inf)
+    u_max: Value = parameter("u_max", (0, 1), infinite=True, default=np.inf)
+    rate: Value = parameter("rate", (0, 1), sign="positive", infinite=True, default=np.inf)
+    rest: Value = parameter("rest", (0, 1), default=0.0)
 
     def __check_init__(self) -> None:
-        if not is_traced(self.u_min, self.u_max) and self.u_min >= self.u_max:
-            raise InputError(f"u_min must be below u_max, but they are {self.u_min:g} and {self.u_max:g}.")
+        if len(self._lengths) > 1:
+            raise InputError(
+                f"The limits have {self._lengths} entries. Give each one, or one for each input."
+            )
+        for low, high in () if is_traced(self.u_min, self.u_max) else np.broadcast(self.u_min, self.u_max):
+            if low >= high:
+                raise InputError(f"u_min must be below u_max, but they are {low:g} and {high:g}.")
 
-    def before_trial(self) -> Array:
-        return jnp.clip(self.rest, self.u_min, self.u_max)
+    @property
+    def _lengths(self) -> list[int]:
+        return sorted({len(x) for x in (self.u_min, self.u_max, self.rate, self.rest) if np.ndim(x)})
+
+    def check_inputs(self, shape: tuple[int, ...]) -> None:
+        """Raise `InputError` unless they suit an input that has this shape at each step."""
+        if self._lengths not in ([], list(shape)):
+            wanted = f"one number, or one for each of the {shape[0]} inputs" if shape else "one number"
+            raise InputError(f"A limit has {self._lengths[0]} entries. Give {wanted}.")
+
+    def before_trial(self, shape: tuple[int, ...] = ()) -> Array:
+        rest = jnp.clip(self.rest, self.u_min, self.u_max)
+        return jnp.broadcast_to(rest, jnp.broadcast_shapes(shape, rest.shape))
 
     def clip(self, u: Array, previous: Array) -> Array:
         """The nearest input that may follow `previous`."""
@@ -42,7 +60,9 @@ class Limits(eqx.Module):
         high = jnp.minimum(self.u_max, previous + self.rate)
         return jnp.where(u < low, low, jnp.where(u > high, high, u))
 
-    def apply(self, u: Value) -> Float[Array, " T"]:
+    def apply(self, u: Value) -> Float[Array, "T *inputs"]:
         """What the actuator makes of a whole input."""
         wanted = jnp.asarray(u, dtype=float)
-        return jax.lax.scan(lambda last, v: (self.clip(v, last),) * 2, self.before_trial(), wanted)[1]
+        self.check_inputs(wanted.shape[1:])
+        first = self.before_trial(wanted.shape[1:])
+        return jax.lax.scan(lambda last, v: (self.clip(v, last),) * 2, first, wanted)[1]

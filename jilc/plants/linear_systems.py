@@ -10,18 +10,41 @@ from jaxtyping import Array, Float
 from jilc.checks import Value
 
 Coefficients = dict[str, Value]
-"""Either num and den, in falling powers of s or z, or A [n, n], B [n], C [n] and perhaps D []."""
+"""Either num and den, in falling powers of s or z, or A, B, C and perhaps D."""
 
 
 class Matrices(NamedTuple):
+    """With one input and one output, B and C are vectors and D is a number."""
+
     A: Float[Array, "n n"]
-    B: Float[Array, " n"]
-    C: Float[Array, " n"]
-    D: Float[Array, ""]
+    B: Float[Array, "n *inputs"]
+    C: Float[Array, "*outputs n"]
+    D: Float[Array, "..."]
+
+
+def widened(system: Matrices) -> Matrices:
+    """With axes for the inputs and the outputs, even if there is one of each."""
+    A, B, C, D = system
+    return system if B.ndim == 2 else Matrices(A, B[:, None], C[None], D[None, None])
+
+
+def narrowed(system: Matrices) -> Matrices:
+    """Undo `widened`."""
+    A, B, C, D = system
+    return Matrices(A, B[:, 0], C[0], D[0, 0]) if D.shape == (1, 1) else system
+
+
+def in_units(system: Matrices, inputs: Value, outputs: Value) -> Matrices:
+    """The widened system between signals that are divided by these sizes."""
+    A, B, C, D = map(jnp.asarray, widened(system))
+    return Matrices(A, B * inputs[None], C / outputs[:, None], D * inputs[None] / outputs[:, None])
 
 
 def control(system: Matrices, x: Array, error: Array) -> tuple[Array, Array]:
     """One step of a discrete system, such as a controller: its next state and its output."""
+    if system.B.ndim == 2:
+        A, B, C, D = (jnp.sum(part * v[None], axis=1) for part, v in zip(system, (x, error) * 2, strict=True))
+        return A + B, C + D
     return jnp.sum(system.A * x[None], axis=1) + system.B * error, jnp.sum(system.C * x) + system.D * error
 
 
@@ -31,7 +54,7 @@ def per_sample(coefficients: Coefficients, dt: float | None) -> Matrices:
     if "num" in given:
         return _companion(given["num"], given["den"], dt or 1.0)
     A, B = given["A"] * (dt or 1.0), given["B"] * (dt or 1.0)
-    return Matrices(A, B, given["C"], given.get("D", jnp.zeros(())))
+    return Matrices(A, B, given["C"], given.get("D", jnp.zeros((*given["C"].shape[:-1], *B.shape[1:]))))
 
 
 def tustin(coefficients: Coefficients, dt: float) -> Matrices:
@@ -46,13 +69,13 @@ def sampled(coefficients: Coefficients, hold: float | None) -> Matrices:
     A, B, C, D = per_sample(coefficients, hold)
     if hold is None or not B.size:
         return Matrices(A, B, C, D)
-    n = len(B)
+    n, columns = len(B), B.reshape(len(B), -1)
     # B is taken out at unit size, so that the input's units do not set the number of squarings.
-    size = jnp.maximum(jnp.max(jnp.abs(B)), jnp.finfo(B.dtype).tiny)
+    size = jnp.maximum(jnp.max(jnp.abs(columns), axis=0, keepdims=True), jnp.finfo(B.dtype).tiny)
     exponential = jax.scipy.linalg.expm(
-        jnp.zeros((n + 1, n + 1)).at[:n, :n].set(A).at[:n, n].set(B / size), max_squarings=40
+        jnp.pad(jnp.hstack([A, columns / size]), [(0, size.size), (0, 0)]), max_squarings=40
     )
-    return Matrices(exponential[:n, :n], exponential[:n, n] * size, C, D)
+    return Matrices(exponential[:n, :n], (exponential[:n, n:] * size).reshape(B.shape), C, D)
 
 
 def _companion(num: Array, den: Array, dt: float) -> Matrices:

@@ -1,5 +1,6 @@
 """A plant from a measured frequency response."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,12 +14,15 @@ from numpy.typing import ArrayLike
 from jilc.checks import Value, choice, count, is_traced, real
 from jilc.errors import InputError, warn
 from jilc.plants.base import Origin, Plant, Scalar, Step
+from jilc.plants.channels import MOST, Channels
 from jilc.plants.linear_systems import Matrices, control
+from jilc.plants.measured_grid import MeasuredGrid
 from jilc.plants.response_fit import POOR, best_fit, drawn_near, samples_of
 from jilc.plants.vector_fitting import Modes, Samples, fitted
 
 LOOPS = ("open", "closed")
 _FEWEST, _MOST_RESPONSES, _DRAWS = 8, 200, 32
+_SLIGHT = 0.02
 
 
 def from_frf(
@@ -31,7 +35,7 @@ def from_frf(
     order: int | None = None,
     delay: int | None = None,
     continuous: bool | None = None,
-) -> "Measured":
+) -> Any:
     """A plant from a measured frequency response. It is a fit of poles, zeros and a delay to the data.
 
     With an `uncertainty`, or several responses, the plant brings `alternatives`. `tune`, `compare`,
@@ -39,12 +43,13 @@ def from_frf(
 
     Args:
         hertz: the frequencies, at any spacing. Those above 1/(2·dt) are left out.
-        response: the complex output over the input at each, or several such rows.
+        response: the complex output over the input at each, or several such rows. On several axes it
+            is [frequencies, outputs, inputs], or several of those. A path that is all zeros is left out.
         dt: the machine's sampling time in seconds.
         loop: "open" for the plant alone. "closed" for the response from the feedforward input to the
             output, measured with the controller running. In both cases, give `Problem` that controller.
         uncertainty: how far the true response may be off, as a share of its size: one number, or one for
-            each frequency.
+            each frequency. On several axes it may be shaped like one response.
         order: how many poles to fit. By default, as many as the data support.
         delay: the dead time in samples, beyond the usual one. By default, the data decide.
         continuous: whether the response lacks the hold of a sampled input, as that of a continuous model
@@ -57,6 +62,70 @@ def from_frf(
         [0.0, 0.2, 0.16, 0.128]
     """
     dt, loop = float(real("dt", dt, sign="positive")), choice("loop", loop, LOOPS)
+    fit = functools.partial(_path, hertz, dt=dt, loop=loop, order=order, delay=delay, continuous=continuous)
+    plant = fit(response, uncertainty) if _rank(response) < 3 else _grid(fit, hertz, response, uncertainty)
+    for doubt in plant.origin.warnings:
+        warn(doubt)
+    return plant
+
+
+def _rank(response: Any) -> int:
+    try:
+        return np.ndim(response)
+    except ValueError:
+        return 0
+
+
+def _grid(fit: Callable[..., "Measured"], hertz: Any, response: Any, uncertainty: Any) -> Any:
+    size, shape = np.size(hertz), np.shape(response)
+    rows = np.asarray(response).reshape(-1, *shape[-3:])
+    if rows.shape[1] != size == shape[-1]:  # As python-control lays it out.
+        rows = np.moveaxis(rows, -1, 1)
+    if len(shape) > 4 or rows.shape[1] != size or max(rows.shape[2:]) > MOST:
+        raise InputError(
+            f"response has shape {shape}. On several axes, give [{size} frequencies, outputs, inputs]."
+        )
+    if np.ndim(uncertainty) > 1 and np.shape(uncertainty) != rows.shape[1:]:
+        raise InputError(f"uncertainty must be a number, [{size}] or {list(rows.shape[1:])}.")
+    channels, fits, doubts = Channels.of(rows.shape[3], rows.shape[2]), {}, []
+    for i, j in np.argwhere(np.any(rows != 0, axis=(0, 1))).tolist():
+        path = f"From {channels.inputs[j]} to {channels.outputs[i]}: " * channels.several
+        try:
+            fits[i, j] = fit(
+                rows[..., i, j], np.asarray(uncertainty)[:, i, j] if np.ndim(uncertainty) > 1 else uncertainty
+            )
+        except InputError as error:
+            raise InputError(f"{path}{error}") from error
+        doubts += [path + doubt for doubt in fits[i, j].origin.warnings if not _is_slight(rows[0], i, j)]
+    if not fits:
+        raise InputError(
+            "The response is all zeros. Give complex numbers: magnitude·exp(1j·phase in radians)."
+        )
+    if not channels.several:
+        return fits[0, 0]
+    plant = MeasuredGrid.of(fits, channels, together=len(rows) > 1)
+    return plant.with_origin(Origin(tuple(doubts), (-np.inf, np.inf)))
+
+
+def _is_slight(response: np.ndarray, i: int, j: int) -> bool:
+    """Whether two axes hardly couple, in any units. Such a path is mostly noise, and its misfit no fault."""
+    if i == j or max(i, j) >= min(response.shape[1:]):
+        return False
+    across, own = (np.abs(response[:, i, a] * response[:, j, b]) for a, b in ((j, i), (i, j)))
+    return bool(across.any() and np.nanmedian(across / (own + 1e-300)) < _SLIGHT**2)
+
+
+def _path(
+    hertz: Any,
+    response: Any,
+    uncertainty: Any,
+    *,
+    dt: float,
+    loop: str,
+    order: Any,
+    delay: Any,
+    continuous: Any,
+) -> "Measured":
     angles, rows, shares = _checked(hertz, response, uncertainty, dt)
     order = None if order is None else count("order", order, 1, len(angles) // 2)
     delay = None if delay is None else count("delay", delay, 0, 10_000)
@@ -73,8 +142,6 @@ def from_frf(
             radius = np.interp(samples.angles, angles, shares) * np.abs(nominal.at(samples.angles))
             near = [drawn_near(samples, fit, radius, max(2, _DRAWS // len(fits))) for fit in fits]
             fits = [draw for draws in near for draw in draws]
-    for doubt in doubts:
-        warn(doubt)
     params = [_params(fit, max(len(fit.poles) for fit in fits)) for fit in fits]
     models = jax.tree.map(lambda *leaves: np.stack(leaves), *params) if len(fits) > 1 else None
     plant = Measured(params[0], models, max(nominal.form.lag, 0), dt, loop, nominal.form.order)

@@ -3,9 +3,18 @@
 import numpy as np
 import scipy
 
-from jilc.plants.linear_systems import Matrices
+from jilc.plants.linear_systems import Matrices, narrowed
+from jilc.plants.system_grid import joined
 
 MOST_STATES = 48
+
+
+def realised_paths(response: np.ndarray) -> tuple[Matrices, float]:
+    """`realised` for a response [T] or [T, outputs, inputs], a path at a time, with the largest miss."""
+    paths = np.moveaxis(response.reshape(len(response), *(response.shape[1:] or (1, 1))), 0, -1)
+    found = [[realised(path) if path.any() else (None, 0.0) for path in row] for row in paths]
+    system = joined([[each for each, _ in row] for row in found])
+    return narrowed(system), max(miss for row in found for _, miss in row)
 
 
 def realised(response: np.ndarray) -> tuple[Matrices, float]:

@@ -11,11 +11,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jilc import small_matrices
 from jilc.checks import Value, count, parameter, real
 from jilc.errors import InputError
-from jilc.plants.base import Plant, Scalar, Step, as_function, as_sampling_time, call, one_number
+from jilc.plants.base import Plant, Sample, Scalar, Step, as_function, as_sample, as_sampling_time, call
+from jilc.plants.channels import Channels, Names, as_names, returned_size, size_of
 from jilc.plants.params import as_params
 
 State = Float[Array, " n"]
@@ -28,30 +31,65 @@ class _StateAttributes:
 
 
 class _StatePlant(Plant, _StateAttributes):
+    inputs: Names = eqx.field(static=True, default=1, converter=lambda n: as_names("inputs", n), kw_only=True)
+    outputs: Names | None = eqx.field(
+        static=True,
+        default=None,
+        converter=lambda n: n if n is None else as_names("outputs", n),
+        kw_only=True,
+    )
+    _takes_a_number: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
+
     @abc.abstractmethod
-    def _advance(self, t: Step, x: State, u: Scalar) -> State: ...
+    def _advance(self, t: Step, x: State, u: Sample) -> State: ...
 
     def _time(self, t: Step) -> Array:
         return t
 
-    def _observe(self, t: Step, x: State) -> Scalar:
-        return one_number("output", call(self.output, self._time(t), x, params=self.params), x)
+    def _observe(self, t: Step, x: State) -> Sample:
+        return as_sample("output", self._returned(t, x), x, self.channels.y_shape)
+
+    def _returned(self, t: Step, x: State) -> Array:
+        return call(self.output, self._time(t), x, params=self.params)
 
     def __check_init__(self) -> None:
-        if self.shift is not None and self.shift.shape != self.x0.shape:
-            raise InputError(f"shift must have the shape of x0, {self.x0.shape}, but has {self.shift.shape}.")
+        t, x0 = np.zeros((), int), self.x0
+        outputs = self.outputs or returned_size(type(self)._returned, self, t, x0) or 1
+        object.__setattr__(self, "_channels", channels := Channels.of(self.inputs, outputs))
+        if channels.several and size_of(self.inputs) == 1:  # Its code may treat a lone input either way.
+            fails = returned_size(type(self)._advance, self, t, x0, np.zeros(1)) is None
+            object.__setattr__(self, "_takes_a_number", fails)
+        if self.shift is not None and self.shift.shape != (wanted := (*x0.shape, *channels.y_shape)):
+            each = ", with a column for each output" * channels.several
+            raise InputError(f"shift must have the shape of x0{each}, {wanted}, but has {self.shift.shape}.")
 
-    def start(self, delta: Scalar) -> tuple[State, Scalar]:
+    def start(self, delta: Sample) -> tuple[State, Sample]:
         t, x0 = jnp.zeros((), int), jnp.asarray(self.x0)
+        if self.channels.several:
+            slopes = jax.jacrev(lambda x: self._observe(t, x))(x0).reshape(len(delta), -1)
+            directions = slopes.T if self.shift is None else jnp.reshape(self.shift, (-1, len(delta)))
+            x = x0 + _shifted_by(slopes, directions, delta).reshape(x0.shape)
+            return x, self._observe(t, x)
         slope = jax.grad(lambda x: self._observe(t, x))(x0)
         direction = slope if self.shift is None else self.shift
         reach = jnp.sum(slope * direction)
         x = x0 + direction * jnp.where(reach == 0, 0, delta / jnp.where(reach == 0, 1, reach))
         return x, self._observe(t, x)
 
-    def step(self, t: Step, x: State, u: Scalar, w: Scalar) -> tuple[State, Scalar]:
-        x = self._advance(t, x, u)
+    def step(self, t: Step, x: State, u: Sample, w: Sample) -> tuple[State, Sample]:
+        x = self._advance(t, x, u[0] if self._takes_a_number else u)
         return x, self._observe(t + 1, x) + w
+
+
+def _shifted_by(slopes: Array, directions: Array, delta: Array) -> Array:
+    """The move along `directions` that shifts each output by its δ, as nearly as the states allow."""
+    reach = small_matrices.product(slopes, directions)
+    own = jnp.abs(jnp.diagonal(reach))
+    unit = jnp.sqrt(jnp.where(own > 0, own, 1))[:, None]
+    reach = reach / unit / unit.T
+    normal = small_matrices.product(reach.T, reach) + jnp.finfo(own.dtype).eps ** 0.75 * jnp.eye(len(own))
+    amounts = small_matrices.solve(normal, small_matrices.product(reach.T, delta[:, None] / unit))
+    return small_matrices.product(directions, amounts / unit)[:, 0]
 
 
 def _like_state(name: str, value: Any, x: State) -> State:
@@ -67,6 +105,9 @@ class StateSpace(_StatePlant):
     Args:
         x0: the state at the start of each trial.
         shift: the direction in which a random initial shift δ moves x0. By default, the output's gradient.
+            On several axes it has a column for each output.
+        inputs: how many inputs there are, or their names. With several, u is a vector.
+        outputs: the names of the outputs. They are counted from what `output` returns.
 
     Examples:
         >>> plant = jilc.StateSpace(lambda t, x, u, p: 0.5 * x + u, lambda t, x, p: x[0], x0=[0.0])
@@ -77,9 +118,9 @@ class StateSpace(_StatePlant):
     x0: Value = parameter("x0", (0, 1))
     params: PyTree = eqx.field(default=None, converter=as_params)
     dt: float | None = eqx.field(static=True, default=None, converter=as_sampling_time, kw_only=True)
-    shift: Value = parameter("shift", (0, 1), optional=True, default=None, kw_only=True)
+    shift: Value = parameter("shift", (0, 1, 2), optional=True, default=None, kw_only=True)
 
-    def _advance(self, t: Step, x: State, u: Scalar) -> State:
+    def _advance(self, t: Step, x: State, u: Sample) -> State:
         return _like_state("update", call(self.update, t, x, u, params=self.params), x)
 
 
@@ -87,7 +128,8 @@ class ODE(_StatePlant):
     """A continuous plant: dx/dt = rhs(t, x, u, params) and y = output(t, x, params). t is in seconds.
 
     The input is held over `dt`. Each sample takes `substeps` classical Runge-Kutta steps, so
-    dt / substeps should be well below the plant's shortest time constant.
+    dt / substeps should be well below the plant's shortest time constant. The other arguments are as
+    for `StateSpace`.
 
     Examples:
         >>> plant = jilc.ODE(lambda t, x, u, p: u - x, lambda t, x, p: x[0], x0=[0.0], dt=0.1)
@@ -101,7 +143,7 @@ class ODE(_StatePlant):
     substeps: int = eqx.field(
         static=True, default=8, converter=lambda n: count("substeps", n, 1), kw_only=True
     )
-    shift: Value = parameter("shift", (0, 1), optional=True, default=None, kw_only=True)
+    shift: Value = parameter("shift", (0, 1, 2), optional=True, default=None, kw_only=True)
 
     def _time(self, t: Step) -> Array:
         return t.astype(float) * self.dt
@@ -109,7 +151,7 @@ class ODE(_StatePlant):
     def refined(self, factor: int) -> Plant:
         return self._with(substeps=self.substeps * factor)
 
-    def _advance(self, t: Step, x: State, u: Scalar) -> State:
+    def _advance(self, t: Step, x: State, u: Sample) -> State:
         h = self.dt / self.substeps
 
         def slope(time: Scalar, x: State) -> State:

@@ -7,7 +7,8 @@ import numpy as np
 from jilc.checks import is_traced, real
 from jilc.errors import InputError, warn
 from jilc.plants.base import as_sampling_time
-from jilc.plants.linear_systems import Coefficients
+from jilc.plants.linear_systems import Coefficients, Matrices, narrowed
+from jilc.plants.system_grid import joined, realisation, without_hidden_growth
 
 _AS_ZEROS_AND_POLES = "If it is (zeros, poles, gain), pass scipy.signal.ZerosPolesGain(zeros, poles, gain)."
 _UNSPECIFIED = object()
@@ -17,14 +18,19 @@ def read_system(system: Any, dt: float | None) -> tuple[Coefficients, bool, floa
     """The coefficients, whether the system is continuous, and the sampling time."""
     dt = as_sampling_time(dt)
     parts, own_dt = _parts(system, dt)
-    coefficients = _transfer_function(*parts) if len(parts) == 2 else _state_space(*parts)
-    static = "den" in coefficients and coefficients["den"].size == 1
+    grid = _transfer_functions(*parts) if len(parts) == 2 else None
+    if grid is not None:
+        entries = [[each and realisation(each["num"], each["den"]) for each in row] for row in grid]
+        coefficients = joined(entries)._asdict()
+    else:
+        coefficients = _transfer_function(*parts) if len(parts) == 2 else _state_space(*parts)
+    static = _is_static(coefficients)
     if own_dt is _UNSPECIFIED:
         own_dt = True if static else _time_base(dt)
     if own_dt is None or (own_dt is not True and own_dt == 0):
         if dt is None and not static:
             raise InputError("A continuous system needs a sampling time: pass dt, in seconds.")
-        return coefficients, not static, dt
+        return _reduced(coefficients, True) if grid else coefficients, not static, dt
     if own_dt is not True:
         own_dt = float(real("dt", own_dt, sign="positive"))
         if dt is not None and not _same(dt, own_dt):
@@ -32,7 +38,53 @@ def read_system(system: Any, dt: float | None) -> tuple[Coefficients, bool, floa
         dt = own_dt
     if "num" in coefficients and not is_traced(coefficients):
         coefficients["num"] = _without_residue(coefficients["num"], coefficients["den"])
-    return coefficients, False, dt
+    return _reduced(coefficients, False) if grid else coefficients, False, dt
+
+
+def labels_of(system: Any) -> tuple[list[str] | None, list[str] | None]:
+    """The names of a python-control system's inputs and outputs, unless they are its defaults."""
+    inputs, outputs = (getattr(system, f"{side}_labels", None) for side in ("input", "output"))
+    named = [
+        names if names and not any(x.endswith(f"[{i}]") for i, x in enumerate(names)) else None
+        for names in (inputs, outputs)
+    ]
+    return (None, None) if set(named[0] or ()) & set(named[1] or ()) else (named[0], named[1])
+
+
+def _is_static(coefficients: Coefficients) -> bool:
+    if "den" in coefficients:
+        return coefficients["den"].size == 1
+    B = coefficients["B"]
+    return B.ndim == 2 and not is_traced(B) and not B.any()
+
+
+def _reduced(coefficients: Coefficients, continuous: bool) -> Coefficients:
+    return without_hidden_growth(Matrices(**coefficients), continuous)._asdict()
+
+
+def _transfer_functions(num: Any, den: Any) -> list[list[Coefficients | None]] | None:
+    """Those of several axes, [output][input]. None if there is only one."""
+
+    def depth(value: Any) -> int:
+        nested = isinstance(value, list | tuple) or np.ndim(value) > 0
+        return 1 + depth(value[0]) if nested and len(value) else 0
+
+    if depth(num) == 2 and depth(den) == 1 and len(num) > 1:  # SciPy's form for one input.
+        num, den = [[row] for row in num], [[den]] * len(num)
+    if depth(num) < 3 or (len(num), len(num[0])) == (1, 1):
+        return None
+    if is_traced(num, den):
+        raise InputError("Transfer functions of several axes cannot be traced. Give (A, B, C, D).")
+    den = [[den] * len(num[0])] * len(num) if depth(den) == 1 else den
+    if depth(den) != 3 or len(den) != len(num) or {len(row) for row in (*num, *den)} != {len(num[0])}:
+        raise InputError("On several axes, num and den need a polynomial for each output and each input.")
+    return [
+        [
+            _transfer_function(a, b) if real("num", a, (0, 1)).any() else None
+            for a, b in zip(*rows, strict=True)
+        ]
+        for rows in zip(num, den, strict=True)
+    ]
 
 
 def _time_base(dt: float | None) -> bool | None:
@@ -49,20 +101,21 @@ def _parts(system: Any, dt: float | None) -> tuple[tuple[Any, ...], Any]:
     """(num, den) or (A, B, C, D), and the system's own dt."""
     if isinstance(system, tuple | list) and 2 <= len(system) <= 5:
         return _from_tuple(tuple(system), dt)
-    if getattr(system, "ninputs", 1) != 1 or getattr(system, "noutputs", 1) != 1:
-        raise InputError("The system must have one input and one output. Select a channel: system[0, 0].")
     own_dt = getattr(system, "dt", None)
     own_dt = _UNSPECIFIED if own_dt is None and hasattr(system, "ninputs") else own_dt
     if hasattr(system, "A") and hasattr(system, "dt"):
         return (system.A, system.B, system.C, system.D), own_dt
     if hasattr(system, "ninputs") and hasattr(system, "num"):
-        return (system.num[0][0], system.den[0][0]), own_dt
+        several = system.ninputs * system.noutputs > 1
+        return (system.num, system.den) if several else (system.num[0][0], system.den[0][0]), own_dt
     if hasattr(system, "poles") and hasattr(system, "gain"):
         return _multiplied_out(system.zeros, system.poles, system.gain), own_dt
     if hasattr(system, "to_tf"):
         return (system.num, system.den), own_dt
     if isinstance(system, int | float) or getattr(system, "shape", None) == ():
         return (system, 1.0), True
+    if len(getattr(system, "shape", ())) == 2:
+        return ([], [], [], system), True
     raise InputError(
         f"Cannot read a {type(system).__name__} as a linear system. Pass one from python-control or "
         "scipy.signal, or a tuple (num, den) or (A, B, C, D), with dt as a last entry if it is discrete."
@@ -118,10 +171,10 @@ def _same(dt: float, other: Any) -> bool:
 def _transfer_function(num: Any, den: Any) -> Coefficients:
     coefficients = {}
     for name, value in (("num", num), ("den", den)):
-        polynomial = real(name, value, (0, 1, 2))
-        if polynomial.ndim == 2 and len(polynomial) > 1:
+        polynomial = real(name, value, (0, 1, 2, 3))
+        if polynomial.ndim > 1 and len(polynomial) > 1:
             raise InputError(
-                f"{name} has {len(polynomial)} rows, but the system must have one output. Select one."
+                f"{name} has {len(polynomial)} rows. On several axes, give num and den as [output][input]."
             )
         polynomial = polynomial.reshape(-1)
         coefficients[name] = polynomial if is_traced(polynomial) else np.trim_zeros(polynomial, "f")
@@ -156,12 +209,27 @@ def _without_residue(num: np.ndarray, den: np.ndarray) -> np.ndarray:
 
 def _state_space(A: Any, B: Any, C: Any, D: Any) -> Coefficients:
     if all(getattr(part, "size", None) == 0 or (type(part) is list and not part) for part in (A, B, C)):
-        return _transfer_function(D, 1.0)
+        if np.size(D) == 1:
+            return _transfer_function(D, 1.0)
+        D = real("D", D, (2,))  # One idle state gives a static gain its shapes.
+        return {"A": np.zeros((1, 1)), "B": np.zeros((1, D.shape[1])), "C": np.zeros((len(D), 1)), "D": D}
     A, B, C, D = (real(name, value, (0, 1, 2)) for name, value in zip("ABCD", (A, B, C, D), strict=True))
-    n = B.size
-    if A.size != n * n or (n > 1 and A.shape != (n, n)) or C.size != n or D.size != 1:
+    n = len(A) if A.ndim else 1
+    p, m = C.size // n, B.size // n
+    # A single row or column may be given either way round.
+    fits = [
+        A.size == n * n and (n == 1 or A.ndim == 2),
+        B.size == n or B.shape == (n, m) or (n == 1 and B.ndim == 1),
+        C.size == n or C.shape == (p, n) or (n == 1 and C.ndim == 1),
+        D.shape == (p, m)
+        or (D.size == p * m and min(p, m) == 1)
+        or (D.size == 1 and not is_traced(D) and not D.any()),
+    ]
+    if not all(fits):
         raise InputError(
-            "With one input and one output, A is [n, n], B and C have n entries and D has one. "
-            f"These have the shapes {A.shape}, {B.shape}, {C.shape} and {D.shape}."
+            "A is [n, n], B [n, inputs], C [outputs, n] and D [outputs, inputs]. With one input and one output, "
+            f"B and C have n entries and D has one. These have the shapes {A.shape}, {B.shape}, {C.shape} and "
+            f"{D.shape}."
         )
-    return {"A": A.reshape(n, n), "B": B.reshape(n), "C": C.reshape(n), "D": D.reshape(())}
+    D = D.reshape(p, m) if D.size == p * m else np.zeros((p, m))
+    return narrowed(Matrices(A.reshape(n, n), B.reshape(n, m), C.reshape(p, n), D))._asdict()

@@ -32,8 +32,24 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return panels(width=6.0, height=4.0)[1][0] if ax is None else ax
 
 
-def three_axes(axes: Any) -> list[Axes]:
-    found = panels(3)[1] if axes is None else list(np.ravel(axes))
+def stacked(ax: Axes, count: int) -> list[Axes]:
+    """`ax` itself or, for several channels, a panel for each in its place. It keeps the title."""
+    if count == 1:
+        return [ax]
+    ax.set_axis_off()
+    rows = [
+        ax.inset_axes((0, 1 - (i + 1) / count, 1, 0.86 / count + 0.06 * (i == 0) / count))
+        for i in range(count)
+    ]
+    for row in rows:
+        row.grid(alpha=0.25)
+        row.spines[["top", "right"]].set_visible(False)
+        row.tick_params(labelbottom=row is rows[-1])
+    return rows
+
+
+def three_axes(axes: Any, channels: int = 1) -> list[Axes]:
+    found = panels(3, height=max(3.6, 1.0 + 1.7 * channels))[1] if axes is None else list(np.ravel(axes))
     if len(found) != 3:
         raise InputError(f"This figure takes three axes, but got {len(found)}. Leave them out for new ones.")
     return found

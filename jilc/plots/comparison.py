@@ -3,7 +3,7 @@
 from matplotlib.axes import Axes
 
 from jilc.plots.canvas import AMBER, MAIN, OTHER, PINK, THIRD, literal, panels
-from jilc.plots.curves import on_log_axis, over_trials
+from jilc.plots.curves import error_label, on_log_axis, over_trials
 from jilc.plots.tuning import mark_look_ahead
 from jilc.tuner.result import Tuning
 
@@ -21,7 +21,9 @@ def draw_comparison(ranking: dict[str, Tuning], ax: Axes | None = None) -> Axes:
             linewidth=1.4,
             label=f"{rank + 1}. {literal(name)}" + ("" if tuning.feasible else " (infeasible)"),
         )
-    over_trials(ax, "median RMS error" if best.validation.samples > 1 else "RMS error")
+    over_trials(
+        ax, error_label("median " * (best.validation.samples > 1) + "RMS error", best.problem.channels)
+    )
     mark_look_ahead(ax, best.trials, best.validation)
     ax.set_title("Tuned laws; a dashed one uses a model")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jilc.plots.canvas import GUIDE, MAIN, OTHER, axes_or_new, literal, three_axes
+from jilc.plants.channels import ONE_AXIS, Channels
+from jilc.plots.canvas import GUIDE, MAIN, OTHER, axes_or_new, literal, stacked, three_axes
 from jilc.simulation.problem import Problem
 from jilc.studies.statistics import quantiles
 
@@ -49,35 +50,66 @@ def draw_bands(rms_error: np.ndarray, ax: Axes | None = None, **style: Any) -> A
     return ax
 
 
-def draw_tracking(ax: Axes, reference: np.ndarray, dt: float | None, outputs: dict[str, np.ndarray]) -> None:
+def draw_tracking(
+    ax: Axes,
+    reference: np.ndarray,
+    dt: float | None,
+    outputs: dict[str, np.ndarray],
+    channels: Channels = ONE_AXIS,
+    weights: np.ndarray | None = None,
+) -> None:
     """The reference and up to two outputs, each ending at t = T. The last is the one that matters."""
-    times = np.arange(len(reference)) * (dt or 1)
-    ax.plot(times, reference, color=GUIDE, linewidth=3.5, alpha=0.35, label="reference")
-    for (name, y), colour in zip(outputs.items(), (OTHER, MAIN)[-len(outputs) :], strict=False):
-        ax.plot(times[-len(y) :], np.clip(y, -1e30, 1e30), color=colour, linewidth=1.1, label=literal(name))
-    room, (low, high) = np.ptp(reference) or np.max(np.abs(reference)), ax.get_ylim()
-    if room:  # An output that runs away must not flatten the reference.
-        ax.set_ylim(max(low, np.min(reference) - room), min(high, np.max(reference) + room))
-    ax.set(xlabel="time (s)" if dt else "sample", ylabel="output")
-    ax.legend(frameon=False)
+    times, rows = np.arange(len(reference)) * (dt or 1), stacked(ax, len(channels.outputs))
+    for i, row in enumerate(rows):
+        wanted = reference.reshape(len(times), -1)[:, i]
+        counts = np.ones(len(times), bool) if weights is None else weights.reshape(len(times), -1)[:, i] > 0
+        alone = counts & ~np.append(counts[1:], False) & ~np.append(False, counts[:-1])
+        marks = {"marker": "o", "markevery": alone.tolist(), "markersize": 8} if alone.any() else {}
+        row.plot(
+            times,
+            np.where(counts, wanted, np.nan),
+            color=GUIDE,
+            linewidth=3.5,
+            alpha=0.35,
+            label="reference",
+            **marks,
+        )
+        for (name, y), colour in zip(outputs.items(), (OTHER, MAIN)[-len(outputs) :], strict=False):
+            shown = np.clip(np.reshape(y, (len(y), -1))[:, i], -1e30, 1e30)
+            row.plot(times[-len(y) :], shown, color=colour, linewidth=1.1, label=literal(name))
+        room, (low, high) = np.ptp(wanted) or np.max(np.abs(wanted)), row.get_ylim()
+        if room:  # An output that runs away must not flatten the reference.
+            row.set_ylim(max(low, np.min(wanted) - room), min(high, np.max(wanted) + room))
+        row.set_ylabel("output" if channels.outputs == ONE_AXIS.outputs else literal(channels.outputs[i]))
+    rows[-1].set_xlabel("time (s)" if dt else "sample")
+    rows[0].legend(frameon=False)
 
 
-def draw_input(ax: Axes, u: np.ndarray, dt: float | None) -> None:
-    ax.stairs(u, np.arange(len(u) + 1) * (dt or 1), baseline=None, color=MAIN, linewidth=1.1)
-    ax.set(xlabel="time (s)" if dt else "sample", ylabel="input")
+def draw_input(ax: Axes, u: np.ndarray, dt: float | None, channels: Channels = ONE_AXIS) -> None:
+    rows = stacked(ax, len(channels.inputs))
+    for row, name, column in zip(rows, channels.inputs, u.reshape(len(u), -1).T, strict=True):
+        row.stairs(column, np.arange(len(u) + 1) * (dt or 1), baseline=None, color=MAIN, linewidth=1.1)
+        row.set_ylabel("input" if channels.inputs == ONE_AXIS.inputs else literal(name))
+    rows[-1].set_xlabel("time (s)" if dt else "sample")
+
+
+def error_label(quantity: str, channels: Channels) -> str:
+    return quantity + ", over each output's scale" * (len(channels.outputs) > 1)
 
 
 def draw_run(problem: Problem, run: Any, axes: Any = None) -> list[Axes]:
     """A run's learning curves, its last output and its last input."""
-    axes = three_axes(axes)
+    axes = three_axes(axes, max(problem.channels.counts))
     for curve, name, colour in ((run.max_error, "largest", OTHER), (run.rms_error, "RMS", MAIN)):
         draw_band(axes[0], np.tile(curve, (3, 1)), name, color=colour)
-    over_trials(axes[0], "error")
+    over_trials(axes[0], error_label("error", problem.channels))
     axes[0].legend(frameon=False)
     axes[0].set_title("Learning" if run.status.ok else f"Learning: {run.status}")
     last = len(run.rms_error) - 1 if run.status.ok else max(int(run.status.diverged_at) - 1, 0)
-    draw_tracking(axes[1], problem.reference, problem.plant.dt, {"output": run.y})
+    draw_tracking(
+        axes[1], problem.reference, problem.plant.dt, {"output": run.y}, problem.channels, problem.weights
+    )
     axes[1].set_title(f"Tracking in trial {last}")
-    draw_input(axes[2], np.asarray(run.u), problem.plant.dt)
+    draw_input(axes[2], np.asarray(run.u), problem.plant.dt, problem.channels)
     axes[2].set_title(f"Input in trial {last}")
     return axes

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from jilc.plots.canvas import AMBER, GUIDE, MAIN, OTHER, PINK, SKY, THIRD, three_axes
-from jilc.plots.curves import draw_band, draw_tracking, on_log_axis, over_trials
+from jilc.plots.curves import draw_band, draw_tracking, error_label, on_log_axis, over_trials
 from jilc.simulation.problem import Problem
 from jilc.tuner.outcome import Milestone, Validation
 from jilc.tuner.state import Step
@@ -31,7 +31,7 @@ def draw_tuning(
     steps: Sequence[Step],
     axes: Any,
 ) -> Any:
-    axes, first, last = three_axes(axes), milestones[0], milestones[-1]
+    axes, first, last = three_axes(axes, len(problem.channels.outputs)), milestones[0], milestones[-1]
     between = [(each, THIRD) for each in milestones[1:-1] if each.outcome is found.unannealed]
     shown = [(first, OTHER), *between, (last, MAIN)]
     for each, colour in shown:
@@ -41,12 +41,12 @@ def draw_tuning(
         axes[0].axhline(floor, color="black", linestyle=":", linewidth=1, label="yardstick")
     if found.yardstick is not None:
         levels.append((found.yardstick.value, "yardstick", "black"))
-    over_trials(axes[0])
+    over_trials(axes[0], error_label("RMS error", problem.channels))
     mark_look_ahead(axes[0], trials, found)
     axes[0].legend(frameon=False)
     axes[0].set_title("Learning" + (": median, and 5% to 95%" if found.samples > 1 else ""))
     outputs = {each.name: each.outcome.y for each in (first, last)}
-    draw_tracking(axes[1], problem.reference, problem.plant.dt, outputs)
+    draw_tracking(axes[1], problem.reference, problem.plant.dt, outputs, problem.channels, problem.weights)
     axes[1].set_title(f"Tracking in trial {trials}")
     _draw_search(axes[2], steps, levels)
     return axes

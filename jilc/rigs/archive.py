@@ -22,6 +22,7 @@ from jilc.rigs.journal import Trial
 
 _SIGNALS = ("asked", "u", "y")
 _TEXTS = ("digest", "output_digest", "note")
+_SINCE_4 = ("length", "move")
 _UNREADABLE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile)
 
 
@@ -30,7 +31,7 @@ class Archive:
         whole = Path(os.path.realpath(rig_file))
         self.folder = whole.with_name(f"{whole.name}.trials")
 
-    def store(self, trials: tuple[Trial, ...]) -> dict[str, Any]:
+    def store(self, trials: tuple[Trial, ...], version: int) -> dict[str, Any]:
         """Write those that are not there yet. It returns the index of them all."""
         present = self._names()
         for trial in trials:
@@ -41,10 +42,10 @@ class Archive:
                 )
         return {
             key: [getattr(trial, key) for trial in trials]
-            for key in (*_TEXTS, "undone", "rms_error", "max_error")
+            for key in (*_TEXTS, "undone", "rms_error", "max_error", *_SINCE_4 * (version > 3))
         }
 
-    def trials(self, index: Any, count: int) -> tuple[Trial, ...]:
+    def trials(self, index: Any, count: int, version: int) -> tuple[Trial, ...]:
         """Their signals are read only when they are used."""
         columns: dict[str, Any] = {key: entry_of(index, key, list) for key in (*_TEXTS, "undone")}
         for key, column in columns.items():
@@ -52,6 +53,9 @@ class Archive:
                 raise InputError(f"the index's {key!r} does not match its 'count' of {count} trials.")
         for key in ("rms_error", "max_error"):
             columns[key] = array_of(index, key, (count,), sign="non-negative", infinite=True).tolist()
+        for key in _SINCE_4 * (version > 3):
+            if len(columns.setdefault(key, entry_of(index, key, list))) != count:
+                raise InputError(f"the index's {key!r} does not match its 'count' of {count} trials.")
         if missing := {f"{digest}.npz" for digest in columns["digest"]} - self._names():
             raise InputError(
                 f"{len(missing)} of its trials are missing from {self.folder}. That folder belongs to the "

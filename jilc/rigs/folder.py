@@ -24,6 +24,7 @@ from jilc.held_files import explained, patiently
 from jilc.plants.base import Plant
 from jilc.rigs.rig import Rig
 from jilc.rigs.rig_file import NAME
+from jilc.signals.channels import identifier
 from jilc.signals.writing import encoded
 
 FORMAT, VERSION = "jilc.rig-folder", 2
@@ -50,6 +51,9 @@ class Folder:
     @contextlib.contextmanager
     def created(cls, path: Path, rig: Rig, layout: Layout) -> Iterator[Self]:
         folder = cls(path, rig, _checked(layout))
+        folder._encoded(
+            folder.next_input, rig.ask()
+        )  # Refuse names that the format cannot hold, before any file.
         with locked(path / NAME):
             if (path / NAME).exists():
                 raise InputError(
@@ -113,7 +117,7 @@ class Folder:
         """Update the best input, and remove a stopped rig's next one. Returns what is stale, and why."""
         rig, stale = self.rig, {}
         try:
-            if rig.trials:
+            if rig._journal.current:
                 self._write(self.best_input, rig.best_input())
             else:
                 _remove(self.best_input)
@@ -131,9 +135,15 @@ class Folder:
         stop = f" But stop the machine. {self.rig.stopped}" if self.rig.stopped else ""
         return f"The rig is as it was, so repeat the command.{stop}"
 
+    def _encoded(self, path: Path, u: np.ndarray) -> bytes:
+        names = self.rig.channels.inputs
+        names = tuple(map(identifier, names)) if self.layout.extension == "mat" else names
+        columns = dict(zip(names, u.reshape(len(u), -1).T, strict=True))
+        return encoded(path, columns, self.layout.header, self.layout.decimal)
+
     def _write(self, path: Path, u: np.ndarray) -> None:
         """A file that is up to date is left alone, so it may stay open elsewhere."""
-        content = encoded(path, {"u": u}, self.layout.header, self.layout.decimal)
+        content = self._encoded(path, u)
         with contextlib.suppress(OSError):
             if path.stat().st_size == len(content) and path.read_bytes() == content:
                 return

@@ -1,27 +1,33 @@
 """`Rig`: a learner that runs against the outside world."""
 
+import contextlib
 import dataclasses
+import math
 from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jilc import memory
 from jilc.atomic import PathLike
-from jilc.checks import in_working_precision, instance, is_traced
+from jilc.checks import count, instance, is_traced
 from jilc.errors import InputError
 from jilc.files.learner_file import completed
-from jilc.learners.alignment import advance, begin, fitted_to, state_size
+from jilc.learners.alignment import fitted_to, state_size
+from jilc.learners.axes import Axes
 from jilc.learners.base import Learner
 from jilc.plants.base import Plant, as_sampling_time
+from jilc.plants.channels import Channels, Names, as_names, size_of
 from jilc.plants.limits import Limits
 from jilc.rigs.guards import GROWTH_LIMIT, RigStopped, as_growth_limit, reason_to_stop, within
-from jilc.rigs.journal import Journal, Trial
+from jilc.rigs.journal import Journal, Move, Trial
+from jilc.rigs.learning import brings_feedforward, first_input_of, learned, opening_input, replayed
 from jilc.rigs.rig_file import Stamp, read_rig, write_rig
-from jilc.signals.lengths import as_input, as_output, as_vector
-from jilc.simulation.problem import reference_and_input
+from jilc.signals.lengths import as_columns, as_input, as_output
+from jilc.simulation.problem import first_input
+from jilc.simulation.scoring import reference_and_weights, require_a_sample
 
 _SAME_INPUT = 1e-6
 
@@ -33,12 +39,14 @@ class Rig:
 
     Args:
         learner: any learner. Its `delay` must be the machine's; `tune` fills that in.
-        reference: the wanted output y_d(0..T).
+        reference: the wanted output y_d(0..T). On several axes, every signal has a column for each channel.
         u0: the first input. Zero by default.
         limits: they hold on every input that the rig hands out.
         growth_limit: the rig stops when a trial's RMS error passes this multiple of the first trial's.
             None never stops it.
         dt: the sampling time, against which `jilc rig` checks the time columns of logs.
+        weights: on the squared errors, as for `Problem`.
+        inputs, outputs: on several axes, their names or their number. A tuned learner brings them.
 
     Examples:
         >>> rig = jilc.Rig(jilc.PILC(kp=0.5), reference=[0.0, 1.0, 1.0])
@@ -56,18 +64,21 @@ class Rig:
         limits: Limits | None = None,
         growth_limit: float | None = GROWTH_LIMIT,
         dt: float | None = None,
+        weights: ArrayLike | None = None,
+        inputs: Names | None = None,
+        outputs: Names | None = None,
     ) -> None:
-        if is_traced(learner, reference, u0, limits):
+        if is_traced(learner, reference, u0, limits, weights):
             raise InputError("A rig needs concrete values. Inside jit or grad, use jilc.simulate.")
         instance("limits", limits, (Limits, type(None)), "a jilc.Limits")
-        target = as_vector(reference, "the reference")
-        if u0 is not None and np.size(u0) > 1:
-            u0 = as_input(u0, len(target) - 1, "u0")
-        target, first = reference_and_input(target, u0)
-        learner = fitted_to(learner, len(first), 0)
-        memory.require(6 * state_size(learner, len(first)), f"A rig with T = {len(first)}")
+        instance("learner", learner, Learner, "a learner such as jilc.AdaptiveILC()")
+        axes = _axes_for(learner, reference, u0, inputs, outputs)
+        move = _as_move(channels := axes.channels if axes else Channels(), reference, weights, u0)
+        if limits is not None:
+            limits.check_inputs(channels.u_shape)
+        learner = fitted_to(learner, move.horizon, 0, axes)
         settings = (limits, as_growth_limit(growth_limit), as_sampling_time(dt))
-        self._open(Journal(learner, target, *settings, within(limits, first)), None)
+        self._open(_opened(Journal(learner, (move,), *settings, None)), None)
 
     def _open(self, journal: Journal, stamp: Stamp | None, leaves: list[Any] | None = None) -> None:
         self._journal, self._stamp, self._stored = journal, stamp, leaves
@@ -79,7 +90,30 @@ class Rig:
 
     @property
     def reference(self) -> np.ndarray:
+        """The current one. Setting it is `change_reference`."""
         return self._journal.reference.copy()
+
+    @reference.setter
+    def reference(self, reference: ArrayLike) -> None:
+        self.change_reference(reference)
+
+    @property
+    def references(self) -> tuple[np.ndarray, ...]:
+        """Every reference so far. A trial's `move` is its place here."""
+        return tuple(move.reference.copy() for move in self._journal.moves)
+
+    @property
+    def channels(self) -> Channels:
+        """The names of the `inputs` and the `outputs`."""
+        return self._journal.channels
+
+    @property
+    def coefficients(self) -> np.ndarray | None:
+        """What a `BasisILC` has learned so far. None for other laws."""
+        if not brings_feedforward(self.learner):
+            return None
+        found = self.learner.learned_coefficients(self._state())
+        return None if found is None else np.asarray(found)
 
     @property
     def dt(self) -> float | None:
@@ -101,6 +135,13 @@ class Rig:
         return np.array([trial.rms_error for trial in self.trials])
 
     @property
+    def rms_by_output(self) -> np.ndarray:
+        """Each output's RMS error in its own unit, [trials, outputs]."""
+        return np.reshape(
+            [self._journal.sizes(trial)[2] for trial in self.trials], (-1, len(self.channels.outputs))
+        )
+
+    @property
     def stopped(self) -> str | None:
         """Why the rig hands out no input, or None while it does."""
         return reason_to_stop(self._journal)
@@ -116,13 +157,19 @@ class Rig:
         return self._journal.next_input.copy()
 
     def best_input(self) -> np.ndarray:
-        """The input of the trial with the least RMS error, within the limits."""
-        if not self.trials:
-            raise InputError("There is no best input before the first trial. Run one.")
-        return within(self._journal.limits, self.trials[int(np.argmin(self.rms_error))].u)
+        """The input of the trial with the least RMS error on the current reference, within the limits."""
+        if (best := self._best()) is None:
+            raise InputError("There is no best input before the first trial on a reference. Run one.")
+        return within(self._journal.limits, self.trials[best].u)
 
     def tell(
-        self, y: ArrayLike, u: ArrayLike | None = None, *, repeat: bool | None = None, note: str = ""
+        self,
+        y: ArrayLike,
+        u: ArrayLike | None = None,
+        *,
+        repeat: bool | None = None,
+        note: str = "",
+        short: bool | int = False,
     ) -> None:
         """Hand in a trial, and learn from it. A trial that stops the rig is kept too.
 
@@ -132,24 +179,78 @@ class Rig:
             repeat: whether to accept a y that equals an earlier trial's in every digit. By default it
                 is accepted only if the input has not changed either, as when a simulation has converged.
             note: any text, which is kept with the trial.
+            short: that the trial was cut short, so that y and u may end early. It teaches the inputs before
+                the cut. With True, y begins as the last whole log did, or else at t = 0. A number says
+                for how many steps the trial ran.
         """
         journal, asked = self._journal, self.ask()
         instance("note", note, str, "text")
-        as_output(y, journal.horizon, "y")
-        applied = asked if u is None else as_input(u, journal.horizon, "u")
-        trial = journal.trial(asked, applied, as_vector(y, "y"), note)
+        shapes, measured = journal.channels, as_columns(y, "y", journal.channels.y_shape)
+        length = self._steps_run(len(measured), short) if short else None
+        as_output(measured, length or journal.horizon, "y", shape=shapes.y_shape)
+        applied = asked if u is None else as_columns(u, "u", shapes.u_shape)
+        if length and length <= len(applied) < journal.horizon:
+            applied = np.concatenate([applied[:length], asked[length:]])
+        applied = as_input(applied, journal.horizon, "u", shapes.u_shape)
+        trial = journal.trial(asked, applied, measured, note, length=length)
         if not repeat:
             self._refuse_repeat(trial, lenient=repeat is None)
-        state, wanted = _advance(self._told(), self._state(), trial.u, journal.error(trial.y))
-        following = within(journal.limits, wanted) if np.isfinite(wanted).all() else None
-        self._journal = dataclasses.replace(journal, records=(*journal.records, trial), next_input=following)
-        self._learned = (state,)
+        longer = dataclasses.replace(journal, records=(*journal.records, trial))
+        if journal.is_regular and length:  # From now on the law keeps another state.
+            state = replayed(dataclasses.replace(journal, records=(*journal.records, trial.taken_back())))
+        else:
+            state = self._state()
+        state, following = learned(longer, state, trial)
+        self._journal, self._learned = dataclasses.replace(longer, next_input=following), (state,)
+
+    def change_reference(
+        self, reference: ArrayLike, u0: ArrayLike | None = None, *, weights: ArrayLike | None = None
+    ) -> None:
+        """Go on with another move, of any length. The trials so far stay on file.
+
+        The learner keeps what still holds: the coefficients of a `BasisILC`, or the estimate of the plant.
+        The limit on growth counts from the new reference's first trial.
+
+        Args:
+            u0: its first input. By default, where the rig left off if it has followed this reference before,
+                and otherwise the rig's first input. A `BasisILC` adds its feedforward to that.
+            weights: those of the new reference. The old ones are not kept.
+        """
+        journal, waiting = self._journal, self.ask()
+        if is_traced(reference, u0, weights):
+            raise InputError("A rig needs concrete values. Inside jit or grad, use jilc.simulate.")
+        moves = [
+            dataclasses.replace(move, u0=first_input_of(journal, i)) for i, move in enumerate(journal.moves)
+        ]
+        moves[-1], move = (
+            dataclasses.replace(moves[-1], left=waiting),
+            _as_move(journal.channels, reference, weights, u0),
+        )
+        if u0 is None:
+            known = [
+                old.left
+                for old in moves
+                if np.array_equal(old.reference, move.reference) and not brings_feedforward(self.learner)
+            ]
+            first = first_input_of(journal, 0)
+            if not known and len(first) != move.horizon and np.any(first != first[:1]):
+                raise InputError(
+                    "The rig's first input varies in time, and does not fit this length. Give u0."
+                )
+            move = dataclasses.replace(
+                move, u0=known[-1] if known else first[np.minimum(np.arange(move.horizon), len(first) - 1)]
+            )
+        self._open(_opened(dataclasses.replace(journal, moves=(*moves, move))), self._stamp)
 
     def undo(self) -> Trial:
         """Take back the last trial, and return it. Its input is the next one again."""
         if not self.trials:
             raise InputError("There is no trial to undo.")
         last, journal = self.trials[-1], self._journal
+        if not journal.current:
+            raise InputError(
+                "The reference has changed since the last trial, so that can no longer be undone."
+            )
         records = tuple(r.taken_back() if r is last else r for r in journal.records)
         asked = within(journal.limits, last.asked)
         self._open(dataclasses.replace(journal, records=records, next_input=asked), self._stamp)
@@ -191,10 +292,15 @@ class Rig:
             "trials": len(errors),
             "undone": len(self.undone),
             "stopped": self.stopped,
-            "best_trial": int(np.argmin(errors)) if len(errors) else None,
+            "best_trial": self._best(),
             "rms_error": errors.tolist(),
             "max_error": [trial.max_error for trial in self.trials],
             "notes": [trial.note for trial in self.trials],
+            "lengths": [trial.length for trial in self.trials],
+            "moves": [trial.move for trial in self.trials],
+            "references": len(journal.moves),
+            "inputs": self.channels.inputs,
+            "outputs": self.channels.outputs,
             "horizon": journal.horizon,
             "delay": journal.learner.delay,
             "dt": journal.dt,
@@ -216,44 +322,87 @@ class Rig:
 
     def _rehearse(self) -> None:
         """Compile the update, so that a machine does not wait for that after its first trial."""
-        first = self.ask()
-        _advance(self._told(), self._state(), first, np.zeros_like(first))
-
-    def _told(self) -> Learner:
-        return self.learner.for_task(self._journal.reference, None, self._journal.limits)
+        first, journal = self.ask(), self._journal
+        learned(journal, self._state(), journal.trial(first, first, self.reference, ""))
 
     def _state(self) -> PyTree:
         """From memory, from the archive, or else by replaying the trials."""
-        if self._learned is not None:
-            return self._learned[0]
-        journal, learner = self._journal, self._told()
-        if self._stored is not None:
-            shapes, structure = jax.tree.flatten(jax.eval_shape(_begin, learner, journal.reference[1:]))
-            if [(x.shape, x.dtype) for x in shapes] == [(x.shape, x.dtype) for x in self._stored]:
-                return jax.tree.unflatten(structure, self._stored)
-        state = _begin(learner, self.trials[0].asked if self.trials else self.ask())
-        for trial in self.trials:
-            state, _ = _advance(learner, state, trial.u, journal.error(trial.y))
-            if not jax.tree.leaves(state):  # The law remembers nothing.
-                break
-        return state
+        return replayed(self._journal, self._stored) if self._learned is None else self._learned[0]
+
+    def _best(self) -> int | None:
+        """The index of the current reference's best trial. One that was cut short counts only if all were."""
+        current = self._journal.current
+        best = min(current, key=lambda trial: (-(trial.length or math.inf), trial.rms_error), default=None)
+        return None if best is None else self.trials.index(best)
+
+    def _steps_run(self, samples: int, short: bool | int) -> int | None:
+        """Of a log with so many samples. None is the whole trial."""
+        horizon = self._journal.horizon
+        if isinstance(short, bool | np.bool_):
+            whole = [trial for trial in self.trials if trial.length is None]
+            short = samples - (len(whole[-1].y) - len(whole[-1].u) if whole else 1)
+        elif samples - count("short", short, 1, horizon) not in (0, 1):
+            raise InputError(
+                f"A trial that ran for {short} steps has {short + 1} samples or {short}, but y has {samples}."
+            )
+        if short < 1:
+            raise InputError("The trial ends before any output was measured. Run it again.")
+        return int(short) if short < horizon else None
 
     def _refuse_repeat(self, new: Trial, lenient: bool) -> None:
         twins = {k: old for k, old in enumerate(self.trials) if old.output_digest == new.output_digest}
-        slack = _SAME_INPUT * np.abs(new.asked).max()
-        same_input = any(np.abs(old.asked - new.asked).max() <= slack for old in reversed(twins.values()))
-        if twins and not (lenient and same_input):
+        slack = _SAME_INPUT * np.abs(new.asked).max(axis=0, keepdims=True)
+        alike = (old.asked for old in reversed(twins.values()) if old.asked.shape == new.asked.shape)
+        if twins and not (lenient and any(np.all(np.abs(asked - new.asked) <= slack) for asked in alike)):
             raise InputError(
                 f"This log was already handed in, as trial {max(twins)}, so nothing has changed. Hand in the "
                 "new log. If the machine really gave the same samples again, pass repeat=True (--repeat)."
             )
 
 
-@jax.jit
-def _begin(learner: Learner, u0: Array) -> PyTree:
-    return begin(*in_working_precision((learner, u0)))
+def _axes_for(
+    learner: Learner, reference: Any, u0: Any, inputs: Names | None, outputs: Names | None
+) -> Axes | None:
+    """From the arguments or else the learner; and failing both, as many inputs as outputs."""
+    if learner.axes is not None:
+        own = learner.axes.channels
+        return Axes(inputs or own.inputs, outputs or own.outputs)
+    shape = (
+        np.shape(reference)
+        if isinstance(reference, np.ndarray | jax.Array)
+        else np.array(reference, object).shape
+    )
+    columns = (
+        size_of(as_names("outputs", outputs))
+        if outputs
+        else shape[1]
+        if len(shape) == 2 and shape[0] > 1
+        else 1
+    )
+    given = np.shape(u0)[1] if isinstance(u0, np.ndarray) and u0.ndim == 2 and len(u0) > 1 else None
+    axes = Axes(inputs or learner.implied_inputs(columns) or given or columns, outputs or columns)
+    return axes if axes.channels.several else None
 
 
-@jax.jit
-def _advance(learner: Learner, state: PyTree, u: Array, e: Array) -> tuple[PyTree, Array]:
-    return advance(*in_working_precision((learner, state, u, e)))
+def _as_move(channels: Channels, reference: Any, weights: Any, u0: Any) -> Move:
+    with contextlib.suppress(TypeError, ValueError):
+        if not channels.several and sum(size != 1 for size in np.shape(reference)) == 1:
+            reference = (
+                np.ma.filled(np.ma.ravel(reference), np.nan) if np.ma.isMA(reference) else np.ravel(reference)
+            )
+    target, weights = reference_and_weights(reference, weights, channels.y_shape)
+    if u0 is not None and np.size(u0) > 1 and np.shape(u0) != channels.u_shape:
+        u0 = as_input(u0, len(target) - 1, "u0", channels.u_shape)
+    return Move(target, weights, first_input(u0, len(target) - 1, channels.u_shape))
+
+
+def _opened(journal: Journal) -> Journal:
+    """With the first input of its last move, which is checked."""
+    learner, horizon = journal.learner_for(-1), journal.horizon
+    require_a_sample(journal.scoring())
+    memory.require(6 * state_size(learner, horizon), f"A rig with T = {horizon}")
+    if not np.isfinite(first := opening_input(journal)).all():
+        raise InputError(
+            "The learner's first input for this reference is not finite. Check its basis functions."
+        )
+    return dataclasses.replace(journal, next_input=within(journal.limits, first))

@@ -19,15 +19,16 @@ from jilc.files.learner_file import learner_from_dict, learner_to_dict, limits_i
 from jilc.files.locking import locked
 from jilc.learners.alignment import fitted_to
 from jilc.plants.base import as_sampling_time
+from jilc.plants.channels import Channels
 from jilc.rigs.archive import Archive
 from jilc.rigs.guards import as_growth_limit, within
-from jilc.rigs.journal import Journal, Trial
-from jilc.signals.lengths import as_output
-from jilc.simulation.problem import reference_and_input
+from jilc.rigs.journal import Journal, Move, Trial
+from jilc.rigs.learning import first_input_of
+from jilc.simulation.problem import first_input
 
-FORMAT, VERSION = "jilc.rig", 3
+FORMAT, VERSION = "jilc.rig", 4
 NAME = "rig.json"
-_ARCHIVED = 3
+_ARCHIVED, _MOVES = 3, 4
 _MOST_TRIALS, _MOST_SAMPLES = 64, 20_000
 _STATE_LAYOUT = 1
 """Raise it when the state of a built-in law changes its meaning but not its shapes."""
@@ -42,10 +43,17 @@ class Stamp(NamedTuple):
 
 def write_rig(path: PathLike, journal: Journal, last: Stamp | None, state: list[np.ndarray] | None) -> Stamp:
     """`state` holds the leaves of the learner's state after the last trial, if that is at hand."""
-    records, version = journal.records, version_for(journal.learner)
+    records, own = journal.records, version_for(journal.learner)
+    version = own if journal.is_regular and journal.moves[0].weights is None else _MOVES
+    task: dict[str, Any] = {"reference": journal.reference}
+    if version >= _MOVES:
+        moves = [
+            vars(move) | {"u0": first_input_of(journal, index)} for index, move in enumerate(journal.moves)
+        ]
+        task = {"learner_version": own, "moves": moves}
     body: dict[str, Any] = {
         "learner": learner_to_dict(journal.learner),
-        "reference": journal.reference,
+        **task,
         "limits": None if journal.limits is None else dataclasses.asdict(journal.limits),
         "growth_limit": journal.growth_limit,
         "dt": journal.dt,
@@ -60,11 +68,17 @@ def write_rig(path: PathLike, journal: Journal, last: Stamp | None, state: list[
                 f"{path} has changed since this rig read it, and saving would lose that change. Load it "
                 "again, or save to another file."
             )
-        if len(records) <= _MOST_TRIALS and len(records) * journal.horizon <= _MOST_SAMPLES:
-            write_document(path, FORMAT, version, body | {"trials": list(map(_trial_entry, records))})
+        if len(records) <= _MOST_TRIALS and len(records) * journal.reference[1:].size <= _MOST_SAMPLES:
+            write_document(
+                path, FORMAT, version, body | {"trials": [_trial_entry(each, version) for each in records]}
+            )
             return _stamp(path)
         archive = Archive(path)
-        body |= {"learner_version": version, "index": archive.store(records), "state_layout": _STATE_LAYOUT}
+        body |= {
+            "learner_version": own,
+            "index": archive.store(records, version),
+            "state_layout": _STATE_LAYOUT,
+        }
         body["state"] = archive.store_state(state) if state else None
         write_document(path, FORMAT, max(version, _ARCHIVED), body)
         archive.drop_states(but=body["state"])
@@ -96,28 +110,39 @@ def _stamp(path: Path) -> Stamp:
     return Stamp(os.path.realpath(path), digest)
 
 
-def _trial_entry(trial: Trial) -> dict[str, Any]:
+def _trial_entry(trial: Trial, version: int) -> dict[str, Any]:
     applied = None if np.array_equal(trial.u, trial.asked) else trial.u
     signals = {"asked": trial.asked, "applied": applied, "y": trial.y}
-    return {"note": trial.note, "undone": trial.undone} | signals
+    later = {"length": trial.length, "move": trial.move} if version >= _MOVES else {}
+    return {"note": trial.note, "undone": trial.undone} | later | signals
 
 
 def _journal(document: dict[str, Any], archive: Archive) -> Journal:
-    reference, zeros = reference_and_input(array_of(document, "reference", (-1,)), None)
-    archived = document["version"] >= _ARCHIVED and "index" in document
-    version = entry_of(document, "learner_version" if archived else "version", int)
-    learner = fitted_to(learner_from_dict(entry_of(document, "learner"), version), len(zeros), 0)
+    archived, with_moves = (
+        document["version"] >= _ARCHIVED and "index" in document,
+        document["version"] >= _MOVES,
+    )
+    version = entry_of(document, "learner_version" if archived or with_moves else "version", int)
+    learner = learner_from_dict(entry_of(document, "learner"), version)
+    channels = learner._axes.channels
+    if not (entries := entry_of(document, "moves", list) if with_moves else [document]):
+        raise InputError("it has no reference.")
+    moves = tuple(_move(entry, channels, with_moves) for entry in entries)
+    learner = fitted_to(learner, moves[0].horizon, 0, learner.axes)
     limits, following = entry_of(document, "limits", dict | None), entry_of(document, "next_input")
-    limits = None if limits is None else limits_in(limits)
+    if (limits := None if limits is None else limits_in(limits)) is not None:
+        limits.check_inputs(channels.u_shape)
     if following is not None:
-        following = within(limits, array_of(document, "next_input", zeros.shape))
+        following = within(limits, array_of(document, "next_input", (moves[-1].horizon, *channels.u_shape)))
     growth_limit = as_growth_limit(float(array_of(document, "growth_limit", infinite=True)))
     dt, count = as_sampling_time(entry_of(document, "dt")), entry_of(document, "count", int)
-    journal = Journal(learner, reference, limits, growth_limit, dt, following)
+    journal = Journal(learner, moves, limits, growth_limit, dt, following)
     if archived:
-        records = archive.trials(document["index"], count)
+        records = archive.trials(document["index"], count, document["version"])
+        for trial in records:
+            _check_place(journal, trial.length, trial.move)
     else:
-        records = tuple(_trial(journal, entry) for entry in entry_of(document, "trials", list))
+        records = tuple(_trial(journal, entry, with_moves) for entry in entry_of(document, "trials", list))
     if len(records) != count:
         raise InputError(f"it holds {len(records)} trials, but its 'count' is {count}.")
     if following is None and all(trial.undone for trial in records):
@@ -125,8 +150,42 @@ def _journal(document: dict[str, Any], archive: Archive) -> Journal:
     return dataclasses.replace(journal, records=records)
 
 
-def _trial(journal: Journal, entry: Any) -> Trial:
-    asked, y = array_of(entry, "asked", (journal.horizon,)), array_of(entry, "y", (-1,))
-    as_output(y, journal.horizon, "a stored trial")
+def _move(entry: Any, channels: Channels, whole: bool) -> Move:
+    reference = array_of(entry, "reference", (-1, *channels.y_shape))
+    inputs = first_input(None, len(reference) - 1, channels.u_shape).shape
+    if not whole:
+        return Move(reference)
+    weights = (
+        None
+        if entry_of(entry, "weights") is None
+        else array_of(entry, "weights", reference.shape, sign="non-negative")
+    )
+    return Move(
+        reference,
+        weights,
+        array_of(entry, "u0", inputs),
+        None if entry_of(entry, "left") is None else array_of(entry, "left", inputs),
+    )
+
+
+def _check_place(journal: Journal, length: Any, move: Any) -> None:
+    if type(move) is not int or not 0 <= move < len(journal.moves):
+        raise InputError(f"a trial's 'move' cannot be {move!r:.40}.")
+    if length is not None and (type(length) is not int or not 0 < length < journal.moves[move].horizon):
+        raise InputError(f"a trial's 'length' cannot be {length!r:.40}.")
+
+
+def _trial(journal: Journal, entry: Any, with_moves: bool) -> Trial:
+    length, move = (entry_of(entry, "length"), entry_of(entry, "move")) if with_moves else (None, 0)
+    _check_place(journal, length, move)
+    horizon, channels = journal.moves[move].horizon, journal.channels
+    asked, y = (
+        array_of(entry, "asked", (horizon, *channels.u_shape)),
+        array_of(entry, "y", (-1, *channels.y_shape)),
+    )
+    if len(y) - (length or horizon) not in (0, 1):
+        raise InputError(f"a stored trial has {len(y)} samples of y, but ran for {length or horizon} steps.")
     applied = asked if entry_of(entry, "applied") is None else array_of(entry, "applied", asked.shape)
-    return journal.trial(asked, applied, y, entry_of(entry, "note", str), entry_of(entry, "undone", bool))
+    return journal.trial(
+        asked, applied, y, entry_of(entry, "note", str), entry_of(entry, "undone", bool), length, move
+    )

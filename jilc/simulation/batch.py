@@ -69,7 +69,7 @@ class Job(eqx.Module):
         """The measurements at one point, with a row for each realization."""
         problem, learner, _ = in_working_precision(self.at(point))
         runs = run_trials(problem, learner, drawn, last_trial=self.last_trial)
-        if drawn.delta.ndim == 1:
+        if drawn.delta.ndim == 1 + problem.channels.several:
             return jax.tree.map(lambda leaf: leaf[None], self.measure(learner, runs))
         return jax.vmap(lambda run: self.measure(learner, run), in_axes=-1)(runs)
 
@@ -92,8 +92,8 @@ def choose_lanes(job: Job, trials: int, samples: int, points: int = 1) -> int:
 
 
 def _narrow_room(job: Job, trials: int) -> int:
-    horizon = job.problem.horizon
-    each = state_size(job.learner, horizon, (2,)) - state_size(job.learner, horizon, (1,))
+    sizes = [state_size(job.learner, job.problem.horizon, (lanes,)) for lanes in (1, 2)]
+    each, horizon = sizes[1] - sizes[0], job.problem.horizon * max(job.problem.channels.counts)
     room = min(64, _CACHE_BYTES // max(each, 1), _BLOCK_BYTES // ((trials + 1) * horizon * 8))
     if runtime.vectorises_short_loops():  # A trial works on about 32 signals.
         return min(room, max(8, _NEAR_CACHE_BYTES // (each + 32 * 8 * horizon)))
@@ -107,7 +107,14 @@ def _wide_room(job: Job, trials: int) -> int:
 def _slots(job: Job, trials: int, lanes: int, blocks: int) -> int:
     """How many blocks a device takes in one call."""
     if not layout.is_wide():
-        return max(1, min(_BLOCKS_PER_CALL, _BLOCK_BYTES // (32 * lanes * (trials + job.problem.horizon))))
+        return max(
+            1,
+            min(
+                _BLOCKS_PER_CALL,
+                _BLOCK_BYTES
+                // (32 * lanes * (trials + job.problem.horizon) * max(job.problem.channels.counts)),
+            ),
+        )
     slots, room = 1, _wide_room(job, trials) // lanes
     while slots * len(devices()) < blocks and 4 * slots <= room:  # Few sizes, since each is compiled.
         slots *= 4

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, Self, get_args
 
@@ -26,17 +27,22 @@ class Realization(eqx.Module):
         delta: the initial shift δ_k, [K+1].
         noise: the error in the measurements of y(1..T), [K+1, T].
         params: the plant's parameters, in place of its own.
+        lengths: how many samples of each trial are measured before it is cut short, [K+1]. T is all.
+
+    On several axes, w, delta and noise have a last axis for the outputs.
     """
 
-    w: Value = parameter("w", (2,), optional=True, default=None)
-    delta: Value = parameter("delta", (1,), optional=True, default=None)
-    noise: Value = parameter("noise", (2,), optional=True, default=None)
+    w: Value = parameter("w", (2, 3), optional=True, default=None)
+    delta: Value = parameter("delta", (1, 2), optional=True, default=None)
+    noise: Value = parameter("noise", (2, 3), optional=True, default=None)
     params: PyTree = eqx.field(default=None, converter=as_params)
+    lengths: Value = parameter("lengths", (1,), "non-negative", optional=True, default=None)
 
     def completed(self, problem: Problem, trials: int) -> "Realization":
         """This realization, checked, and with zeros for a missing w or δ."""
-        shape = (trials + 1, problem.horizon)
-        for name, wanted in (("w", shape), ("delta", shape[:1]), ("noise", shape)):
+        shape = (trials + 1, problem.horizon, *problem.channels.y_shape)
+        shift = (trials + 1, *shape[2:])
+        for name, wanted in (("w", shape), ("delta", shift), ("noise", shape), ("lengths", shape[:1])):
             given = getattr(self, name)
             if given is not None and given.shape != wanted:
                 raise InputError(
@@ -46,13 +52,13 @@ class Realization(eqx.Module):
         if self.params is not None:
             _check_like_params("The realization's params", self.params, problem.plant.params)
         w = jnp.zeros(shape) if self.w is None else self.w
-        delta = jnp.zeros(shape[:1]) if self.delta is None else self.delta
-        return Realization(w, delta, self.noise, self.params)
+        delta = jnp.zeros(shift) if self.delta is None else self.delta
+        return Realization(w, delta, self.noise, self.params, self.lengths)
 
 
 class _Source(enum.IntEnum):
     # A stored seed names the same realization only while these numbers stay as they are.
-    W, DELTA, NOISE, REPEATING_W, REPEATING_DELTA, PARAMS, MODELS, SAMPLER = range(8)
+    W, DELTA, NOISE, REPEATING_W, REPEATING_DELTA, PARAMS, MODELS, SAMPLER, CUT = range(9)
 
 
 class Disturbance(eqx.Module):
@@ -60,7 +66,8 @@ class Disturbance(eqx.Module):
 
         w_k(t) = repeating_w·r(t) + fade^k·w·v_k(t),    δ_k = repeating_delta·s + fade^k·delta·d_k
 
-    Every level is a bound for `kind="uniform"` and a standard deviation for `kind="gaussian"`.
+    Every level is a bound for `kind="uniform"` and a standard deviation for `kind="gaussian"`. On several
+    axes a level may have an entry for each output, and each output gets its own draws.
 
     Args:
         w: the disturbance, drawn anew for each trial and step. Scalar or [T].
@@ -75,6 +82,9 @@ class Disturbance(eqx.Module):
         models: alternative sets of parameters, stacked on a first axis. Each realization picks one.
         sampler: `sampler(key, trials, horizon) -> Realization`, written in JAX. Its signals add to
             the others, and its params replace the plant's.
+        short: the chance that a trial is cut short. The learner then gets only its first part. The error
+            is still scored over the whole trial, as the input would have made it.
+        shortest: the least share of a trial that is run before such a cut. Its time is uniform from there on.
 
     Examples:
         >>> noise = jilc.Disturbance(w=0.01, delta=0.01)
@@ -82,33 +92,46 @@ class Disturbance(eqx.Module):
         (6, 50)
     """
 
-    w: Value = parameter("w", (0, 1), "non-negative", default=0.0)
-    delta: Value = parameter("delta", sign="non-negative", default=0.0)
+    w: Value = parameter("w", (0, 1, 2), "non-negative", default=0.0)
+    delta: Value = parameter("delta", (0, 1), sign="non-negative", default=0.0)
     _: dataclasses.KW_ONLY
-    noise: Value = parameter("noise", (0, 1), "non-negative", optional=True, default=None)
+    noise: Value = parameter("noise", (0, 1, 2), "non-negative", optional=True, default=None)
     kind: str = eqx.field(
         static=True, default="uniform", converter=lambda kind: choice("kind", kind, ("uniform", "gaussian"))
     )
     colour: Value = parameter("colour", sign="non-negative", optional=True, default=None)
-    repeating_w: Value = parameter("repeating_w", (0, 1), "non-negative", optional=True, default=None)
-    repeating_delta: Value = parameter("repeating_delta", sign="non-negative", optional=True, default=None)
+    repeating_w: Value = parameter("repeating_w", (0, 1, 2), "non-negative", optional=True, default=None)
+    repeating_delta: Value = parameter(
+        "repeating_delta", (0, 1), sign="non-negative", optional=True, default=None
+    )
     fade: Value = parameter("fade", sign="non-negative", optional=True, default=None)
     params: PyTree = eqx.field(default=None, converter=as_params)
     models: PyTree = eqx.field(default=None, converter=as_params)
     sampler: Callable[..., Realization] | None = eqx.field(static=True, default=None)
+    short: Value = parameter("short", sign="non-negative", optional=True, default=None)
+    shortest: Value = parameter("shortest", sign="non-negative", optional=True, default=None)
 
     def __check_init__(self) -> None:
         if self.colour is not None and not is_traced(self.colour) and self.colour >= 1:
             raise InputError(f"colour is a correlation and must be below 1, but is {self.colour:g}.")
-        if self.fade is not None and not is_traced(self.fade) and self.fade > 1:
-            raise InputError(f"fade must be at most 1, but is {self.fade:g}.")
+        for name in ("fade", "short", "shortest"):
+            if (share := getattr(self, name)) is not None and not is_traced(share) and share > 1:
+                raise InputError(f"{name} must be at most 1, but is {share:g}.")
         if self.sampler is not None and not callable(self.sampler):
             raise InputError("sampler must be a function (key, trials, horizon) -> jilc.Realization.")
 
     @property
     def is_random(self) -> bool:
         """Whether two realizations can differ."""
-        levels = (self.w, self.delta, self.noise, self.repeating_w, self.repeating_delta, self.params)
+        levels = (
+            self.w,
+            self.delta,
+            self.noise,
+            self.repeating_w,
+            self.repeating_delta,
+            self.params,
+            self.short,
+        )
         drawn = self.sampler is not None or self.models is not None
         return drawn or is_traced(levels) or any(np.any(level) for level in jax.tree.leaves(levels))
 
@@ -128,26 +151,26 @@ class Disturbance(eqx.Module):
         def each_trial(source: _Source, draw: Callable[[PRNGKeyArray], Array]) -> Array:
             return jax.vmap(lambda k: draw(jax.random.fold_in(keys[source], k)))(index)
 
-        def level(name: str) -> Array:
-            value = getattr(self, name)
-            if value.shape not in ((), (horizon,)):
-                raise InputError(
-                    f"{name} has {len(value)} entries. Give one level, or one for each of {horizon} steps."
-                )
-            return jnp.broadcast_to(value, (1, horizon))
-
-        w = level("w") * each_trial(_Source.W, lambda key: self._signal(key, horizon))
-        delta = self.delta * each_trial(_Source.DELTA, self._unit)
+        outputs = problem.channels.y_shape
+        shape, level = (horizon, *outputs), functools.partial(self.level, problem)
+        w = level("w") * each_trial(_Source.W, lambda key: self._signal(key, shape))
+        delta = level("delta") * each_trial(_Source.DELTA, lambda key: self._unit(key, outputs))
         if self.fade is not None:
-            left = jnp.cumprod(jnp.where(index == 0, 1, self.fade))
+            left = jnp.cumprod(jnp.where(index == 0, 1, self.fade)).reshape(-1, *[1] * len(outputs))
             w, delta = left[:, None] * w, left * delta
         if self.repeating_w is not None:
-            w += level("repeating_w") * self._signal(keys[_Source.REPEATING_W], horizon)[None]
+            w += level("repeating_w") * self._signal(keys[_Source.REPEATING_W], shape)[None]
         if self.repeating_delta is not None:
-            delta += self.repeating_delta * self._unit(keys[_Source.REPEATING_DELTA])
-        noise, params = None, None
+            delta += level("repeating_delta") * self._unit(keys[_Source.REPEATING_DELTA], outputs)[None]
+        noise, params, lengths = None, None, None
+        if self.short is not None:
+            chance, place = each_trial(_Source.CUT, lambda key: jax.random.uniform(key, (2,))).T
+            least = 0.0 if self.shortest is None else self.shortest
+            lengths = jnp.where(
+                chance < self.short, jnp.floor(horizon * (least + (1 - least) * place)), horizon
+            )
         if self.noise is not None:
-            noise = level("noise") * each_trial(_Source.NOISE, lambda key: self._unit(key, (horizon,)))
+            noise = level("noise") * each_trial(_Source.NOISE, lambda key: self._unit(key, shape))
         if self.models is not None:
             params = _pick(self.models, problem.plant.params, keys[_Source.MODELS])
         if self.sampler is not None:
@@ -156,21 +179,36 @@ class Disturbance(eqx.Module):
             own = own.completed(problem, trials)
             w, delta, params = w + own.w, delta + own.delta, params if own.params is None else own.params
             noise = own.noise if noise is None else noise if own.noise is None else noise + own.noise
+            lengths = lengths if own.lengths is None else own.lengths
         if self.params is not None:
             params = self._spread(problem.plant.params if params is None else params, keys[_Source.PARAMS])
-        return Realization(w, delta, noise, params)
+        return Realization(w, delta, noise, params, lengths)
+
+    def level(self, problem: Problem, name: str) -> Array:
+        """That of a field, shaped as one trial's row of a realization. None is zero."""
+        value, outputs = getattr(self, name), problem.channels.y_shape
+        steps = () if name.endswith("delta") else (problem.horizon,)
+        value = 0.0 if value is None else value
+        if np.shape(value) not in ((), outputs, steps, (*steps, *outputs)):
+            each = [f"{n} {what}" for shape, what in ((steps, "steps"), (outputs, "outputs")) for n in shape]
+            found = f"{len(value)} entries" if value.ndim == 1 else f"shape {value.shape}"
+            raise InputError(
+                f"{name} has {found}. Give one level{''.join(f', or one for each of {x}' for x in each)}."
+            )
+        by_step = outputs and steps and np.shape(value) == steps != outputs
+        return jnp.broadcast_to(value[:, None] if by_step else value, (1, *steps, *outputs))
 
     def _unit(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         if self.kind == "gaussian":
             return jax.random.normal(key, shape)
         return jax.random.uniform(key, shape, minval=-1, maxval=1)
 
-    def _signal(self, key: PRNGKeyArray, horizon: int) -> Array:
+    def _signal(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         if self.colour is None:
-            return self._unit(key, (horizon,))
+            return self._unit(key, shape)
         # A stationary Gaussian AR(1) process. Its distribution function maps it into the uniform bounds.
         pole = self.colour if self.kind == "gaussian" else 2 * jnp.sin(jnp.pi * self.colour / 6)
-        white = jax.random.normal(key, (horizon + 1,))
+        white = jax.random.normal(key, (shape[0] + 1, *shape[1:]))
         _, x = jax.lax.scan(lambda x, v: (pole * x + jnp.sqrt(1 - pole**2) * v,) * 2, white[0], white[1:])
         return x if self.kind == "gaussian" else jax.lax.erf(x / 2**0.5)
 

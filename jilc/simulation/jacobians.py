@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import scipy
 from jaxtyping import Array
 
 from jilc.checks import in_working_precision
+from jilc.learners.axes import ONE, Axes
 from jilc.learners.convolution import fast_size
 from jilc.learners.tunable import LONG, mean_response
 from jilc.simulation.lifted import slopes_along
@@ -22,72 +23,111 @@ _COLUMNS, _PRODUCTS = 16, 60
 
 
 class Jacobian(abc.ABC):
-    """`entries` are those that were computed: all of them, or some columns."""
+    """`entries` are those that were computed: all of them, or some columns.
+
+    Its products are between the signals as `axes` scales them, with time and the channels on one axis.
+    """
 
     entries: np.ndarray
 
     def __init__(self, problem: Problem, u: np.ndarray) -> None:
-        self.problem, self.u = problem, u
+        self.problem, self.u, self.axes = problem, u, problem.axes or ONE
+
+    def scaled_by(self, axes: Axes | None) -> Self:
+        """It must come before any product."""
+        self.axes = axes or ONE
+        return self
 
     @property
     def usable(self) -> bool:
         return bool(np.isfinite(self.entries).all() and self.entries.any())
 
     def differs_from(self, other: "Jacobian") -> bool:
-        return bool(np.abs(self.entries - other.entries).max() > 1e-5 * np.abs(other.entries).max())
+        return bool(np.abs(self._scaled - other._scaled).max() > 1e-5 * np.abs(other._scaled).max())
 
     @functools.cached_property
     def peak(self) -> float:
         """The largest singular value, by power iteration."""
-        size, x = np.abs(self.entries).max(), np.random.default_rng(0).normal(size=len(self.u)) + 1
+        size, x = np.abs(self._scaled).max(), np.random.default_rng(0).normal(size=self.u.size) + 1
         squared = self._squared(size)
-        for _ in range(_PRODUCTS if len(self.u) <= LONG else _PRODUCTS // 4):
+        for _ in range(_PRODUCTS // 4 if is_long(self.problem) else _PRODUCTS):
             x = squared(x / np.linalg.norm(x))
         return float(size * np.sqrt(np.linalg.norm(x)))
 
-    @abc.abstractmethod
-    def _squared(self, size: float) -> Callable[[np.ndarray], np.ndarray]:
-        """The product with GᵀG/size²."""
-
     @property
-    @abc.abstractmethod
     def gains(self) -> np.ndarray:
-        """Values of the input gain."""
+        """Values of the input gain: numbers, or matrices in which each path is taken at its lag."""
+        lags, (p, m) = self.axes.lags, self.axes.counts
+        paths = [
+            self._path(i, j, self.problem.delay + lags.outputs[i] + lags.inputs[j])
+            for i, j in np.ndindex(p, m)
+        ]
+        shared = min(len(path) for path in paths)
+        return np.stack([path[:shared] for path in paths], axis=1).reshape(
+            shared, *self.problem.channels.y_shape, *self.problem.channels.u_shape
+        )
+
+    def step(self, error: np.ndarray, damping: float) -> np.ndarray:
+        """The damped least-squares change of input, for a `scored` error. `damping` is a share of the squared `peak`."""
+        inputs, outputs = self.axes.scales
+        weights = self.problem.scoring.factors() * outputs[None]
+        change = self._step(error / weights.max(), (weights / weights.max()).ravel(), damping)
+        return (change.reshape(len(self.u), -1) * inputs[None]).reshape(self.u.shape)
 
     @property
     @abc.abstractmethod
     def response(self) -> np.ndarray:
         """The mean impulse response."""
 
+    @property
     @abc.abstractmethod
-    def step(self, error: np.ndarray, damping: float) -> np.ndarray:
-        """The damped least-squares change of input. `damping` is a share of the squared `peak`."""
+    def _scaled(self) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def _path(self, output: int, input: int, lag: int) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def _squared(self, size: float) -> Callable[[np.ndarray], np.ndarray]:
+        """The product with GᵀG/size²."""
+
+    @abc.abstractmethod
+    def _step(self, error: np.ndarray, weights: np.ndarray, damping: float) -> np.ndarray: ...
+
+
+def is_long(problem: Problem) -> bool:
+    return problem.horizon * max(problem.channels.counts) > LONG
 
 
 def jacobian_along(problem: Problem, u: np.ndarray) -> Jacobian:
-    return Whole(problem, u) if problem.horizon <= LONG else Sampled(problem, u)
+    return Sampled(problem, u) if is_long(problem) else Whole(problem, u)
 
 
 class Whole(Jacobian):
     def __init__(self, problem: Problem, u: np.ndarray) -> None:
         super().__init__(problem, u)
         self.entries = slopes_along(problem, u)
-
-    @property
-    def gains(self) -> np.ndarray:
-        return np.diagonal(self.entries, -self.problem.delay)
+        self._blocks = self.entries.reshape(len(u), self.axes.counts[0], len(u), -1)
 
     @property
     def response(self) -> np.ndarray:
         return mean_response(self.entries)
 
+    @property
+    def _scaled(self) -> np.ndarray:
+        return (self._blocks * self.axes.scaled(np.ones(self.axes.counts))[None, :, None]).reshape(
+            -1, self.u.size
+        )
+
+    def _path(self, output: int, input: int, lag: int) -> np.ndarray:
+        return np.diagonal(self._blocks[:, output, :, input], -lag)
+
     def _squared(self, size: float) -> Callable[[np.ndarray], np.ndarray]:
-        scaled = self.entries / size
+        scaled = self._scaled / size
         return lambda x: scaled.T @ (scaled @ x)
 
-    def step(self, error: np.ndarray, damping: float) -> np.ndarray:
-        G = self.entries[self.problem.delay :] / self.peak
-        factor = scipy.linalg.cho_factor(G.T @ G + damping * np.eye(len(self.u)))
+    def _step(self, error: np.ndarray, weights: np.ndarray, damping: float) -> np.ndarray:
+        G = (weights[:, None] * self._scaled)[-len(error) :] / self.peak
+        factor = scipy.linalg.cho_factor(G.T @ G + damping * np.eye(self.u.size))
         return scipy.linalg.cho_solve(factor, G.T @ error / self.peak)
 
 
@@ -96,7 +136,7 @@ class Sampled(Jacobian):
 
     def __init__(self, problem: Problem, u: np.ndarray) -> None:
         super().__init__(problem, u)
-        size, times = np.abs(u).max(), np.arange(_COLUMNS) * (len(u) - problem.delay) // _COLUMNS
+        size, times = np.abs(u).max(), np.arange(_COLUMNS) * (len(u) - max(problem.delays)) // _COLUMNS
         self._known = np.arange(len(u))[None] + times[:, None] < len(u)
         self.entries = np.asarray(_responses(problem, u, times, None), float)
         self._smooth = self.usable or not size
@@ -107,35 +147,53 @@ class Sampled(Jacobian):
     @functools.cached_property
     def steady(self) -> bool:
         """Whether the response is the same at every time."""
-        apart = np.abs(self.entries - self.entries[:1])[self._known].max()
-        return bool(apart <= float(jnp.finfo(float).eps) ** 0.5 * np.abs(self.entries).max())
-
-    @property
-    def gains(self) -> np.ndarray:
-        return self.entries[:, self.problem.delay]
+        apart = np.abs(self._scaled - self._scaled[:1])[self._known].max()
+        return bool(apart <= float(jnp.finfo(float).eps) ** 0.5 * np.abs(self._scaled).max())
 
     @property
     def response(self) -> np.ndarray:
-        return self.entries[0] if self.steady else self.entries.sum(axis=0) / self._known.sum(axis=0)
+        return self._response if self.problem.channels.several else self._response[:, 0, 0]
+
+    @property
+    def _response(self) -> np.ndarray:
+        return (
+            self.entries[0]
+            if self.steady
+            else self.entries.sum(axis=0) / self._known.sum(axis=0)[:, None, None]
+        )
+
+    @property
+    def _scaled(self) -> np.ndarray:
+        return self.axes.scaled(self.entries)
 
     def times(self, x: np.ndarray) -> np.ndarray:
+        (inputs, outputs), x = self.axes.scales, x.reshape(len(self.u), -1)
         if self.steady or not self._smooth:
             return self._convolved(self._spectrum, x)
-        return np.asarray(_forwards(self.problem, self.u, x), float)
+        y = np.asarray(forwards(self.problem, self.u, (x * inputs[None]).reshape(self.u.shape)), float)
+        return (y.reshape(len(y), -1) / outputs[None]).ravel()
 
     def transposed(self, y: np.ndarray) -> np.ndarray:
+        (inputs, outputs), y = self.axes.scales, y.reshape(len(self.u), -1)
         if self.steady or not self._smooth:
-            return self._convolved(self._spectrum.conj(), y)
-        return np.asarray(_backwards(self.problem, self.u, y), float)
+            return self._convolved(self._spectrum.conj().swapaxes(1, 2), y)
+        x = np.asarray(
+            _backwards(self.problem, self.u, (y / outputs[None]).reshape(self.problem.reference[1:].shape)),
+            float,
+        )
+        return (x.reshape(len(x), -1) * inputs[None]).ravel()
 
-    def step(self, error: np.ndarray, damping: float) -> np.ndarray:
+    def _path(self, output: int, input: int, lag: int) -> np.ndarray:
+        return self.entries[:, lag, output, input] * (lag >= 0)
+
+    def _step(self, error: np.ndarray, weights: np.ndarray, damping: float) -> np.ndarray:
         scaled = scipy.sparse.linalg.LinearOperator(
-            (len(self.u),) * 2,
-            lambda x: self.times(x) / self.peak,
-            lambda y: self.transposed(y) / self.peak,
+            (len(weights), self.u.size),
+            lambda x: weights * self.times(x) / self.peak,
+            lambda y: self.transposed(weights * y) / self.peak,
             dtype=float,
         )
-        wanted = np.pad(error, (self.problem.delay, 0))
+        wanted = np.pad(error, (len(weights) - len(error), 0))
         return scipy.sparse.linalg.lsqr(scaled, wanted, damping**0.5, iter_lim=_PRODUCTS)[0] / self.peak
 
     def _squared(self, size: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -143,10 +201,11 @@ class Sampled(Jacobian):
 
     @functools.cached_property
     def _spectrum(self) -> np.ndarray:
-        return np.fft.rfft(self.response, fast_size(2 * len(self.u)))
+        return np.fft.rfft(self.axes.scaled(self._response), fast_size(2 * len(self.u)), axis=0)
 
     def _convolved(self, spectrum: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return np.fft.irfft(spectrum * np.fft.rfft(x, fast_size(2 * len(x))))[: len(x)]
+        parts = np.sum(spectrum * np.fft.rfft(x, fast_size(2 * len(x)), axis=0)[:, None], axis=2)
+        return np.fft.irfft(parts, axis=0)[: len(x)].ravel()
 
 
 class OnDemand(Sequence[np.ndarray]):
@@ -171,23 +230,23 @@ def free_output(problem: Problem, u: Array) -> Array:
 
 @jax.jit
 def _responses(problem: Problem, u: Array, times: Array, step: Array | None) -> Array:
-    """By autodiff or, given a `step`, by secants."""
+    """[times, T, outputs, inputs], by autodiff or, given a `step`, by secants."""
     problem, u, step = in_working_precision((problem, u, step))
-    steps, output = jnp.arange(len(u)), functools.partial(free_output, problem)
+    steps, output = jnp.arange(len(u))[:, None], functools.partial(free_output, problem)
 
-    def response(time: Array) -> Array:
-        impulse = (steps == time).astype(float)
+    def response(time: Array, push: Array) -> Array:
+        impulse = ((steps == time) * push[None]).reshape(u.shape)
         if step is None:
             moved = jax.jvp(output, (u,), (impulse,))[1]
         else:
             moved = (output(u + step * impulse) - output(u)) / step
-        return jnp.where(steps + time < len(u), jnp.roll(moved, -time), 0)
+        return jnp.where(steps + time < len(u), jnp.roll(moved.reshape(len(u), -1), -time, axis=0), 0)
 
-    return jax.vmap(response)(times)
+    return jax.vmap(jax.vmap(response, (None, 0), -1), (0, None))(times, jnp.eye(u[0].size))
 
 
 @jax.jit
-def _forwards(problem: Problem, u: Array, x: Array) -> Array:
+def forwards(problem: Problem, u: Array, x: Array) -> Array:
     problem, u, x = in_working_precision((problem, u, x))
     return jax.jvp(functools.partial(free_output, problem), (u,), (x,))[1]
 

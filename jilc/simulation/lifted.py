@@ -14,27 +14,28 @@ from jilc.simulation.problem import Problem, check_problem
 from jilc.simulation.rollout import Trial, roll_out
 
 
-def respond(problem: Problem, u: Value | None = None) -> Float[Array, " T+1"]:
+def respond(problem: Problem, u: Value | None = None) -> Float[Array, "T+1 *outputs"]:
     """The output y(0..T) of one undisturbed trial under the input `u` (u0 by default)."""
     return _respond(problem, _as_input(problem, "u", u)).y
 
 
-def plant_input(problem: Problem, u: Value) -> Float[Array, " T"]:
+def plant_input(problem: Problem, u: Value) -> Float[Array, "T *inputs"]:
     """What the plant gets in that trial: `u` with any feedback, within any limits."""
     return _respond(problem, _as_input(problem, "u", u)).total_input
 
 
-def linearise(problem: Problem, u: Value | None = None) -> Float[Array, "T T"]:
+def linearise(problem: Problem, u: Value | None = None) -> Array:
     """The lifted Jacobian ∂y(1..T)/∂u(0..T-1) along `u` (u0 by default), by autodiff.
 
-    It includes any feedback, and leaves out the limits. It serves as a learner's `model`.
+    It includes any feedback, and leaves out the limits. It serves as a learner's `model`. On several axes
+    it is [T, outputs, T, inputs].
 
     Examples:
         >>> jilc.linearise(jilc.examples.paper())[0, 0].item()
         0.5
     """
     u = _as_input(problem, "u", u)
-    memory.require(32 * problem.horizon**2, f"The Jacobian for T = {problem.horizon}")
+    memory.require(32 * problem.reference.size * u.size, f"The Jacobian for T = {problem.horizon}")
     return _jacobian(problem, u)
 
 
@@ -43,13 +44,14 @@ def slopes_along(problem: Problem, u: np.ndarray) -> np.ndarray:
 
     One infinite slope, as of an empty tank, makes every later one NaN. A quantiser has no slope at all.
     """
-    jacobian, size = np.asarray(linearise(problem, u), float), np.abs(u).max()
-    if size and not np.isfinite(jacobian).all():
+    jacobian, size = np.asarray(linearise(problem, u), float), np.abs(u).max(axis=0)
+    size = np.where(size > 0, size, size.max())
+    if size.any() and not np.isfinite(jacobian).all():
         return np.asarray(_secants(problem, u, jnp.finfo(float).eps ** (1 / 3) * size), float)
-    return jacobian if jacobian.any() or not size else np.asarray(_secants(problem, u, size / 2), float)
+    return jacobian if jacobian.any() or not size.any() else np.asarray(_secants(problem, u, size / 2), float)
 
 
-def secant_matrix(problem: Problem, u_i: Value, u_j: Value, *, nodes: int = 64) -> Float[Array, "T T"]:
+def secant_matrix(problem: Problem, u_i: Value, u_j: Value, *, nodes: int = 64) -> Array:
     """The matrix Θ of Lemma 1, with y_i - y_j = Θ·(u_i - u_j): what the estimator aims at.
 
     Many matrices meet that equation. This is the mean of the Jacobian on the line between the two
@@ -57,16 +59,20 @@ def secant_matrix(problem: Problem, u_i: Value, u_j: Value, *, nodes: int = 64) 
     plant that is very sensitive between the two inputs needs more of them.
     """
     u_i, u_j = _as_input(problem, "u_i", u_i), _as_input(problem, "u_j", u_j)
-    memory.require(40 * problem.horizon**2, f"The Jacobian for T = {problem.horizon}")
+    memory.require(40 * problem.reference.size * u_i.size, f"The Jacobian for T = {problem.horizon}")
     return _mean_jacobian(problem, u_i, u_j, count("nodes", nodes, 1))
 
 
 def _as_input(problem: Problem, name: str, u: Value | None) -> Value:
     check_problem(problem)
-    u = problem.u0 if u is None else real(name, u, (1,))
+    u = problem.u0 if u is None else real(name, u, (1, 2))
     if len(u) != problem.horizon:
         raise InputError(f"{name} must have T = {problem.horizon} samples, but has {len(u)}.")
-    return u
+    if u.size != problem.u0.size:
+        raise InputError(
+            f"{name} has shape {u.shape}, but the plant has {problem.channels}. Give it {problem.u0.shape}."
+        )
+    return u.reshape(problem.u0.shape)
 
 
 @jax.jit
@@ -86,8 +92,11 @@ def _jacobian(problem: Problem, u: Array) -> Array:
 def _secants(problem: Problem, u: Array, step: Array) -> Array:
     problem, u, step = in_working_precision((problem, u, step))
     plant, around = problem.plant.prepared(), problem.surroundings()._replace(limits=None)
-    y = jax.vmap(lambda change: roll_out(plant, around, u + change).y[1:])(step * jnp.eye(len(u) + 1, len(u)))
-    return jnp.tril((y[:-1] - y[-1:]).T / step)
+    steps = jnp.broadcast_to(step, u.shape).reshape(-1, 1)
+    changes = (jnp.eye(u.size + 1, u.size) * steps.T).reshape(-1, *u.shape)
+    y = jax.vmap(lambda change: roll_out(plant, around, u + change).y[1:])(changes)
+    slopes = ((y[:-1] - y[-1:]).reshape(u.size, -1) / steps).T.reshape(len(u), -1, len(u), u[0].size)
+    return jnp.where(jnp.tri(len(u), dtype=bool)[:, None, :, None], slopes, 0).reshape(*y.shape[1:], *u.shape)
 
 
 @functools.partial(jax.jit, static_argnames="nodes")
@@ -96,4 +105,4 @@ def _mean_jacobian(problem: Problem, u_i: Array, u_j: Array, nodes: int) -> Arra
         return total + node[1] / 2 * _jacobian(problem, u_j + (node[0] + 1) / 2 * (u_i - u_j)), None
 
     points, weights = in_working_precision(np.polynomial.legendre.leggauss(nodes))
-    return jax.lax.scan(add, jnp.zeros((len(u_i), len(u_i))), (points, weights))[0]
+    return jax.lax.scan(add, jnp.zeros((*problem.reference[1:].shape, *u_i.shape)), (points, weights))[0]

@@ -13,10 +13,15 @@ from jilc.simulation.rollout import Surroundings, roll_out
 def warn_of_a_jump(plant: Plant, reference: Value, u0: Value, delay: int) -> None:
     """Zeros are the paper's convention, and are right for a plant that starts from zero."""
     settled = plant.settled(u0[0])
-    if settled is None or not (u0[0] or np.any(getattr(plant.core, "y0", 0))):
+    if settled is None or not (np.any(u0[0]) or np.any(getattr(plant.core, "y0", 0))):
         return
     with jax.core.eval_context():
-        assumed, rested = map(np.asarray, _first_outputs((plant, settled), u0[: delay + 1]))
+        outputs = [*map(np.asarray, _first_outputs((plant, settled), u0[: delay + 1])), reference]
+    for each in zip(*(signal.reshape(len(signal), -1).T for signal in outputs), strict=True):
+        _compare(*each)
+
+
+def _compare(assumed: np.ndarray, rested: np.ndarray, reference: np.ndarray) -> None:
     jump, drift = np.abs(assumed - rested).max(), np.abs(rested - rested[0]).max()
     # It matters if the plant would otherwise rest, or if the jump is larger than the whole task.
     if assumed[0] and jump > max(1e-6 * abs(assumed[0]), min(10 * drift, max(np.ptp(reference), drift))):

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jilc.checks import Value, in_working_precision
+from jilc.learners.axes import ONE
 from jilc.plants.base import Plant, errors_of_the_plant
 from jilc.plants.narx import NARX
 from jilc.simulation.disturbance import Disturbance, Realization, Uncertainty
@@ -22,6 +23,8 @@ _REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
 
 class Probe(NamedTuple):
     """What was measured, [inputs, T - delay]. Entry t belongs to u(t), and to the first output that it moves.
+
+    On several axes there is one more axis, for the outputs, and each stands with the input that leads it.
 
     Attributes:
         u, y: the plant's whole input, and that output.
@@ -65,7 +68,7 @@ def drawn(problem: Problem, disturbance: Uncertainty, index: Value) -> tuple[Pla
     given = disturbance or Realization()
     w, delta = (
         jnp.zeros(shape) if rows is None else jnp.take(rows, index % len(rows), axis=0)
-        for rows, shape in ((given.w, (problem.horizon,)), (given.delta, ()))
+        for rows, shape in ((given.w, problem.reference[1:].shape), (given.delta, problem.channels.y_shape))
     )
     plant = problem.plant if given.params is None else problem.plant.with_params(given.params)
     return plant, Upsets(w, delta)
@@ -100,50 +103,72 @@ def unstable_integration(problem: Problem, needed: int | None) -> str:
 @jax.jit
 def _probe(problem: Problem, disturbance: Uncertainty, inputs: Array) -> Probe:
     problem, disturbance, inputs = in_working_precision((problem, disturbance, inputs))
-    steps, delay = jnp.arange(problem.horizon - problem.delay), problem.delay
+    lags = (problem.axes or ONE).lags
+    delay, delays, partners = max(problem.delays), np.array(problem.delays), np.array(lags.partners)
+    steps, outputs = jnp.arange(problem.horizon - delay), np.arange(len(delays))
+
+    def paired(plant: Plant, t: Array, x: PyTree, window: Array) -> tuple[Array, Array, Array]:
+        """Each output when its own input first shows, its gain then, and the largest slope before."""
+        pushes = jnp.eye(window[0].size)[partners].reshape(-1, *window.shape[1:])
+        y, slopes = jax.vmap(lambda push: responses(plant, t, x, window, push), out_axes=(None, 0))(pushes)
+        slopes = slopes.reshape(len(outputs), delay + 1, -1)[outputs, :, outputs]
+        early = jnp.max(jnp.where(np.arange(delay + 1)[None] < delays[:, None], jnp.abs(slopes), 0), axis=1)
+        return y.reshape(delay + 1, -1)[delays, outputs], slopes[outputs, delays], early
 
     def along(u: Array, index: Array) -> Probe:
         plant, upsets = in_working_precision(drawn(problem, disturbance, index))
         trial = run_with_states(problem, plant, u, upsets)
         prepared, finer = plant.prepared(), plant.refined(_FINER)
-        span = jnp.ptp(jnp.append(problem.reference, trial.y[0]))
+        u, reached = (x.reshape(len(x), -1) for x in (trial.total_input, trial.y))
+        span = jnp.ptp(jnp.concatenate([problem.reference.reshape(reached.shape), reached[:1]]), axis=0)
 
         def at(t: Array) -> tuple[Array, ...]:
             x = jax.tree.map(lambda leaf: leaf[t], trial.states)
             window = jax.lax.dynamic_slice_in_dim(trial.total_input, t, delay + 1)
-            y, slopes = response(prepared, t, x, window)
-            failed, mismatch = jnp.array(False), jnp.zeros(())
+            y, gain, early = paired(prepared, t, x, window)
+            failed, mismatch = jnp.zeros(y.shape, bool), jnp.zeros_like(y)
             if finer is not None:
                 # An unstable step is not merely inaccurate: its gain or its output is off by a multiple.
-                true_y, true_slopes = response(finer.prepared(), t, x, window)
-                gain, true_gain = slopes[-1], true_slopes[-1]
+                true_y, true_gain, _ = paired(finer.prepared(), t, x, window)
                 same = (gain == true_gain) | (~jnp.isfinite(gain) & ~jnp.isfinite(true_gain))
                 size = jnp.maximum(jnp.abs(gain), jnp.abs(true_gain))
                 mismatch = jnp.where(same, 0, jnp.abs(gain - true_gain) / size)
-                room = 0.1 * jnp.where(span > 0, span, jnp.inf) + 0.1 * jnp.abs(true_y - trial.y[0])
+                room = 0.1 * jnp.where(span > 0, span, jnp.inf) + 0.1 * jnp.abs(true_y - reached[0])
                 failed = ~((mismatch <= _APART) & (jnp.abs(y - true_y) <= room))
-            early = jnp.max(jnp.abs(slopes[:-1]), initial=0)
-            return slopes[-1], early, _largest_partial(prepared, t, x, window[0]), failed, mismatch
+            return (
+                gain,
+                early,
+                _largest_partial(prepared, t, x, window[0]) + jnp.zeros_like(y),
+                failed,
+                mismatch,
+            )
 
-        found = Probe(trial.total_input[steps], trial.y[1 + delay :], *jax.lax.map(at, steps))
-        return found._replace(failed=jnp.cumsum(found.failed) > 0)
+        found = Probe(
+            u[: len(steps), partners],
+            reached[steps[:, None] + 1 + delays[None], outputs[None]],
+            *jax.lax.map(at, steps),
+        )
+        failed = jnp.cumsum(jnp.any(found.failed, axis=1)) > 0
+        found = found._replace(failed=jnp.broadcast_to(failed[:, None], found.failed.shape))
+        return jax.tree.map(lambda part: part.reshape(len(steps), *problem.channels.y_shape), found)
 
     return jax.lax.map(lambda pair: along(*pair), (inputs, jnp.arange(len(inputs))))
 
 
-def response(plant: Plant, t: Array, x: PyTree, window: Array) -> tuple[Array, Array]:
-    """The last output under the inputs `window`, and the slope of each output in the first of them."""
+def responses(plant: Plant, t: Array, x: PyTree, window: Array, push: Value = 1.0) -> tuple[Array, Array]:
+    """The outputs under the inputs `window`, and the slope of each along a `push` on the first of those."""
 
     def outputs(window: Array) -> Array:
         rows = (t + jnp.arange(len(window)), window)
-        return jax.lax.scan(lambda x, row: plant.step(row[0], x, row[1], jnp.zeros(())), x, rows)[1]
+        return jax.lax.scan(
+            lambda x, row: plant.step(row[0], x, row[1], jnp.zeros(plant.channels.y_shape)), x, rows
+        )[1]
 
-    y, slopes = jax.jvp(outputs, (window,), (jnp.zeros_like(window).at[0].set(1),))
-    return y[-1], slopes
+    return jax.jvp(outputs, (window,), (jnp.zeros_like(window).at[0].set(push),))
 
 
 def _largest_partial(plant: Plant, t: Array, x: PyTree, u: Array) -> Array:
-    if not isinstance(plant.core, NARX):
+    if not isinstance(plant.core, NARX) or plant.channels.several:
         return jnp.zeros(())
     partials = jax.grad(lambda x, u: plant.step(t, x, u, jnp.zeros(()))[1], (0, 1))(x, u)
     return jnp.max(jnp.abs(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(partials)])))

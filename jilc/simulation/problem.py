@@ -1,19 +1,27 @@
 """A task: a plant, the output that it should follow, and what surrounds it."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
 
-from jilc.checks import Value, count, instance, is_traced, parameter, real
+from jilc.checks import Value, counts, instance, is_traced, parameter, real
 from jilc.errors import InputError, unknown
+from jilc.learners.alignment import fitted_to, told
+from jilc.learners.axes import Axes, Lags
+from jilc.learners.base import Learner
 from jilc.plants.base import Plant
+from jilc.plants.channels import Channels
 from jilc.plants.limits import Limits
-from jilc.simulation.delay import detect_delay
+from jilc.simulation.delay import detect_timing
 from jilc.simulation.feedback import Feedback
 from jilc.simulation.operating_point import warn_of_a_jump
+from jilc.simulation.pairing import Timing
 from jilc.simulation.rollout import Surroundings
+from jilc.simulation.scoring import Scoring, output_scales, reference_and_weights, require_a_sample
 
 
 class Bounds(eqx.Module):
@@ -52,13 +60,19 @@ class Problem(eqx.Module):
 
     Args:
         plant: from `from_lti`, `NARX`, `StateSpace`, `ODE` or a fit.
-        reference: the wanted output y_d(0..T).
-        u0: the first trial's input u(0..T-1), or one number for all of it. Zero by default.
+        reference: the wanted output y_d(0..T), or [T+1, outputs]. A reference that is mostly NaN
+            gives waypoints: its other samples get no weight.
+        u0: the first trial's input u(0..T-1), or one number for all of it. Zero by default. On several
+            axes it is [T, inputs], or a level for each input.
         bounds: declared bounds on the plant, for the certificate.
         limits: limits on the plant's whole input. The learner is told what was really applied.
         feedback: a controller that runs beside the learned input.
         delay: u(t) first moves y(t + 1 + delay). It is detected unless given. The samples
-            y(1..delay), which no input can reach, are left out of every error.
+            y(1..delay), which no input can reach, are left out of every error. On several axes there may be
+            one for each output.
+        weights: on the squared errors, [T+1] or [T+1, outputs], in the score and in the laws. Zero frees a sample.
+        scales: for several outputs, the size by which each one's error is divided in the score. By default,
+            how far its reference moves.
 
     Examples:
         >>> plant = jilc.from_lti(([900], [1, 42, 900]), dt=0.01, delay=3)
@@ -73,6 +87,10 @@ class Problem(eqx.Module):
     limits: Limits | None
     feedback: Feedback | None
     delay: int = eqx.field(static=True)
+    weights: Value
+    scales: Value
+    _lags: Lags | None = eqx.field(static=True, repr=False)
+    _scales_given: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -83,7 +101,9 @@ class Problem(eqx.Module):
         *,
         limits: Limits | None = None,
         feedback: Feedback | None = None,
-        delay: int | None = None,
+        delay: int | Sequence[int] | None = None,
+        weights: Value | None = None,
+        scales: Value | None = None,
     ) -> None:
         instance("plant", plant, Plant, "a plant such as jilc.NARX(...) or jilc.from_lti(...)")
         for value, kind in ((bounds, Bounds), (limits, Limits), (feedback, Feedback)):
@@ -92,48 +112,133 @@ class Problem(eqx.Module):
             raise InputError(
                 f"The feedback runs at {feedback.dt:g} s and the plant at {plant.dt:g} s. Use one dt."
             )
-        self.plant, self.bounds, self.limits, self.feedback = plant, bounds, limits, feedback
-        self.reference, self.u0 = reference_and_input(reference, u0)
-        self.delay = detect_delay(plant, self.u0) if delay is None else count("delay", delay)
-        if feedback is not None:
-            self.plant = plant.beside(feedback.matrices)
-        if self.delay >= len(self.u0):
-            raise InputError(f"A delay of {self.delay} leaves no sample to track. Lengthen the reference.")
+        channels = plant.channels
+        if bounds is not None and channels.several:
+            raise InputError(
+                f"Bounds serve the paper's theorem, which does not cover {channels}. Leave them out."
+            )
+        if limits is not None:
+            limits.check_inputs(channels.u_shape)
+        self.plant, self.bounds, self.limits = plant, bounds, limits
+        self.feedback = feedback and feedback.on(channels)
+        self.reference, self.weights = reference_and_weights(reference, weights, channels.y_shape)
+        self.u0 = first_input(u0, len(self.reference) - 1, channels.u_shape)
+        self.delay, self._lags = (
+            detect_timing(plant, self.u0) if delay is None else as_timing(delay, channels)
+        )
+        if self.feedback is not None:
+            self.plant = plant.beside(self.feedback.matrices)
+        if max(self.delays) >= len(self.u0):
+            raise InputError(
+                f"A delay of {max(self.delays)} leaves no sample to track. Lengthen the reference."
+            )
+        self.scales, self._scales_given = as_scales(scales, channels), scales is not None
+        require_a_sample(self.scoring)
+        if scales is None and len(channels.outputs) > 1:
+            self.scales = output_scales(self.plant, self.surroundings(), self.u0, self.weights)
         if not is_traced(plant, self.reference, self.u0) and plant.origin is None:
             warn_of_a_jump(plant, self.reference, self.u0, self.delay)
 
     @property
     def horizon(self) -> int:
         """T, the number of steps in a trial."""
-        return self.u0.shape[-1]
+        return self.u0.shape[-1 - self.channels.several]
+
+    @property
+    def channels(self) -> Channels:
+        """The names of the plant's `inputs` and `outputs`."""
+        return self.plant.channels
+
+    @property
+    def delays(self) -> tuple[int, ...]:
+        """The delay of each output, behind the input that leads it. `delay` is the part that all paths share."""
+        return tuple(self.delay + int(wait) for wait in ((0,) if self._lags is None else self._lags.waits))
+
+    @property
+    def timing(self) -> Timing:
+        return Timing(self.delay, self._lags)
+
+    @property
+    def axes(self) -> Axes | None:
+        """The names and delays that a learner takes from a problem with several axes."""
+        return self._lags and Axes(self.channels.inputs, self.channels.outputs, delays=self._lags)
+
+    @property
+    def scoring(self) -> Scoring:
+        return Scoring(self.horizon, self.delay, self._lags, self.weights, self.scales)
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed. A new plant has its delay detected again."""
-        arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        for name in changes.keys() - arguments.keys():
-            raise unknown("field of Problem", name, arguments)
-        if "plant" in changes:
-            arguments["delay"] = None
+        names = [field.name for field in dataclasses.fields(self) if not field.name.startswith("_")]
+        for name in changes.keys() - set(names):
+            raise unknown("field of Problem", name, names)
+        arguments = {name: getattr(self, name) for name in names}
+        arguments["delay"] = None if "plant" in changes else self.timing if self._lags else self.delay
+        # The constructor of a user's subclass may be older than these two.
+        for name, used in (("weights", self.weights is not None), ("scales", self._scales_given)):
+            if not used:
+                del arguments[name]
         return type(self)(**arguments | changes)
+
+    def with_plant(self, plant: Plant) -> Self:
+        """The same task, with the same delays and scales, for a variant of this plant."""
+        return self.replace(
+            plant=plant, delay=self.timing, **({} if self.scales is None else {"scales": self.scales})
+        )
 
     def surroundings(self) -> Surroundings:
         controller = None if self.feedback is None else self.feedback.matrices()
         return Surroundings(self.reference, controller, self.limits)
 
+    def fitted(self, learner: Learner) -> Learner:
+        """`learner`, checked against this problem, and with its delay and axes."""
+        return fitted_to(learner, self.horizon, self.delay, self.axes)
 
-def reference_and_input(reference: Value, u0: Value | None) -> tuple[Value, Value]:
-    """The reference [T+1] and the first input [T], checked against each other."""
-    reference = real("reference", reference, (1,))
-    horizon = len(reference) - 1
+    def told(self, learner: Learner) -> Learner:
+        """A `fitted` learner as it runs on this problem."""
+        return told(learner, *self.surroundings(), self.weights)
+
+
+def first_input(u0: Value | None, horizon: int, shape: tuple[int, ...] = ()) -> Value:
+    """[T, *shape], checked against the reference's length."""
     if horizon < 1:
         raise InputError("reference holds y_d(0..T), so it needs at least two samples.")
-    u0 = real("u0", 0.0 if u0 is None else u0, (0, 1))
-    if u0.shape not in ((), (horizon,)):
+    u0 = real("u0", 0.0 if u0 is None else u0, (0, 1, 2))
+    u0 = (
+        u0.reshape(horizon, *shape)
+        if u0.shape[:1] == (horizon,) and u0.size == horizon * math.prod(shape)
+        else u0
+    )
+    if u0.shape not in ((), shape, (horizon, *shape)):
+        if shape or u0.ndim > 1:
+            raise InputError(
+                f"u0 has shape {u0.shape}. Give {[horizon, *shape]} for t = 0..T-1, or one level for each input."
+            )
         raise InputError(
             f"u0 has {len(u0)} samples, but a reference of {horizon + 1} (t = 0..T) needs "
             f"{horizon} (t = 0..T-1)."
         )
-    return reference, u0 + np.zeros(horizon)
+    return (u0[None] if u0.shape == shape else u0) + np.zeros((horizon, *shape))
+
+
+def as_timing(delay: Any, channels: Channels) -> Timing:
+    if isinstance(delay, Timing):
+        return delay
+    (p, m), each = channels.counts, counts("delay", delay)
+    each = each if isinstance(each, tuple) else (each,) * p
+    if len(each) != p:
+        raise InputError(
+            f"delay has {len(each)} entries, but there are {channels}. Give one, or one for each output."
+        )
+    return Timing(min(each), Lags.of([late - min(each) for late in each], m) if channels.several else None)
+
+
+def as_scales(scales: Any, channels: Channels) -> Value:
+    if scales is not None and (scales := real("scales", scales, (1,), "positive")).shape != channels.y_shape:
+        raise InputError(
+            f"scales compare several outputs, and need an entry for each, but there are {channels}."
+        )
+    return scales
 
 
 def check_problem(problem: Any) -> None:

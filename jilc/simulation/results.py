@@ -39,9 +39,9 @@ class History(eqx.Module):
         theta: the estimate from which each trial's input was computed, with `history="estimates"`.
     """
 
-    u: Float[Array, "K+1 T"]
-    y: Float[Array, "K+1 T+1"]
-    theta: Float[Array, "K+1 N N"] | None
+    u: Float[Array, "K+1 T *inputs"]
+    y: Float[Array, "K+1 T+1 *outputs"]
+    theta: Float[Array, "K+1 *lifted"] | None
 
 
 class Run(eqx.Module):
@@ -50,18 +50,25 @@ class Run(eqx.Module):
     From the trial at which a run diverges, its curves are infinite.
 
     Attributes:
-        rms_error, max_error: the RMS and the largest error, over the samples that the input can reach.
+        rms_error, max_error: the RMS and the largest error, over the samples that the input can reach and
+            that have weight. With several outputs, each error is first divided by the problem's `scales`.
         max_input: the largest size of the plant's whole input, feedback included.
         u, y: the learned input as it was applied, and the true output, in the last good trial.
         max_estimate: the largest size that the diagonal estimate took at each step, if there is one.
         history: the signals of every trial, if `simulate` was asked to keep them.
+        rms_by_output, max_by_input: on several axes, the RMS error of each output and the peak of each
+            input, in their own units.
+        coefficients: what a `BasisILC` has learned, with the update after the last trial.
     """
 
     rms_error: Float[Array, " K+1"]
     max_error: Float[Array, " K+1"]
     max_input: Float[Array, " K+1"]
-    u: Float[Array, " T"]
-    y: Float[Array, " T+1"]
+    u: Float[Array, "T *inputs"]
+    y: Float[Array, "T+1 *outputs"]
     status: Status
     max_estimate: Float[Array, " N"] | None
     history: History | None
+    rms_by_output: Float[Array, "K+1 outputs"] | None = None
+    max_by_input: Float[Array, "K+1 inputs"] | None = None
+    coefficients: Array | None = None

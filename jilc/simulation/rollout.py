@@ -1,4 +1,4 @@
-"""One trial: the scan over time."""
+"""One trial: the scan over time. On several axes, the channels come between time and any batch."""
 
 from typing import Any, NamedTuple
 
@@ -55,12 +55,15 @@ def roll_out(
     `fast` vectorises its elementary functions, which takes a little longer to compile.
     """
     reference, controller, limits = around
-    w, delta, noise = upsets or Upsets(jnp.zeros_like(u), jnp.zeros_like(u[0]))
+    channels = plant.channels
+    batch = u.shape[1 + channels.several :]
+    calm = jnp.zeros((len(u), *channels.y_shape, *batch), u.dtype)
+    w, delta, noise = upsets or Upsets(calm, calm[0])
 
     def start(plant: Plant, delta: Array) -> tuple[Any, Array]:
         x, y = plant.start(delta)
-        loop = None if controller is None else (jnp.zeros_like(controller.B), y)
-        return (x, loop, None if limits is None else limits.before_trial()), y
+        loop = None if controller is None else (jnp.zeros(len(controller.B)), y)
+        return (x, loop, None if limits is None else limits.before_trial(channels.u_shape)), y
 
     def step(plant: Plant, clock: Any, carry: Any, inputs: Any) -> tuple[Any, Any]:
         (t, target), (x, loop, last), (u, w, noise) = clock, carry, inputs
@@ -78,8 +81,8 @@ def roll_out(
 
     # Mapping the step, not the scan, keeps the batch on the last axis, where the vector units reach it.
     axis = -1 if plant_varies else None
-    first = jax.vmap(start, (axis, -1), -1) if u.ndim > 1 else start
-    later = jax.vmap(step, (axis, None, -1, -1), -1) if u.ndim > 1 else step
+    first = jax.vmap(start, (axis, -1), -1) if batch else start
+    later = jax.vmap(step, (axis, None, -1, -1), -1) if batch else step
     carry, y0 = first(plant, delta)
     clock = (jnp.arange(len(u)), None if reference is None else reference[:-1])
 

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from jilc import memory
 from jilc.checks import Value, choice, count, in_working_precision, is_traced, real
 from jilc.errors import InputError
-from jilc.learners.alignment import fitted_to, state_size
+from jilc.learners.alignment import state_size
 from jilc.learners.base import Learner
 from jilc.simulation.disturbance import Uncertainty, as_key, check_uncertainty, is_random, realize
 from jilc.simulation.problem import Problem, check_problem
@@ -48,7 +48,7 @@ def simulate(
         choice("history (or True or False)", history, ["estimates"])
     if key is None and is_random(disturbance):
         raise InputError("A Disturbance is drawn at random, so it needs a key. Pass key=jax.random.key(0).")
-    kept = (trials + 1) * problem.horizon**2 * 16 if history == "estimates" else 0
+    kept = (trials + 1) * problem.horizon**2 * 16 * learner._axes.paths if history == "estimates" else 0
     size = run_size(problem, learner, trials) + kept
     memory.require(size, f"{trials} trials of T = {problem.horizon} steps")
     blowup = real("blowup", blowup, sign="positive", infinite=True)
@@ -61,12 +61,14 @@ def checked(problem: Problem, learner: Learner, trials: int, disturbance: Uncert
     """The learner, fitted to the problem, and the number of trials."""
     check_problem(problem)
     check_uncertainty(disturbance)
-    return fitted_to(learner, problem.horizon, problem.delay), count("trials", trials)
+    return problem.fitted(learner), count("trials", trials)
 
 
 def run_size(problem: Problem, learner: Learner, trials: int, batch: tuple[int, ...] = ()) -> int:
     """The bytes that a run needs: a few copies of the state and of the disturbance."""
-    signals = (trials + 1) * (problem.horizon + 2) * 8 * (batch[0] if batch else 1)
+    signals = (
+        (trials + 1) * (problem.horizon + 2) * 8 * max(problem.channels.counts) * (batch[0] if batch else 1)
+    )
     return 6 * state_size(learner, problem.horizon, batch) + 4 * signals
 
 

@@ -1,11 +1,12 @@
 """Measure the sizes of a problem, so that nothing in jilc depends on its units."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jilc.errors import InputError
+from jilc.learners.axes import Axes
 from jilc.learners.tunable import PlantFacts
 from jilc.plants.closed_loop import as_matrices, closed
 from jilc.plants.linear_systems import Matrices
@@ -16,10 +17,11 @@ from jilc.simulation.probing import probe, substeps_needed, unstable_integration
 from jilc.simulation.problem import Problem
 
 _MOST_STATES = 32
+_IDLE, _SINGULAR = 0.01, 1e-9
 
 
 class Survey(NamedTuple):
-    """`trials` are the inputs by which a careful learner gets from u0 to tracking, [count, T]."""
+    """`trials` are the inputs by which a careful learner gets from u0 to tracking, [count, T, *inputs]."""
 
     facts: PlantFacts
     trials: np.ndarray
@@ -33,22 +35,51 @@ def survey(problem: Problem) -> Survey:
     """The plant's gains, and an input that roughly follows the reference."""
     u0, delay = np.asarray(problem.u0), problem.delay
     first = _responsive_input(problem)
-    trials = _towards_tracking(problem, first)
-    last = jacobian_along(problem, u := trials[-1])
+    axes = _balanced(problem, first.response) if problem.channels.several else None
+    trials = _towards_tracking(problem, first.scaled_by(axes))
+    last = jacobian_along(problem, u := trials[-1]).scaled_by(axes)
     both = (first, last) if last.usable and last.differs_from(first) else (first,)
     gains = np.concatenate([each.gains for each in both])
-    gains = gains[gains != 0]
-    gain = float(np.median(np.abs(gains))) * (1 if np.sum(np.sign(gains)) >= 0 else -1)
-    peak = max(each.peak for each in both)
+    peak, (inputs, outputs) = max(each.peak for each in both), (x.reshape(1, -1) for x in first.axes.scales)
+    u, u0, reference = (
+        x.reshape(len(x), -1) / size for x, size in ((u, inputs), (u0, inputs), (problem.reference, outputs))
+    )
     # A task that u0 already solves has no scale of its own.
-    scale = rms(u - u0) or rms(u0) or rms(problem.reference) / peak or 1 / peak
+    scale = rms(u - u0) or rms(u0) or rms(reference) / peak or 1 / peak
     models: Sequence[np.ndarray] = tuple(each.entries for each in both)
     system = None
     if isinstance(first, Sampled):
         models = OnDemand(problem, [each.u for each in both])
         system = _small_system(problem) if first.steady and len(both) == 1 else None
-    facts = PlantFacts(gain, peak, scale, models, delay, both[-1].response, system, problem.plant)
-    return Survey(facts, np.stack([u0, *trials]))
+    more: dict[str, Any] = {"weight": float(problem.scoring.counted().max())}
+    if axes is None:
+        gains = gains[gains != 0]
+        gain = float(np.median(np.abs(gains))) * (1 if np.sum(np.sign(gains)) >= 0 else -1)
+    else:
+        gain, more["axes"], more["gains"] = _mixed(axes, np.mean(gains, axis=0))
+        more["input_scales"] = np.array([max(rms(column), _IDLE * scale) for column in (u - u0).T])
+    facts = PlantFacts(gain, peak, scale, models, delay, both[-1].response, system, problem.plant, **more)
+    return Survey(facts, np.stack([problem.u0, *trials]))
+
+
+def _balanced(problem: Problem, response: np.ndarray) -> Axes:
+    """The problem's axes, with scales under which each input moves the scored outputs alike.
+
+    Each set of scales has a geometric mean of 1, so that a learner's numbers keep their size under them.
+    """
+    assert problem.axes is not None
+    outputs = np.ones(1) if problem.scales is None else problem.scales
+    effects = np.sqrt(np.sum((response / outputs[None, :, None]) ** 2, axis=(0, 1)))
+    inputs = 1 / np.where(effects > 0, effects, effects.max())
+    inputs, outputs = (x / np.exp(np.mean(np.log(x))) for x in (inputs, outputs))
+    return problem.axes.replace(input_scales=inputs, output_scales=outputs)
+
+
+def _mixed(axes: Axes, gains: np.ndarray) -> tuple[float, Axes, np.ndarray]:
+    """One typical gain, and a mixing of the errors under which every input seems to have just that."""
+    sizes = np.linalg.svd(axes.scaled(gains), compute_uv=False)
+    gain = float(np.exp(np.mean(np.log(sizes[sizes > _SINGULAR * sizes[0]]))))
+    return gain, axes.replace(mixing=gain * np.linalg.pinv(axes.scaled(gains), _SINGULAR)), gains
 
 
 def _small_system(problem: Problem) -> Matrices | None:
@@ -89,12 +120,12 @@ def _towards_tracking(problem: Problem, jacobian: Jacobian) -> list[np.ndarray]:
     """Levenberg-Marquardt on the undisturbed plant. It stops early: only the sizes matter."""
 
     def error(u: np.ndarray) -> np.ndarray:
-        return np.asarray(problem.reference - respond(problem, u), float)[1 + problem.delay :]
+        return scored_error(problem, u)
 
     u = jacobian.u
     e, damping, trials = error(u), 1e-2, [u]
     enough = 0.01 * rms(e)
-    for _ in range(int(np.clip(1e10 / problem.horizon**3, 6, 30))):
+    for _ in range(int(np.clip(1e10 / u.size**3, 6, 30))):
         while damping < 1e4:
             tried = u + jacobian.step(e, damping)
             if problem.limits is not None and not problem.feedback:
@@ -106,9 +137,14 @@ def _towards_tracking(problem: Problem, jacobian: Jacobian) -> list[np.ndarray]:
             break
         u, e, damping = tried, error(tried), max(damping / 10, 1e-8)
         trials.append(u)
-        if rms(e) <= enough or not (jacobian := jacobian_along(problem, u)).usable:
+        if rms(e) <= enough or not (jacobian := jacobian_along(problem, u).scaled_by(jacobian.axes)).usable:
             break
     return trials
+
+
+def scored_error(problem: Problem, u: np.ndarray | None = None) -> np.ndarray:
+    """That of an undisturbed trial, as the vector whose RMS is the score."""
+    return problem.scoring.scored((problem.reference - respond(problem, u))[1:])
 
 
 def rms(x: np.ndarray) -> float:

@@ -11,13 +11,13 @@ from jaxtyping import Array, PyTree
 
 from jilc import memory
 from jilc.checks import Value
-from jilc.learners.alignment import advance, begin
-from jilc.learners.base import Learner, over_time
+from jilc.learners.alignment import advance, begin, opening, told
+from jilc.learners.base import Learner, square_root
 from jilc.simulation.disturbance import Realization
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import History, Run, Status
 from jilc.simulation.rollout import Upsets, roll_out
-from jilc.simulation.sizes import sizes
+from jilc.simulation.sizes import Sizes, trial_sizes
 
 BLOWUP = 1e6
 """A run has diverged when its error passes this multiple of the reference or of the first error."""
@@ -54,58 +54,73 @@ def run_trials(
     passes through the later ones. With `last_trial`, which may be traced, the run stops there: its curves
     mean nothing beyond that, and it has no reverse mode.
     """
-    batch, plant_varies = realization.delta.shape[1:], realization.params is not None
+    batch, plant_varies = (
+        realization.delta.shape[1 + problem.channels.several :],
+        realization.params is not None,
+    )
     plant = _prepared_plant(problem, realization.params, batch)
-    u0 = jnp.broadcast_to(problem.u0.reshape(-1, *[1] * len(batch)), (problem.horizon, *batch))
+    u0, reference = (
+        jnp.broadcast_to(x.reshape(*x.shape, *[1] * len(batch)), (*x.shape, *batch))
+        for x in (problem.u0, problem.reference)
+    )
 
     roll = functools.partial(roll_out, plant_varies=plant_varies, fast=True)
 
-    def trial(carry: _Carry, row: tuple[Array, Upsets]) -> tuple[_Carry, Any]:
-        k, upsets = row
+    def trial(carry: _Carry, row: tuple[Array, Upsets, Array | None]) -> tuple[_Carry, Any]:
+        k, upsets, length = row
 
         def until_divergence(k: Array, *trees: PyTree) -> PyTree:
             return trees if good_trials is None else _gated(trees, k < good_trials, carry.alive)
 
         applied = roll(*until_divergence(k, plant, around, carry.wanted, upsets))
-        error = over_time(problem.reference[1:], u0) - applied.y[1:]
+        error = reference[1:] - applied.y[1:]
 
-        power, size, peak_input = sizes(error, applied.total_input, problem.delay)
-        scale = jnp.maximum(size, jnp.max(jnp.abs(problem.reference)))
+        found = trial_sizes(error, applied.total_input, problem.scoring)
+        scale = jnp.maximum(found.error, jnp.max(jnp.abs(problem.scoring.in_scales(problem.reference))))
         ceiling = jnp.where(k == 0, blowup * jnp.where(scale > 0, scale, 1), carry.ceiling)
-        alive = carry.alive & jnp.isfinite(power + peak_input) & (size <= ceiling)
-        u, y = jnp.where(alive[None], applied.u, carry.u), jnp.where(alive[None], applied.y, carry.y)
-        error = jnp.where(alive[None], error, 0)
+        alive = carry.alive & jnp.isfinite(found.power + found.input) & (found.error <= ceiling)
+        u, y, error = (
+            _while(alive, applied.u, carry.u),
+            _while(alive, applied.y, carry.y),
+            _while(alive, error, 0),
+        )
 
         measured = error if upsets.noise is None else error - upsets.noise
         # A linear law has finite slopes, and without a gate a mapped batch shares its matrices.
         inputs = (learner, carry.state, u, measured)
-        state, wanted = advance(*(inputs if learner.law.linear else until_divergence(k + 1, *inputs)))
+        state, wanted = advance(*(inputs if learner.law.linear else until_divergence(k + 1, *inputs)), length)
 
-        curves = _curves(power, size, peak_input, alive)
+        curves = _curves(found, alive)
         peak, gain = carry.max_estimate, learner.gain_estimate(carry.state)
         if peak is not None and gain is not None:
-            peak = jnp.maximum(peak, jnp.where(alive[None], gain, 0))
+            peak = jnp.maximum(peak, _while(alive, gain, 0))
         theta = learner.estimate(carry.state) if history == "estimates" else None
-        kept = History(u, y, None if theta is None else jnp.where(alive, theta, 0)) if history else None
+        kept = History(u, y, None if theta is None else _while(alive, theta, 0)) if history else None
         return _Carry(state, wanted, u, y, alive, jax.lax.stop_gradient(ceiling), peak), (curves, alive, kept)
 
     around = problem.surroundings()
-    learner = learner.for_task(*around)
-    state = begin(learner, u0)
+    learner = told(learner, *around, problem.weights)
+    state = begin(learner, u0, None if realization.lengths is None else realization.lengths[0])
     first = _Carry(
         state=state,
-        wanted=u0,
+        wanted=opening(learner, state, u0),
         u=u0,
-        y=jnp.zeros((problem.horizon + 1, *batch)),
+        y=jnp.zeros_like(reference),
         alive=jnp.ones(batch, bool),
         ceiling=jnp.zeros(batch),
         max_estimate=learner.gain_estimate(state),
     )
-    rows = (jnp.arange(len(realization.delta)), Upsets(realization.w, realization.delta, realization.noise))
+    upsets = Upsets(realization.w, realization.delta, realization.noise)
+    rows = (jnp.arange(len(realization.delta)), upsets, realization.lengths)
     scan = _checkpointed_scan if last_trial is None else functools.partial(_partial_scan, last_trial + 1)
     last, (curves, alive, kept) = scan(trial, first, rows)
     status = Status(jnp.where(last.alive, -1, jnp.sum(alive, axis=0)))
-    return Run(curves[0], curves[1], curves[2], last.u, last.y, status, last.max_estimate, kept)
+    coefficients = learner.learned_coefficients(last.state)
+    return Run(*curves[:3], last.u, last.y, status, last.max_estimate, kept, *curves[3:], coefficients)
+
+
+def _while(alive: Array, value: Array, otherwise: Value) -> Array:
+    return jnp.where(jnp.broadcast_to(alive, value.shape), value, otherwise)
 
 
 def _prepared_plant(problem: Problem, params: PyTree, batch: tuple[int, ...]) -> Any:
@@ -119,11 +134,14 @@ def _prepared_plant(problem: Problem, params: PyTree, batch: tuple[int, ...]) ->
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), plants)
 
 
-def _curves(power: Array, size: Array, peak_input: Array, alive: Array) -> tuple[Array, ...]:
+def _curves(found: Sizes, alive: Array) -> tuple[Any, ...]:
     # The square root has no slope at zero, which is where learning is headed.
-    sloped = alive & (power > 0)
-    rms = jnp.where(sloped, jnp.sqrt(jnp.where(sloped, power, 1)), 0)
-    return tuple(jnp.where(alive, each, jnp.inf) for each in (rms, size, peak_input))
+    rms = jax.tree.map(
+        lambda power: square_root(_while(alive, power, 0)), (found.power, found.power_by_output)
+    )
+    return jax.tree.map(
+        lambda each: _while(alive, each, jnp.inf), (rms[0], found.error, found.input, rms[1], found.by_input)
+    )
 
 
 def _partial_scan(count: Array, body: Callable[..., Any], carry: Any, rows: Any) -> tuple[Any, Any]:

@@ -33,8 +33,8 @@ class _Table(BaseModel):
 
 
 class SystemTable(_Table):
-    num: Vector | None = None
-    den: Vector | None = None
+    num: Vector | list[Matrix] | None = None
+    den: Vector | list[Matrix] | None = None
     A: Matrix | None = None
     B: Vector | Matrix | None = None
     C: Vector | Matrix | None = None
@@ -46,7 +46,7 @@ class PlantTable(SystemTable):
     example: str | None = None
     python: str | None = None
     fitted: str | None = None
-    frf: str | list[str] | None = None
+    frf: str | list[str] | list[list[str]] | None = None
     frf_columns: str | None = None
     loop: str | None = None
     uncertainty: float | Vector | None = None
@@ -54,22 +54,28 @@ class PlantTable(SystemTable):
     continuous: bool | None = None
     params: dict[str, Any] | None = None
     dt: float | None = None
-    delay: int = 0
+    delay: int | list[int] = 0
+    inputs: list[str] | None = None
+    outputs: list[str] | None = None
     x0: Vector | None = None
 
 
 class SignalTable(_Table):
-    values: float | Vector | None = None
+    values: float | Vector | Matrix | None = None
     times: Vector | None = None
-    between: Literal["linear", "smooth", "hold"] = "linear"
+    between: Literal["linear", "smooth", "hold", "free"] = "linear"
     file: str | None = None
-    column: str | int | None = None
+    column: str | int | list[str | int] | None = None
     time: str | int | None = None
     decimal: str | None = None
     encoding: str | None = None
     data_line: int | None = None
     sheet: str | int | None = None
     resample: bool = False
+
+
+class ReferenceTable(SignalTable):
+    scales: Vector | None = None
 
 
 class BoundsTable(_Table):
@@ -79,30 +85,32 @@ class BoundsTable(_Table):
 
 
 class LimitsTable(_Table):
-    u_min: float | None = None
-    u_max: float | None = None
-    rate: float | None = None
-    rest: float | None = None
+    u_min: float | Vector | None = None
+    u_max: float | Vector | None = None
+    rate: float | Vector | None = None
+    rest: float | Vector | None = None
 
 
 class FeedbackTable(SystemTable):
-    kp: float = 0.0
-    ki: float = 0.0
-    kd: float = 0.0
+    kp: float | Vector = 0.0
+    ki: float | Vector = 0.0
+    kd: float | Vector = 0.0
     method: str | None = None
 
 
 class DisturbanceTable(_Table):
-    w: float | Vector | None = None
-    delta: float | None = None
-    noise: float | Vector | None = None
+    w: float | Vector | Matrix | None = None
+    delta: float | Vector | None = None
+    noise: float | Vector | Matrix | None = None
     kind: str | None = None
     colour: float | None = None
-    repeating_w: float | Vector | None = None
-    repeating_delta: float | None = None
+    repeating_w: float | Vector | Matrix | None = None
+    repeating_delta: float | Vector | None = None
     fade: float | None = None
     params: dict[str, Any] | None = None
     sampler: str | None = None
+    short: float | None = None
+    shortest: float | None = None
 
 
 _TUNING_KEYS: dict[str, Any] = {name: (f.metadata["written"] | None, None) for name, f in FIELDS.items()}
@@ -112,7 +120,8 @@ TuningTable = pydantic.create_model("TuningTable", __base__=_Table, **_TUNING_KE
 class Document(_Table):
     version: int = VERSION
     plant: PlantTable
-    reference: SignalTable | None = None
+    reference: ReferenceTable | None = None
+    weights: SignalTable | None = None
     u0: SignalTable | None = None
     bounds: BoundsTable | None = None
     limits: LimitsTable | None = None
@@ -148,9 +157,14 @@ def read_tables(path: PathLike) -> Document:
 def _file_names(tables: dict[str, Any]) -> Iterator[str]:
     for table in (each for each in tables.values() if isinstance(each, dict)):
         for given in map(table.get, ("file", "python", "fitted", "frf", "sampler")):
-            yield from (
-                name for name in (given if isinstance(given, list) else [given]) if isinstance(name, str)
-            )
+            yield from _texts(given)
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    for each in value if isinstance(value, list) else ():
+        yield from _texts(each)
 
 
 def _table(name: Any) -> Any:

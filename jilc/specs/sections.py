@@ -12,20 +12,21 @@ from jilc.errors import InputError, unknown
 from jilc.files.fit_file import load_fit
 from jilc.files.learner_file import load_learner
 from jilc.files.python_object import load_object
-from jilc.files.response_plant import measured_plant
+from jilc.files.response_plant import measured_grid, measured_plant
 from jilc.fitting.result import Fit
-from jilc.learners.base import Learner
+from jilc.learners.base import Learner, stored_fields
+from jilc.learners.basis import BasisILC
 from jilc.learners.models import ModelLearner
 from jilc.learners.nonlinear import NonlinearILC
 from jilc.learners.q_filter import QFilter
 from jilc.learners.registry import DEFAULT_LAW, law_named
-from jilc.learners.tunable import LONG
 from jilc.plants.base import Plant
-from jilc.plants.delayed import Delayed
+from jilc.plants.delayed import delayed
 from jilc.plants.lti import from_lti
-from jilc.signals import read_signal
+from jilc.signals.channels import read_channels, read_weights
 from jilc.simulation.disturbance import Disturbance
 from jilc.simulation.feedback import Feedback
+from jilc.simulation.jacobians import is_long
 from jilc.simulation.lifted import linearise
 from jilc.simulation.problem import Problem
 from jilc.simulation.survey import survey
@@ -57,9 +58,18 @@ def _system(table: SystemTable, dt: float | None, others: str) -> tuple[Any, ...
 
 
 def plant_from(table: PlantTable, folder: Path) -> Source:
+    source = _unnamed_plant(type(table)(**table.given("inputs", "outputs")), folder)
+    named = table.inputs or table.outputs
+    return source._replace(plant=source.plant.with_channels(table.inputs, table.outputs)) if named else source
+
+
+def _unnamed_plant(table: PlantTable, folder: Path) -> Source:
     if table.frf is not None:
         _only(table, "frf", "frf", "frf_columns", "loop", "uncertainty", "order", "continuous", "dt", "delay")
-        names = [table.frf] if isinstance(table.frf, str) else table.frf
+        names: Any = [table.frf] if isinstance(table.frf, str) else table.frf
+        if names and isinstance(names[0], list):
+            grid = [[folder / name if name else None for name in row] for row in names]
+            return Source(measured_grid(grid, **table.given("frf"))[0])
         return Source(measured_plant([folder / name for name in names], **table.given("frf"))[0])
     if table.example is None and table.python is None and table.fitted is None:
         _only(table, "a linear system", *_SYSTEM, "dt", "delay", "x0")
@@ -78,7 +88,7 @@ def plant_from(table: PlantTable, folder: Path) -> Source:
             fit = load_fit(folder / table.fitted, source.plant)
             source = Source(fit.plant, source.problem, fit, fit.disturbance)
     plant = source.plant if table.params is None else _with_params(source.plant, table.params)
-    return source._replace(plant=Delayed(plant, table.delay) if table.delay else plant)
+    return source._replace(plant=delayed(plant, table.delay))
 
 
 def _with_params(plant: Plant, changes: dict[str, Any]) -> Plant:
@@ -89,28 +99,45 @@ def _with_params(plant: Plant, changes: dict[str, Any]) -> Plant:
     return plant.with_params(plant.params | {k: real(k, value, (0, 1, 2)) for k, value in changes.items()})
 
 
-def signal_from(table: SignalTable, folder: Path, dt: float | None, expected: tuple[int, ...] = ()) -> Value:
+def signal_from(
+    table: SignalTable,
+    folder: Path,
+    dt: float | None,
+    names: tuple[str, ...],
+    expected: tuple[int, ...] = (),
+    weights: bool = False,
+) -> Value:
+    """`names` are those of its channels. Between waypoints it is NaN, or zero for `weights`."""
+    table = SignalTable(**table.given("scales"))
     if table.file is not None:
         reading = table.given("file", "values", "times", "between")
         _only(table, "file", "file", *reading)
-        return read_signal(folder / table.file, dt=dt, expected=expected, **reading)
+        arguments = (folder / table.file, names, reading.pop("column", None))
+        reading |= {"dt": dt, "expected": expected}
+        return read_weights(*arguments, **reading) if weights else read_channels(*arguments, **reading)[0]
     if table.values is None:
         raise InputError("Give file; or values, one for each sample; or times and values.")
     if table.times is None:
         _only(table, "values without times", "values")
-        return real("values", table.values, (0, 1))
+        return real("values", table.values, (0, 1, 2))
     _only(table, "times", "times", "values", "between")
-    steps, values = real("times", table.times, (1,)) / (dt or 1), real("values", table.values, (1,))
+    steps, values = real("times", table.times, (1,)) / (dt or 1), real("values", table.values, (1, 2))
     if len(steps) != len(values) or len(steps) < 2 or steps[0] != 0 or np.any(np.diff(steps) <= 0):
         raise InputError("times must start at 0 and rise, and have as many entries as values: two or more.")
     if abs(steps[-1] - round(steps[-1])) > 1e-6:
         raise InputError(f"The last time is {steps[-1]:g} samples. Make it a whole number of them.")
     memory.require(1000 * steps[-1], f"A signal of {steps[-1]:,.0f} samples")
     t = np.arange(round(steps[-1]) + 1)
+    if table.between == "free":
+        if np.abs(steps - steps.round()).max() > 1e-6:
+            raise InputError("Each waypoint must lie on a sample. Make its time a multiple of dt.")
+        points = np.full((len(t), *values.shape[1:]), 0.0 if weights else np.nan)
+        points[steps.round().astype(int)] = values
+        return points
     knot = np.clip(np.searchsorted(steps, t + 1e-6) - 1, 0, len(steps) - 2)
     part = np.clip((t - steps[knot]) / np.diff(steps)[knot], 0, 1)
     shape = {"linear": part, "smooth": np.sin(np.pi * part / 2) ** 2, "hold": part > 1 - 1e-9}
-    return values[knot] + shape[table.between] * np.diff(values)[knot]
+    return values[knot] + (shape[table.between] * np.diff(values, axis=0)[knot].T).T
 
 
 def feedback_from(table: FeedbackTable, dt: float | None) -> Feedback:
@@ -133,12 +160,14 @@ def learner_from(table: dict[str, Any], folder: Path, problem: Problem) -> Learn
     law, filtered = law_named(name)
     if not fields:
         return name
-    own = {field.name: field for field in dataclasses.fields(law)}
+    own = {field.name: field for field in stored_fields(law) if field.name != "axes"}
     for key in sorted(fields.keys() - {*own, "cutoff", "order"}):
         raise unknown(f"key of {law.__name__}", key, [*own, "cutoff", "order", "type", "file"])
     smoothing = {key: fields.pop(key) for key in ("cutoff", "order") if key in fields and key not in own}
     if "model" in own and "model" not in fields:
         fields["model"] = _model_for(law, problem)
+    if "dt" in own:
+        fields.setdefault("dt", problem.plant.dt)
     if isinstance(fields.get("limits"), dict):
         raise InputError("The law takes the problem's limits. Put them under [limits].")
     missing = dataclasses.MISSING
@@ -154,5 +183,5 @@ def learner_from(table: dict[str, Any], folder: Path, problem: Problem) -> Learn
 def _model_for(law: type[Learner], problem: Problem) -> Any:
     if issubclass(law, NonlinearILC):
         return problem
-    slim = issubclass(law, ModelLearner) and problem.horizon > LONG
+    slim = issubclass(law, BasisILC) or (issubclass(law, ModelLearner) and is_long(problem))
     return survey(problem).facts.steady_model if slim else linearise(problem)

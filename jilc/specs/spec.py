@@ -74,18 +74,34 @@ def _within(path: PathLike, table: str) -> Iterator[None]:
 def _problem(path: PathLike, tables: Document, source: sections.Source) -> Problem:
     folder, dt, base = Path(path).parent, source.plant.dt, source.problem
     parts = {key: getattr(base, key) for key in ("reference", "bounds", "limits", "feedback") if base}
+    channels, gaps = source.plant.channels, None
+    if base is not None and base.weights is not None and tables.reference is None:
+        parts["weights"] = base.weights
+    if base is not None and base._scales_given:
+        parts["scales"] = base.scales
     with _within(path, "reference"):
         if tables.reference is not None:
-            parts["reference"] = sections.signal_from(tables.reference, folder, dt)
+            parts["reference"] = sections.signal_from(tables.reference, folder, dt, channels.outputs)
+            parts |= {} if tables.reference.scales is None else {"scales": tables.reference.scales}
+            gaps = np.isnan(parts["reference"])
         if np.size(parts.get("reference", ())) < 2:
             raise InputError("Add this table, with the wanted output y_d(0..T) in two or more samples.")
     horizon = len(parts["reference"]) - 1
+    if tables.weights is not None:
+        with _within(path, "weights"):
+            parts["weights"] = sections.signal_from(
+                tables.weights, folder, dt, channels.outputs, (horizon + 1,), weights=True
+            )
+    elif gaps is not None and gaps.any():
+        parts["weights"] = ~gaps
     with _within(path, "u0"):
         if tables.u0 is not None:
-            u0 = sections.signal_from(tables.u0, folder, dt, (horizon, horizon + 1))
-            parts["u0"] = as_input(u0, horizon, "u0") if u0.ndim else u0
+            u0 = sections.signal_from(tables.u0, folder, dt, channels.inputs, (horizon, horizon + 1))
+            parts["u0"] = (
+                u0 if u0.shape in ((), channels.u_shape) else as_input(u0, horizon, "u0", channels.u_shape)
+            )
         elif base is not None:
-            parts["u0"] = base.u0 if np.ptp(base.u0) else base.u0[0]
+            parts["u0"] = base.u0 if np.ptp(base.u0, axis=0).any() else base.u0[0]
     for name, kind in (("bounds", Bounds), ("limits", Limits)):
         if (table := getattr(tables, name)) is not None:
             with _within(path, name):
@@ -94,6 +110,6 @@ def _problem(path: PathLike, tables: Document, source: sections.Source) -> Probl
         with _within(path, "feedback"):
             parts["feedback"] = sections.feedback_from(tables.feedback, dt)
     if base is not None and base.plant is source.plant:
-        parts["delay"] = base.delay
+        parts["delay"] = base.timing
     with _within(path, "plant"):
         return Problem(source.plant, **parts) if source.fit is None else source.fit.problem(**parts)

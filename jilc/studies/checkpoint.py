@@ -18,7 +18,8 @@ from jilc.errors import InputError
 from jilc.simulation.batch import Job
 from jilc.studies.result import Records
 
-VERSION = 1
+VERSION = 2
+"""Version 2 adds each output's errors, and is written only for several axes."""
 _COMPARED_TRIALS = 6
 
 
@@ -44,7 +45,9 @@ class Checkpoint:
     def add(self, first: int, part: Records) -> None:
         if jax.process_index() == 0:
             buffer = io.BytesIO()
-            np.savez(buffer, version=VERSION, fingerprint=self.fingerprint, first=first, **part._asdict())
+            arrays = {name: array for name, array in part._asdict().items() if array is not None}
+            version = 1 if part.rms_by_output is None else 2
+            np.savez(buffer, version=version, fingerprint=self.fingerprint, first=first, **arrays)
             write_atomically(self._path(first), buffer.getvalue())
 
     def _path(self, first: int) -> Path:
@@ -54,7 +57,8 @@ class Checkpoint:
         try:
             with self._path(first).open("rb") as handle, np.load(handle, allow_pickle=False) as file:
                 version, fingerprint, stored_first = int(file["version"]), file["fingerprint"], file["first"]
-                part = Records(*(file[name] for name in Records._fields)) if version <= VERSION else None
+                names = Records._fields if version > 1 else Records._fields[:-1]
+                part = Records(*(file[name] for name in names)) if version <= VERSION else None
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
             return None
         if part is None:

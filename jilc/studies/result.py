@@ -24,6 +24,7 @@ class Records(NamedTuple):
     max_error: Any
     peak_input: Any
     diverged_at: Any
+    rms_by_output: Any = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +35,7 @@ class Study:
         rms_error, max_error: the RMS and the largest error of every trial, [samples, trials + 1].
         peak_input: the largest input in any trial, [samples].
         diverged_at: the trial at which each diverged, or -1.
+        rms_by_output: on several axes, each output's RMS error in its own unit, [samples, trials + 1, outputs].
     """
 
     problem: Problem
@@ -44,6 +46,7 @@ class Study:
     max_error: np.ndarray
     peak_input: np.ndarray
     diverged_at: np.ndarray
+    rms_by_output: np.ndarray | None = None
 
     @property
     def samples(self) -> int:
@@ -105,6 +108,11 @@ class Study:
         """Run one realization again, on its own."""
         return simulate(self.problem, self.learner, self.trials, self.realization(index), history=history)
 
+    @property
+    def _by_output(self) -> dict[str, np.ndarray]:
+        found = self.rms_by_output
+        return {} if found is None else dict(zip(self.problem.channels.outputs, found[:, -1].T, strict=True))
+
     def summary(self, tolerance: float | None = None) -> dict[str, Any]:
         """The main results as plain numbers and text, ready for JSON."""
 
@@ -122,6 +130,10 @@ class Study:
             "peak_input": spread(self.peak_input),
             "worst": {"index": self.worst, "final_rms": float(self.final_rms[self.worst])},
         }
+        if self._by_output:
+            summary["final_rms_by_output"] = {
+                name: spread(errors) for name, errors in self._by_output.items()
+            }
         if tolerance is not None:
             needed = self.trials_to(tolerance)
             reached = {"tolerance": tolerance, "share_reached": float(np.isfinite(needed).mean())}
@@ -135,7 +147,9 @@ class Study:
         final = {"final_rms": self.final_rms, "final_max": self.max_error[:, -1]}
         peaks = {"peak_error": self.peak_error, "peak_input": self.peak_input}
         columns = {"index": np.arange(self.samples), **final, **peaks, "diverged_at": self.diverged_at}
-        export(path, columns, columns | {"rms_error": self.rms_error, "max_error": self.max_error})
+        curves = {name: getattr(self, name) for name in ("rms_error", "max_error", "rms_by_output")}
+        each = {f"final_rms {name}": errors for name, errors in self._by_output.items()}
+        export(path, columns | each, columns | {name: x for name, x in curves.items() if x is not None})
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the median learning curve with its bands, and return the axes."""

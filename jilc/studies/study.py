@@ -22,7 +22,9 @@ _WORK_PER_CHUNK = 5e8
 
 class _StudyJob(Job):
     def measure(self, learner: Learner, run: Run) -> Records:
-        return Records(run.rms_error, run.max_error, jnp.max(run.max_input), run.status.diverged_at)
+        return Records(
+            run.rms_error, run.max_error, jnp.max(run.max_input), run.status.diverged_at, run.rms_by_output
+        )
 
 
 def study(
@@ -56,7 +58,10 @@ def study(
     learner, trials = checked(problem, learner, trials, disturbance)
     disturbance = with_alternatives(disturbance, problem)
     samples, key = count("samples", samples, 1), as_key(seed)
-    memory.require(24 * samples * (trials + 3), f"{samples:,} realizations of {trials} trials")
+    memory.require(
+        (16 + 8 * len(problem.channels.outputs)) * samples * (trials + 3),
+        f"{samples:,} realizations of {trials} trials",
+    )
     job = _StudyJob(problem, learner, disturbance)
     lanes, distinct = choose_lanes(job, trials, samples), samples if is_random(disturbance) else 1
     if chunk is None:
@@ -66,14 +71,15 @@ def study(
 
     def run(first: int, size: int) -> Records:
         found = evaluate(job, np.zeros((1, 0)), key, size, trials=trials, lanes=lanes, first=first)
-        return Records(*(leaf[0] for leaf in found))
+        return jax.tree.map(lambda leaf: leaf[0], found)
 
     curves, kind = (samples, trials + 1), jnp.result_type(float)
     rms_error, max_error = np.empty(curves, kind), np.empty(curves, kind)
-    whole = Records(rms_error, max_error, np.empty(samples, kind), np.empty(samples, int))
+    by_output = np.empty((*curves, *problem.channels.y_shape), kind) if problem.channels.several else None
+    whole = Records(rms_error, max_error, np.empty(samples, kind), np.empty(samples, int), by_output)
 
     def keep(first: int, part: Records) -> int:
-        for all_, some in zip(whole, part, strict=True):
+        for all_, some in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
             all_[first : first + len(some)] = some[: samples - first]
         return min(samples, first + len(part.peak_input))
 
@@ -88,6 +94,6 @@ def study(
         done = keep(done, part)
         if progress is not None:
             progress(done / distinct, f"{done:,} of {distinct:,} realizations")
-    for array in whole:
+    for array in jax.tree.leaves(whole):
         array[distinct:] = array[0]
     return Study(problem, learner, disturbance, seed, *whole)

@@ -33,7 +33,7 @@ from jilc.simulation.single import checked
 from jilc.simulation.survey import survey
 from jilc.studies.statistics import estimate
 
-_LEVELS = ("w", "delta", "noise", "colour", "repeating_w", "repeating_delta", "fade")
+_LEVELS = ("w", "delta", "noise", "colour", "repeating_w", "repeating_delta", "fade", "short", "shortest")
 Setting = tuple[Problem, Learner, Uncertainty]
 
 
@@ -153,7 +153,9 @@ def sweep(
 def _with(problem: Problem, learner: Learner, disturbance: Uncertainty, name: str, value: Value) -> Setting:
     fields = learner.law.arguments() | learner.arguments()
     numbers = [
-        key for key, x in fields.items() if hasattr(x, "shape") and key not in ("gamma", "model", "anneal")
+        key
+        for key, x in fields.items()
+        if hasattr(x, "shape") and key not in ("gamma", "model", "anneal", "coupling", "coefficients")
     ]
     weights = [f"gamma{i + 1}" for i in range(len(fields.get("gamma", ())))]
     params = problem.plant.params if isinstance(problem.plant.params, dict) else {}
@@ -172,7 +174,7 @@ def _with(problem: Problem, learner: Learner, disturbance: Uncertainty, name: st
         if getattr(disturbance, "params" if isinstance(disturbance, Realization) else "models", None):
             raise InputError(f"The disturbance replaces the plant's params, so {name} would have no effect.")
         plant = problem.plant.with_params(params | {name.removeprefix("plant."): value})
-        return problem.replace(plant=plant, delay=problem.delay), learner, disturbance
+        return problem.with_plant(plant), learner, disturbance
     raise unknown("name to sweep", name, [*numbers, *weights, *_LEVELS, *physical])
 
 

@@ -66,14 +66,21 @@ def worst_case(
     learner, trials = checked(problem, learner, trials, disturbance)
     if disturbance.kind != "uniform" or disturbance.sampler is not None:
         raise InputError("A Gaussian disturbance or a sampler has no bounds to search. Give uniform levels.")
+    if disturbance.short:
+        raise InputError(
+            "No gradient tells where a trial is best cut short. Leave out short, or run a study."
+        )
     memory.require(run_size(problem, learner, trials) * (2 + min(trials, 400) / 6), "The gradient of a run")
     jax.eval_shape(lambda: disturbance.sample(problem, trials, 0))  # Checks the shapes of the levels.
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(seed))))
     models = 1 if disturbance.models is None else len(jax.tree.leaves(disturbance.models)[0])
     starts, steps = max(count("starts", starts, 1), models), count("steps", steps, 1)
 
-    signal, trial = (trials + 1, problem.horizon), (trials + 1,)
-    shapes = dict(w=signal, delta=trial, noise=signal, repeating_w=(1, signal[1]), repeating_delta=())
+    outputs = problem.channels.y_shape
+    signal, trial = (trials + 1, problem.horizon, *outputs), (trials + 1, *outputs)
+    shapes = dict(
+        w=signal, delta=trial, noise=signal, repeating_w=(1, *signal[1:]), repeating_delta=(1, *outputs)
+    )
     best: tuple[float, Realization] = (-np.inf, Realization())
     for start in range(starts):
         units: Units = {name: rng.uniform(-1, 1, shape) for name, shape in shapes.items()}
@@ -111,10 +118,11 @@ def _climb(
 
 def _scaled(problem: Problem, levels: Disturbance, units: Units, model: Array) -> Realization:
     def part(name: str) -> Array:
-        level = getattr(levels, name)
-        return units[name] * jnp.broadcast_to(0.0 if level is None else level, units[name].shape)
+        return units[name] * levels.level(problem, name)
 
-    left = jnp.cumprod(jnp.full_like(units["delta"], 1 if levels.fade is None else levels.fade).at[0].set(1))
+    left = jnp.cumprod(
+        jnp.full_like(units["delta"], 1 if levels.fade is None else levels.fade).at[0].set(1), axis=0
+    )
     params = None if levels.models is None else jax.tree.map(lambda leaf: leaf[model], levels.models)
     if levels.params is not None:
         centre = problem.plant.params if params is None else params

@@ -97,7 +97,7 @@ def _alternatives(
         return [{"learner": name} | ({} if free is None else {"free": None}) for name in others]
 
     def last_resorts() -> Iterator[dict[str, Any]]:
-        yield from [{"peak_input": None}] if task.goal.peak_input < np.inf else []
+        yield from [{"peak_input": None}] if np.any(task.goal.peak_input < np.inf) else []
         yield from laws("PDILC+Q", *([] if facts.is_long else ["AdaptiveNormOptimalILC"]))
         yield from laws("NonlinearILC") if len(facts.models) > 1 else []
         yield {"trials": 4 * task.trials}

@@ -51,8 +51,10 @@ def _power_of_two(value: float, least: int, most: int) -> int:
 
 def _step_cost(problem: Problem) -> float:
     plant = in_working_precision(problem.plant).prepared()
-    x, _ = jax.eval_shape(plant.start, jnp.zeros(()))
-    return 20 + _operations(jax.make_jaxpr(lambda x, u: plant.step(jnp.array(0), x, u, u))(x, 0.0).jaxpr)
+    u, w = (np.zeros(shape).tolist() for shape in (plant.channels.u_shape, plant.channels.y_shape))
+    x, _ = jax.eval_shape(plant.start, jnp.array(w))
+    step = jax.make_jaxpr(lambda x, u, w: plant.step(jnp.array(0), x, u, w))(x, jnp.array(u), jnp.array(w))
+    return 20 * max(plant.channels.counts) + _operations(step.jaxpr)
 
 
 def _operations(jaxpr: Any) -> float:

@@ -138,7 +138,9 @@ def compare(
 def _usual_laws(task: Task) -> tuple[Any, dict[str, str]]:
     """The names of the laws that suit the problem, and why each of the others does not."""
     reasons = {
-        name: law.space.left_out(task.problem, task.surveyed.facts)
+        name: (law.on_axes if law.on_axes and task.problem.axes else law).space.left_out(
+            task.problem, task.surveyed.facts
+        )
         for law in registrations().values()
         for name in law.compared
     }

@@ -17,6 +17,8 @@ _JUMPS = "The plant jumps, as with dry friction, so a small change of input can 
 def causes(task: Task, uses_19: bool) -> list[str]:
     """Each thing about the plant that stands in the way, the gravest first."""
     facts, slopes = task.surveyed.facts, task.slopes
+    if facts.axes is not None:
+        return _on_several_axes(task)
     if facts.is_long:  # The first part of the response shows all that matters here.
         G = np.tril(scipy.linalg.toeplitz(facts.response[facts.delay :][:_SHOWN]))
     else:
@@ -34,6 +36,43 @@ def causes(task: Task, uses_19: bool) -> list[str]:
             _JUMPS if jumps else None,
             _loose_bound(task) if uses_19 else None,
         ]
+    return [cause for cause in found if cause]
+
+
+def _on_several_axes(task: Task) -> list[str]:
+    facts, slopes, (p, m) = task.surveyed.facts, task.slopes, task.problem.channels.counts
+    response, lags = facts.axes.scaled(facts.response[facts.delay :]), facts.axes.lags
+    fewer = f"The plant has {task.problem.channels}, so it cannot follow every reference. Weigh the outputs."
+    sizes = (
+        np.linalg.svd(response.sum(axis=0), compute_uv=False),
+        np.linalg.svd(facts.axes.scaled(facts.gains), compute_uv=False),
+    )
+    alike = min(each[0] / max(each[-1], 1e-300) for each in sizes)
+    coupled = f"The inputs move the outputs in nearly the same way: one direction is {alike:.3g} times weaker than another."
+    jumps = continuity(task.problem, task.disturbance, slopes.inputs).jumps
+    with np.errstate(all="ignore"):
+        # The path of each output's own input, as if that axis were alone.
+        paths = (
+            response[wait:, i, j][:_SHOWN]
+            for i, (j, wait) in enumerate(zip(lags.partners, lags.waits, strict=True))
+        )
+        own = [np.tril(scipy.linalg.toeplitz(path)) for path in paths]
+        each = [
+            f"For {name}: {cause}"
+            for name, G in zip(task.problem.channels.outputs, own, strict=True)
+            if (
+                cause := _unstable(G) or _unstable_zero(G) or _relative_degree(G, float(np.linalg.norm(G, 2)))
+            )
+        ]
+    found = [
+        slopes.integration,
+        fewer * (p > m),
+        *each,
+        slopes.breach,
+        _saturation(task),
+        coupled * bool(alike > _GROWS),
+        _JUMPS * jumps,
+    ]
     return [cause for cause in found if cause]
 
 
@@ -75,9 +114,9 @@ def _unstable_zero(G: np.ndarray) -> str | None:
 
 def _saturation(task: Task) -> str | None:
     u = np.asarray(plant_input(task.problem, task.surveyed.tracking_input))
-    peak, most = float(np.abs(u).max()), float(task.goal.peak_input)
-    if peak > most:
-        return f"Tracking takes an input of about {peak:.3g}, and peak_input is {most:.3g}."
+    for peak, most in np.broadcast(np.abs(u).max(axis=0), task.goal.peak_input):
+        if peak > most:
+            return f"Tracking takes an input of about {peak:.3g}, and peak_input is {most:.3g}."
     return f"The input is at its limits for {_held(task):.0%} of the trial." if saturates(task) else None
 
 
@@ -90,8 +129,9 @@ def _held(task: Task) -> float:
     if (limits := task.problem.limits) is None:
         return 0.0
     u = np.asarray(plant_input(task.problem, task.surveyed.tracking_input))
-    steps = np.abs(np.diff(u, prepend=limits.before_trial()))
-    return float(np.mean((u <= limits.u_min) | (u >= limits.u_max) | (steps >= limits.rate * (1 - 1e-6))))
+    steps = np.abs(np.diff(u, axis=0, prepend=limits.before_trial(u.shape[1:])[None]))
+    held = (u <= limits.u_min) | (u >= limits.u_max) | (steps >= limits.rate * (1 - 1e-6))
+    return float(np.max(np.mean(held, axis=0)))
 
 
 def _varying_gain(task: Task) -> str | None:

@@ -29,6 +29,7 @@ RELAPSE = 10.0
 """Past the tuned trials, the typical error may rise to this multiple of what it was, and no further."""
 
 _PACE_WEIGHT = 0.01
+_EACH_WEIGHT, _FAR_BETTER = 0.2, 0.003
 _DIVERGED = 100.0
 
 
@@ -39,6 +40,7 @@ class Metrics(NamedTuple):
         value: the objective.
         cost: the objective as the search sees it, with round-off taken out.
         violation: for each of LIMITS, the log of the run's value over the limit. Positive breaks it.
+        by_output: on several axes, each output's RMS error in the first trial and in the last.
     """
 
     value: Any
@@ -49,6 +51,7 @@ class Metrics(NamedTuple):
     max_estimate: Any
     y: Any
     u: Any
+    by_output: Any = None
 
     def excess(self, trials: int, margins: np.ndarray) -> np.ndarray:
         """How far the worst realization breaks the limits, drawn in by `margins`; zero if none does."""
@@ -73,6 +76,7 @@ class Goal(eqx.Module):
     growth_limit: Value
     peak_input: Value
     beta_f: Value | None
+    output_scales: Value = None
 
     def measure(self, learner: Learner, run: Run) -> Metrics:
         first = run.rms_error[0]
@@ -83,14 +87,20 @@ class Goal(eqx.Module):
             # Errors near round-off are noise. Among runs that get there, the quickest is the best.
             pace = jnp.mean(jnp.log((run.rms_error + floor) / (value + floor)))
             cost = (value + floor) * jnp.exp(_PACE_WEIGHT * pace)
+            if self.output_scales is not None and run.rms_by_output is not None:
+                # The score hardly feels an output that is far better than the rest. This still improves it.
+                shares = (run.rms_by_output[-1] / self.output_scales + floor) / (run.rms_error[-1] + floor)
+                cost *= jnp.exp(_EACH_WEIGHT * jnp.mean(jnp.log(shares + _FAR_BETTER)))
         peak_input, condition = jnp.max(run.max_input), None if self.beta_f is None else condition_of(learner)
         room = condition.headroom(learner.law, self.beta_f, run.max_estimate) if condition else jnp.inf
         growth = jnp.max(run.rms_error[1:]) / (first + floor)
-        used = jnp.stack([growth / self.growth_limit, peak_input / self.peak_input, 1 / room])
+        peaks = jnp.max(run.max_by_input, axis=0) if run.max_by_input is not None else peak_input
+        used = jnp.stack([growth / self.growth_limit, jnp.max(peaks / self.peak_input), 1 / room])
         violation = jnp.where(run.status.ok, jnp.log(used + 1e-30), jnp.inf)
         value, cost = (jnp.where(run.status.ok & ~jnp.isnan(x), x, jnp.inf) for x in (value, cost))
         estimate = None if self.beta_f is None else run.max_estimate
-        return Metrics(value, cost, violation, run.rms_error, peak_input, estimate, run.y, run.u)
+        by_output = None if run.rms_by_output is None else run.rms_by_output[np.array([0, -1])]
+        return Metrics(value, cost, violation, run.rms_error, peak_input, estimate, run.y, run.u, by_output)
 
     def value(self, run: Run) -> Array:
         if isinstance(self.objective, str):

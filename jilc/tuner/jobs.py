@@ -21,7 +21,7 @@ from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
 from jilc.tuner.goal import Goal, Metrics
 
-_CURVES = ("rms_error", "max_error", "max_input")
+_CURVES = ("rms_error", "max_error", "max_input", "rms_by_output", "max_by_input")
 
 
 class CandidatesJob(Job):
@@ -49,7 +49,8 @@ class MetricsJob(CandidatesJob):
         return self.until
 
     def measure(self, learner: Learner, run: Run) -> Metrics:
-        cut = dataclasses.replace(run, **{name: getattr(run, name)[: self.tuned + 1] for name in _CURVES})
+        curves = {name: getattr(run, name) for name in _CURVES}
+        cut = dataclasses.replace(run, **jax.tree.map(lambda curve: curve[: self.tuned + 1], curves))
         early = self.goal.measure(learner, cut)._replace(rms_error=run.rms_error)
         late = self.goal.measure(learner, run)
         return jax.tree.map(lambda a, b: jnp.where(self.until == self.tuned, a, b), early, late)

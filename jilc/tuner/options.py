@@ -84,7 +84,8 @@ class Options:
             checked[name] = count(name, getattr(self, name), 1)
         for name in ("growth_limit", "peak_input"):
             limit = getattr(self, name)
-            checked[name] = real(name, np.inf if limit is None else limit, sign="positive", infinite=True)
+            ranks = (0, 1) if name == "peak_input" else (0,)
+            checked[name] = real(name, np.inf if limit is None else limit, ranks, "positive", infinite=True)
         check_growth_limit(checked["growth_limit"])
         vars(self).update(checked)
 

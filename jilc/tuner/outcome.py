@@ -22,6 +22,7 @@ class Outcome:
         bands: the 5%, 50% and 95% quantiles of the RMS error in each trial, look-ahead included.
         y, u: the last tuned trial's output and learned input, in the median realization.
         max_estimate: with constraint="observed", the largest estimate of the gain at each step.
+        by_output: on several axes, `first_rms` and `final_rms` of each output, by name and in its own unit.
     """
 
     score: Estimate
@@ -36,6 +37,7 @@ class Outcome:
     u: np.ndarray
     within_limits: bool
     max_estimate: np.ndarray | None = None
+    by_output: dict[str, tuple[float, float]] | None = None
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -44,7 +46,14 @@ class Outcome:
 
     def summary(self) -> dict[str, Any]:
         estimates = {"score": self.score._asdict(), "diverged_share": self.diverged_share._asdict()}
-        plain = ("first_rms", "final_rms", "growth", "peak_input", "faults")
+        plain = (
+            "first_rms",
+            "final_rms",
+            "growth",
+            "peak_input",
+            "faults",
+            *["by_output"] * bool(self.by_output),
+        )
         return estimates | {name: getattr(self, name) for name in plain}
 
 

@@ -1,5 +1,6 @@
 """Turn what the user asked to tune into starts, and the boxes around them."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from jilc.checks import is_traced
 from jilc.errors import InputError
-from jilc.learners.alignment import fitted_to
 from jilc.learners.base import Learner
 from jilc.learners.q_filter import QFilter
 from jilc.learners.registry import DEFAULT_LAW, law_named
@@ -28,11 +28,11 @@ def given_starts(learner: Starts, problem: Problem, facts: PlantFacts) -> list[L
         raise InputError("The tuner needs concrete values. Inside jit or grad, use jilc.simulate.")
     chosen, filtered = law_named(chosen) if isinstance(chosen, str) else (chosen, False)
     if isinstance(chosen, type) and issubclass(chosen, Learner):
-        chosen = chosen.starts(facts)
+        chosen = [start.replace(axes=start.axes or facts.axes) for start in chosen.starts(facts)]
     if filtered:
         chosen = [QFilter(start, cutoff) for start in chosen for cutoff in (0.2, 0.9)]
     listed = chosen if isinstance(chosen, list | tuple) else [chosen]
-    starts = [fitted_to(start, problem.horizon, problem.delay) for start in listed]
+    starts = [problem.fitted(each) for start in listed for each in _with_scales(start, facts)]
     # What a law takes from its task stays in the tuned learner, since a rig does not know all of that.
     starts = [space_of(start).suited(start.for_task(*problem.surroundings()), facts) for start in starts]
     if len({(type(start), type(start.law)) for start in starts}) != 1:
@@ -40,6 +40,31 @@ def given_starts(learner: Starts, problem: Problem, facts: PlantFacts) -> list[L
     if len(starts) > 1:  # One shape, so that they share a compiled program.
         starts = [start.with_room_for(start.law.arguments(), facts.horizon) for start in starts]
     return starts
+
+
+def _with_scales(start: Any, facts: PlantFacts) -> list[Any]:
+    """A start in the plant's own units may neglect a channel, so it is also tried under the survey's scales."""
+    if facts.axes is None or not isinstance(start, Learner):
+        return [start]
+    own, (p, m) = (
+        start.axes or facts.axes.replace(input_scales=None, output_scales=None, mixing=None),
+        facts.axes.counts,
+    )
+    if own.counts != (p, m):
+        return [start]
+    mixing = own.mixing if own.mixing is not None else np.eye(m) if p == m else facts.axes.mixing
+    inputs, outputs = own.scales
+    given = start.replace(axes=own.replace(input_scales=inputs, output_scales=outputs, mixing=mixing))
+    if own.input_scales is not None or own.output_scales is not None:
+        return [given]
+    return [
+        given,
+        given.replace(
+            axes=given._axes.replace(
+                input_scales=facts.axes.input_scales, output_scales=facts.axes.output_scales
+            )
+        ),
+    ]
 
 
 def derived_start(problem: Problem, law: type[Learner] | str | None, trials: int) -> Learner:
@@ -63,6 +88,10 @@ def box_around(task: Task, start: Learner, free: set[str]) -> Box:
     start, beta_f = space_of(start).prepared(start, free, facts, options.constraint, task.beta_f)
     spans = start.tunable(facts, beta_f).items()
     ranges = {key: span for key, span in spans if field_of(key) in free and np.size(span.start)}
+    if facts.axes is not None:
+        ranges |= {
+            key: dataclasses.replace(ranges[key], rank=1) for key in space_of(start).by_input if key in ranges
+        }
     if not ranges:
         raise InputError("free leaves nothing to tune. Name at least one field that has a range.")
     if options.schedule and not any(span.per_step for span in ranges.values()):

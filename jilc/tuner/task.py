@@ -32,6 +32,10 @@ class Task(NamedTuple):
         check_uncertainty(disturbance)
         if is_traced(problem, disturbance):
             raise InputError("The tuner needs concrete values. Inside jit or grad, use jilc.simulate.")
+        if np.shape(options.peak_input) not in ((), problem.channels.u_shape):
+            raise InputError(
+                f"peak_input must be one number, or one for each input. There are {problem.channels}."
+            )
         disturbance, surveyed = with_alternatives(disturbance, problem), survey(problem)
         slopes = sample_slopes(problem, surveyed, disturbance)
         if slopes.integration:
@@ -45,13 +49,29 @@ class Task(NamedTuple):
 
     @property
     def goal(self) -> Goal:
-        asked, scale = self.options, np.sqrt(np.mean(self.problem.reference**2))
-        return Goal(asked.objective, str(asked.over), scale, asked.growth_limit, asked.peak_input, None)
+        asked, scale = (
+            self.options,
+            np.sqrt(np.mean(self.problem.scoring.in_scales(self.problem.reference) ** 2)),
+        )
+        return Goal(
+            asked.objective,
+            str(asked.over),
+            scale,
+            asked.growth_limit,
+            asked.peak_input,
+            None,
+            self.problem.scales,
+        )
 
     def warn_of_a_breach(self, learners: list[Learner]) -> None:
         """A law that plans with a model needs no gain of one sign."""
         if self.slopes.breach and any(condition_of(each) or not each.uses_model for each in learners):
-            warn(f"{self.slopes.breach} Condition (19) cannot hold.")
+            needs = (
+                "A law without a model may fail."
+                if self.problem.channels.several
+                else "Condition (19) cannot hold."
+            )
+            warn(f"{self.slopes.breach} {needs}")
 
     def goal_for(self, learner: Learner) -> Goal:
         observed = self.options.constraint == "observed" and condition_of(learner)

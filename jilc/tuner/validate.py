@@ -80,4 +80,12 @@ def validate(evaluator: Evaluator, learner: Learner) -> Outcome:
         u=tuned.u[median],
         within_limits=not faults,
         max_estimate=None if ahead.max_estimate is None else ahead.max_estimate.max(axis=0),
+        by_output=None
+        if tuned.by_output is None
+        else {
+            name: (estimate(first).value, estimate(last).value)
+            for name, (first, last) in zip(
+                evaluator.task.problem.channels.outputs, tuned.by_output.T, strict=True
+            )
+        },
     )

@@ -11,16 +11,16 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jilc.certificate.reach import working_eps
 from jilc.checks import in_working_precision
 from jilc.learners.base import Learner
-from jilc.learners.pd import PILC
 from jilc.plants.linear_systems import control
 from jilc.simulation.batch import Job, choose_lanes, evaluate
 from jilc.simulation.disturbance import Disturbance
-from jilc.simulation.lifted import plant_input, respond
-from jilc.simulation.probing import response
+from jilc.simulation.lifted import plant_input
+from jilc.simulation.probing import responses
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
-from jilc.simulation.survey import rms
+from jilc.simulation.survey import rms, scored_error
 from jilc.studies.statistics import Estimate, estimate
+from jilc.tuner.floor import idle
 from jilc.tuner.goal import Goal
 from jilc.tuner.outcome import Outcome
 from jilc.tuner.task import Task
@@ -37,21 +37,30 @@ class _Repeating(Job):
 
 
 def yardstick(task: Task, tuned: Outcome, key: PRNGKeyArray, samples: int) -> tuple[Estimate, float] | None:
-    """Its score and final RMS error. None if no moderate input is exact, or nothing new disturbs it."""
+    """Its score and final RMS error. None if no moderate input is exact, or nothing new disturbs it.
+
+    It is found for one axis only.
+    """
     problem, disturbance = task.problem, task.disturbance
-    if not isinstance(disturbance, Disturbance) or disturbance.sampler is not None:
+    if (
+        not isinstance(disturbance, Disturbance)
+        or disturbance.sampler is not None
+        or problem.channels.several
+    ):
         return None
     # What repeats can be learned, and noise on the sensor acts only through feedback.
-    changing = disturbance.replace(params=None, models=None, repeating_w=None, repeating_delta=None)
+    changing = disturbance.replace(
+        params=None, models=None, repeating_w=None, repeating_delta=None, short=None
+    )
     if not (changing if problem.feedback else changing.replace(noise=None)).is_random:
         return None
     u = np.asarray(_exact_input(problem, plant_input(problem, tuned.u)), float)
     if not np.all(np.abs(u) <= _MODERATE * max(tuned.peak_input, np.abs(tuned.u).max())):
         return None
-    left = rms(np.asarray(problem.reference - respond(problem, u))[1 + problem.delay :])
+    left = rms(scored_error(problem, u))
     if not left <= working_eps() ** 0.4 * tuned.first_rms:
         return None
-    job = _Repeating(problem.replace(u0=u), PILC(0.0, delay=problem.delay), changing, task.goal)
+    job = _Repeating(problem.replace(u0=u), idle(problem), changing, task.goal)
     lanes = choose_lanes(job, task.trials, samples)
     (values,), (errors,) = evaluate(job, np.zeros((1, 0)), key, samples, trials=task.trials, lanes=lanes)
     return (estimate(values, task.goal.over), estimate(errors).value) if np.isfinite(values).all() else None
@@ -67,7 +76,7 @@ def _exact_input(problem: Problem, guess: Array) -> Array:
     def step(x: PyTree, t: Array) -> tuple[PyTree, tuple[Array, Array]]:
         def closer(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             best, least, tried = state
-            y, slopes = response(plant, t, x, jnp.full(delay + 1, tried))
+            (*_, y), slopes = responses(plant, t, x, jnp.full(delay + 1, tried))
             miss = problem.reference[t + 1 + delay] - y
             better = jnp.abs(miss) <= least
             following = jnp.where(better, tried + miss / slopes[-1], (best + tried) / 2)

@@ -18,13 +18,21 @@ from jilc.tuner.spaces.estimator import EstimatorSpace, estimator_fields
 _BANDS = (16, 64)
 
 
+def with_band(start: Any, facts: PlantFacts) -> Learner:
+    """A long trial gets a band, as wide as the plant's memory within reason."""
+    if (
+        not facts.is_long
+        or start.law.band is not None
+        or start.law.theta0.ndim == (2 if facts.axes is None else 4)
+    ):
+        return start
+    sizes = np.cumsum(facts.sizes(facts.response)[facts.delay :])
+    return start.replace(band=int(np.clip(np.searchsorted(sizes, 0.99 * sizes[-1]) + 1, *_BANDS)))
+
+
 class AdaptiveSpace(EstimatorSpace):
     def suited(self, start: Any, facts: PlantFacts) -> Learner:
-        """A long trial gets a band, as wide as the plant's memory within reason."""
-        if not facts.is_long or start.law.band is not None or start.law.theta0.ndim == 2:
-            return start
-        sizes = np.cumsum(np.abs(facts.response[facts.delay :]))
-        return start.replace(band=int(np.clip(np.searchsorted(sizes, 0.99 * sizes[-1]) + 1, *_BANDS)))
+        return with_band(start, facts)
 
     def starts(self, law: type[AdaptiveILC], facts: PlantFacts) -> list[AdaptiveILC]:
         gain, size = facts.gain, facts.horizon

@@ -3,10 +3,11 @@
 from collections.abc import Collection, Mapping
 from typing import ClassVar, Generic, TypeVar
 
+import numpy as np
+
 from jilc.checks import Value
 from jilc.errors import InputError, unknown
 from jilc.learners.base import Learner
-from jilc.learners.hooks import registered
 from jilc.learners.tunable import PlantFacts, Range
 from jilc.simulation.problem import Problem
 
@@ -26,9 +27,20 @@ class SearchSpace(Generic[Law]):
     optimises: ClassVar[bool] = False
     """Whether each update is an optimisation of its own. `compare` then spares the other laws its budget."""
 
+    by_input: ClassVar[tuple[str, ...]] = ()
+    """The fields that get a value for each of several inputs."""
+
     def suited(self, start: Learner, facts: PlantFacts) -> Learner:
         """`start`, with any setting that is not searched chosen for this plant."""
-        return start
+        if facts.axes is None:
+            return start
+        inputs, fields = facts.axes.counts[1], start.law.arguments()
+        shared = {
+            name: x
+            for name in self.by_input
+            if (x := fields[name]) is not None and x.ndim < 2 and x.shape != (inputs,)
+        }
+        return start.replace(**{name: np.stack([value] * inputs) for name, value in shared.items()})
 
     def left_out(self, problem: Problem, facts: PlantFacts) -> str | None:
         """Why `compare` should not run the law on this problem unless it is asked to."""
@@ -70,7 +82,7 @@ class SearchSpace(Generic[Law]):
 
 def space_of(learner: Learner) -> SearchSpace:
     """That of the law, inside any filters."""
-    return registered(type(learner.law)).space
+    return learner.law._space
 
 
 def field_of(key: str) -> str:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jilc.learners.basis import BasisILC
+from jilc.learners.basis_functions import USUAL
 from jilc.learners.frequency import FrequencyILC
 from jilc.learners.model_based import GradientILC, NormOptimalILC
 from jilc.learners.nonlinear import NonlinearILC
@@ -16,13 +18,15 @@ _OPEN = 0.999
 
 
 class NormOptimalSpace(SearchSpace[NormOptimalILC]):
+    by_input = ("lam", "rho")
+
     def starts(self, law: type[NormOptimalILC], facts: PlantFacts) -> list[NormOptimalILC]:
-        return [law(model, lam * facts.peak_gain**2) for model in _models(facts) for lam in (1e-4, 1e-2, 1.0)]
+        return [law(model, lam * facts.curvature) for model in _models(facts) for lam in (1e-4, 1e-2, 1.0)]
 
     def tunable(self, learner: NormOptimalILC, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
         return {
-            "lam": Range.around(learner.lam, facts.peak_gain**2, 8, 2, per_step=True),
-            "rho": Range.around(learner.rho, facts.peak_gain**2, 16, 0, per_step=True),
+            "lam": Range.around(learner.lam, facts.curvature, 8, 2, per_step=True),
+            "rho": Range.around(learner.rho, facts.curvature, 16, 0, per_step=True),
         }
 
 
@@ -36,6 +40,7 @@ class ConstrainedSpace(NormOptimalSpace):
 
 
 class NonlinearSpace(SearchSpace[NonlinearILC]):
+    by_input = ("lam",)
     optimises = True
 
     def left_out(self, problem: Problem, facts: PlantFacts) -> str | None:
@@ -47,25 +52,28 @@ class NonlinearSpace(SearchSpace[NonlinearILC]):
 
     def starts(self, law: type[NonlinearILC], facts: PlantFacts) -> list[NonlinearILC]:
         return [
-            law(facts.plant, lam) for lam in np.geomspace(0.01 * facts.gain**2, 0.1 * facts.peak_gain**2, 4)
+            law(facts.plant, lam)
+            for lam in np.geomspace(0.01 * facts.weight * facts.gain**2, 0.1 * facts.curvature, 4)
         ]
 
     def tunable(self, learner: NonlinearILC, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
         # An unstable plant's peak gain is huge, so the range reaches down to its input gain.
         decades = 4 + 2 * np.log10(facts.peak_gain / abs(facts.gain))
-        return {"lam": Range.around(learner.lam, facts.peak_gain**2, decades, 2, per_step=True)}
+        return {"lam": Range.around(learner.lam, facts.curvature, decades, 2, per_step=True)}
 
 
 class FrequencySpace(SearchSpace[FrequencyILC]):
+    by_input = ("lam",)
+
     def starts(self, law: type[FrequencyILC], facts: PlantFacts) -> list[FrequencyILC]:
         pairs = ((1e-4, 0.5), (1e-2, 0.2), (1e-1, 0.9))
-        return [law(facts.steady_model, lam * facts.peak_gain**2, 0.8, cutoff) for lam, cutoff in pairs]
+        return [law(facts.steady_model, lam * facts.curvature, 0.8, cutoff) for lam, cutoff in pairs]
 
     def tunable(self, learner: FrequencyILC, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
         full = self.with_room_for(learner, ("lam", "cutoff"), facts.horizon)
         lowest = min(0.01, 10 / facts.horizon, float(full.cutoff))
         return {
-            "lam": Range.around(full.lam, facts.peak_gain**2, 8, 1),
+            "lam": Range.around(full.lam, facts.curvature, 8, 1),
             "gain": Range.around(full.gain, 1.0, 1.3, 0.25),
             "cutoff": Range(full.cutoff, lowest, max(_OPEN, float(full.cutoff))),
         }
@@ -78,16 +86,32 @@ class FrequencySpace(SearchSpace[FrequencyILC]):
 
 
 class GradientSpace(SearchSpace[GradientILC]):
+    by_input = ("gain",)
+
     def starts(self, law: type[GradientILC], facts: PlantFacts) -> list[GradientILC]:
-        return [law(model, gain / facts.peak_gain**2) for model in _models(facts) for gain in (0.1, 1.0)]
+        return [law(model, gain / facts.curvature) for model in _models(facts) for gain in (0.1, 1.0)]
 
     def tunable(self, learner: GradientILC, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
-        return {"gain": Range.around(learner.gain, facts.peak_gain**-2, 3, 2, per_step=True)}
+        return {"gain": Range.around(learner.gain, 1 / facts.curvature, 3, 2, per_step=True)}
+
+
+class BasisSpace(SearchSpace[BasisILC]):
+    def starts(self, law: type[BasisILC], facts: PlantFacts) -> list[BasisILC]:
+        """A linear plant has no friction to learn. Its model must serve other moves, so it does not vary in time."""
+        basis = (*USUAL, "position", "offset", *["friction"] * (len(facts.models) > 1))
+        return [
+            law(facts.steady_model, basis, lam * facts.curvature, dt=facts.plant.dt)
+            for lam in (1e-6, 1e-2, 1.0)
+        ]
+
+    def tunable(self, learner: BasisILC, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
+        return {"lam": Range.around(learner.lam, facts.curvature, 8, 2)}
 
 
 def _models(facts: PlantFacts) -> list[Any]:
     """The plant's Jacobians; that of a time-invariant linear plant as its impulse response."""
     if facts.is_long:
         return [facts.steady_model]
-    steady = all(np.allclose(G[1:, 1:], G[:-1, :-1], rtol=0, atol=1e-9 * abs(G).max()) for G in facts.models)
-    return [G[:, 0] if steady else G for G in facts.models]
+    by_times = [np.moveaxis(G, G.ndim // 2, 1) for G in facts.models]
+    steady = all(np.all(np.abs(G[1:, 1:] - G[:-1, :-1]) <= 1e-9 * abs(G).max((0, 1))) for G in by_times)
+    return [G[:, 0] for G in by_times] if steady else list(facts.models)

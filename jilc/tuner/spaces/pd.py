@@ -9,6 +9,8 @@ from jilc.tuner.spaces.base import SearchSpace
 
 
 class PSpace(SearchSpace[PILC]):
+    by_input = ("kp", "lead")
+
     def starts(self, law: type[PILC], facts: PlantFacts) -> list[PILC]:
         leads = sorted({0.0, 1.0, min(_rise(facts), facts.horizon / 4)})
         return [law(size * _safe_gain(facts), lead) for size in (0.1, 0.7) for lead in leads]
@@ -18,6 +20,8 @@ class PSpace(SearchSpace[PILC]):
 
 
 class PDSpace(SearchSpace[PDILC]):
+    by_input = ("kp", "kd", "lead")
+
     def starts(self, law: type[PDILC], facts: PlantFacts) -> list[PDILC]:
         return [law(p.kp, kd, p.lead) for p in PILC.starts(facts) for kd in (0.1 * p.kp, 0.1 / facts.gain)]
 
@@ -39,9 +43,11 @@ def _gain_range(start: Value, facts: PlantFacts) -> Range:
 
 def _rise(facts: PlantFacts) -> int:
     """How many samples the impulse response takes to peak."""
-    response = facts.response if facts.is_long else facts.models[0][:, 0]
-    return int(np.argmax(np.abs(response[facts.delay :])))
+    response = facts.response if facts.is_long or facts.axes else facts.models[0][:, 0]
+    return int(np.argmax(facts.sizes(response)[facts.delay :]))
 
 
 def _lead_range(start: Value, facts: PlantFacts) -> Range:
-    return Range(start, 0.0, max(float(start), min(2.0 * _rise(facts), facts.horizon / 4) + 3), log=False)
+    return Range(
+        start, 0.0, max(float(np.max(start)), min(2.0 * _rise(facts), facts.horizon / 4) + 3), log=False
+    )

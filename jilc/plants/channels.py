@@ -1,0 +1,100 @@
+"""The inputs and outputs of a plant: how many there are, and their names."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax
+
+from jilc.checks import count
+from jilc.errors import InputError
+
+MOST = 32
+Names = int | Sequence[str]
+"""A number of channels, or a name for each. A name may end in its unit, as in "force [N]"."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Channels:
+    """The names of the inputs and the outputs.
+
+    With one of each, a signal is a vector over time. Otherwise every signal has a column for each channel.
+    """
+
+    inputs: tuple[str, ...] = ("u",)
+    outputs: tuple[str, ...] = ("y",)
+
+    @classmethod
+    def of(cls, inputs: Names, outputs: Names) -> Self:
+        found = cls(_named("inputs", inputs, "u"), _named("outputs", outputs, "y"))
+        names = [bare(name) for name in (*found.inputs, *found.outputs)]
+        for name in (name for index, name in enumerate(names) if name in names[:index]):
+            raise InputError(f"Two channels are named {name!r}. Give each input and output its own name.")
+        return found
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """Of the outputs and the inputs, as in the shape of a gain matrix."""
+        return len(self.outputs), len(self.inputs)
+
+    @property
+    def several(self) -> bool:
+        return self.counts != (1, 1)
+
+    @property
+    def u_shape(self) -> tuple[int, ...]:
+        """Of the input at one step."""
+        return (len(self.inputs),) if self.several else ()
+
+    @property
+    def y_shape(self) -> tuple[int, ...]:
+        return (len(self.outputs),) if self.several else ()
+
+    def __str__(self) -> str:
+        return " and ".join(
+            f"{len(names)} {what}{'s' * (len(names) > 1)}"
+            for names, what in ((self.inputs, "input"), (self.outputs, "output"))
+        )
+
+
+ONE_AXIS = Channels()
+
+
+def bare(name: str) -> str:
+    """Without its unit or its case, as a file's column is looked up."""
+    return (name.partition("[")[0].strip() or name).casefold()
+
+
+def as_names(what: str, given: Any) -> Names:
+    """A checked and hashable copy."""
+    if isinstance(given, str):
+        given = [given]
+    if not isinstance(given, list | tuple):
+        return count(what, given, 1, MOST)
+    if not 0 < len(given) <= MOST:
+        raise InputError(f"{what} must have 1 to {MOST} names, but has {len(given)}.")
+    for name in given:
+        if not (isinstance(name, str) and name and name.isprintable() and name == name.strip()):
+            raise InputError(
+                f"Cannot name one of the {what} {name!r}. Use text on one line, without outer spaces."
+            )
+    return tuple(given)
+
+
+def size_of(names: Names) -> int:
+    return names if isinstance(names, int) else len(names)
+
+
+def returned_size(function: Callable[..., Any], *arguments: Any) -> int | None:
+    """How many numbers a user's function returns. None if it fails, which `Problem` then explains."""
+    try:
+        return jax.eval_shape(lambda *given: function(*given), *arguments).size
+    except Exception:
+        return None
+
+
+def _named(what: str, given: Names, letter: str) -> tuple[str, ...]:
+    names = as_names(what, given)
+    if not isinstance(names, int):
+        return tuple(names)
+    return (letter,) if names == 1 else tuple(f"{letter}{index + 1}" for index in range(names))

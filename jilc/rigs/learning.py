@@ -1,0 +1,104 @@
+"""The learner's side of a rig: its state, from the journal."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jilc.checks import in_working_precision
+from jilc.learners.alignment import advance, begin, opening, told
+from jilc.learners.base import Learner
+from jilc.rigs.guards import within
+from jilc.rigs.journal import Journal, Trial
+
+
+def replayed(journal: Journal, stored: list[Any] | None = None) -> PyTree:
+    """The state after the last trial: the `stored` leaves if they fit, or else from the trials."""
+    if stored is not None:
+        arguments = (
+            _told(journal, -1),
+            np.zeros((journal.horizon, *journal.channels.u_shape)),
+            _length(journal, -1),
+        )
+        shapes, structure = jax.tree.flatten(jax.eval_shape(_begin, *arguments))
+        if [(x.shape, x.dtype) for x in shapes] == [(x.shape, x.dtype) for x in stored]:
+            return jax.tree.unflatten(structure, stored)
+    moves, state = range(len(journal.moves)), None
+    for move in moves if _has_own(journal.learner, "carried") else moves[-1:]:
+        learner, trials = _told(journal, move), [trial for trial in journal.trials if trial.move == move]
+        fresh = _begin(learner, first_input_of(journal, move), _length(journal, move))
+        state = fresh if state is None else _carried(learner, state, fresh)
+        for trial in trials if jax.tree.leaves(state) else ():  # Or the law remembers nothing.
+            state = learned(journal, state, trial, learner)[0]
+    return state
+
+
+def learned(
+    journal: Journal, state: PyTree, trial: Trial, learner: Learner | None = None
+) -> tuple[PyTree, np.ndarray | None]:
+    """The state after one more trial, and the next input if that is finite."""
+    length = np.int32(trial.length) if trial.length else _length(journal, trial.move)
+    state, wanted = _advance(
+        learner or _told(journal, trial.move), state, trial.u, journal.error(trial), length
+    )
+    return state, within(journal.limits, wanted) if np.isfinite(wanted).all() else None
+
+
+def opening_input(journal: Journal) -> np.ndarray:
+    """That of the current reference's first trial."""
+    u0 = first_input_of(journal, len(journal.moves) - 1)
+    if brings_feedforward(journal.learner):
+        u0 = np.asarray(_opening(_told(journal, -1), replayed(journal), u0), float)
+    return u0
+
+
+def brings_feedforward(learner: Learner) -> bool:
+    return _has_own(learner, "first_input")
+
+
+def first_input_of(journal: Journal, move: int) -> Any:
+    if journal.moves[move].u0 is not None:
+        return journal.moves[move].u0
+    return journal.trials[0].asked if journal.trials else journal.next_input
+
+
+def _has_own(learner: Learner, method: str) -> bool:
+    return getattr(type(learner.law), method) is not getattr(Learner, method)
+
+
+def _told(journal: Journal, move: int) -> Learner:
+    return told(
+        journal.learner_for(move),
+        journal.moves[move].reference,
+        None,
+        journal.limits,
+        journal.moves[move].weights,
+    )
+
+
+def _length(journal: Journal, move: int) -> Any:
+    """That of a whole trial. A regular rig gives none, and so runs the law's quicker form."""
+    return None if journal.is_regular else np.int32(journal.moves[move].horizon)
+
+
+@jax.jit
+def _begin(learner: Learner, u0: Array, length: Array | None) -> PyTree:
+    return begin(*in_working_precision((learner, u0, length)))
+
+
+@jax.jit
+def _carried(learner: Learner, old: PyTree, new: PyTree) -> PyTree:
+    return in_working_precision(learner).carried(old, new)
+
+
+@jax.jit
+def _opening(learner: Learner, state: PyTree, u0: Array) -> Array:
+    return opening(*in_working_precision((learner, state, u0)))
+
+
+@jax.jit
+def _advance(
+    learner: Learner, state: PyTree, u: Array, e: Array, length: Array | None
+) -> tuple[PyTree, Array]:
+    return advance(*in_working_precision((learner, state, u, e, length)))

@@ -1,0 +1,141 @@
+"""Read the signals of several channels from a file: by their names, or in the file's order."""
+
+import re
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from jilc.atomic import PathLike
+from jilc.errors import InputError, warn
+from jilc.signals.names import fold, split_unit
+from jilc.signals.picking import Key, time_columns
+from jilc.signals.reading import read_table, signals_in, table_options
+from jilc.signals.table import Table, at
+from jilc.signals.timing import stated_period
+
+Columns = Key | Sequence[Key]
+"""Names or numbers, in a list or in one text with commas."""
+
+
+def identifier(name: str) -> str:
+    """A channel's name without its unit, in the letters that every format allows."""
+    return re.sub(r"\W+", "_", name.partition("[")[0].strip() or name)
+
+
+def listed(columns: Columns, table: Table) -> list[int] | None:
+    if columns is None:
+        return None
+    if isinstance(columns, str) and columns not in table.names:
+        columns = [part.strip() for part in columns.split(",")]
+    found = [table.index(key) for key in (columns if isinstance(columns, list | tuple) else [columns])]  # type: ignore[arg-type]
+    if len(set(found)) < len(found):
+        raise InputError(f"{table.path}: a column is chosen twice. Choose another for each channel.")
+    return found
+
+
+def data_columns(table: Table, time: Any, taken: Collection[int] = ()) -> list[int]:
+    others = {*time_columns(table, time, taken)[1], *stated_period(table)[1], *taken}
+    return [i for i, column in enumerate(table.columns) if i not in others and column.holds_samples()]
+
+
+def by_name(table: Table, names: Sequence[str], option: str) -> list[int] | None:
+    """The column of each name, or None if the file has none of them. It refuses another unit."""
+    found = {name: _matches(table, name) for name in names}
+    if not any(found.values()):
+        return None
+    for name, places in found.items():
+        if len(places) != 1:
+            fault = f"has {'several columns' if places else 'no column'} for {name!r}"
+            raise InputError(
+                f"{table.path} {fault}. Choose from {', '.join(table.names[:50])} with {option}."
+            )
+        column, wanted = table.columns[places[0]], name.partition("[")[2].rstrip("]").strip()
+        whole = _key(column.name) == _key(identifier(name)) and split_unit(column.name)[1]
+        if wanted and column.unit and not whole and column.unit.strip("[]()") != wanted:
+            raise InputError(
+                f"{table.path}: {column.name!r} is in {column.unit}, but the channel is {name!r}. Convert it or, if "
+                f"the units are the same, choose the columns with {option}."
+            )
+    return [places[0] for places in found.values()]
+
+
+def chosen(
+    table: Table,
+    names: Sequence[str],
+    columns: Columns,
+    option: str,
+    time: Any = None,
+    taken: Collection[int] = (),
+    strict: bool = False,
+) -> list[int]:
+    """The column of each channel. With `strict`, columns that are named otherwise are not taken in their order."""
+    found = listed(columns, table) or by_name(table, names, option)
+    if in_order := found is None:
+        found = data_columns(table, time, taken)
+    assert found is not None
+    own = [table.columns[i].name for i in found]
+    renamed = in_order and all(own) and not all(re.fullmatch(r"[uyr]\d*", name) for name in names)
+    if len(found) != len(names) or (renamed and strict):
+        has = (
+            f"{len(found)} column(s) are chosen"
+            if columns is not None
+            else f"it has {', '.join(table.names[:50])}"
+        )
+        raise InputError(
+            f"{table.path} must have a column for each of {', '.join(names)}, but {has}. Name them so, or choose "
+            f"them in that order with {option}."
+        )
+    if renamed:
+        pairs = ", ".join(f"{column!r} as {name!r}" for column, name in zip(own, names, strict=True))
+        warn(f"{table.path} is read in its order: {pairs}. To be sure, choose the columns with {option}.")
+    return found
+
+
+def read_channels(
+    path: PathLike,
+    names: Sequence[str] | None,
+    columns: Columns = None,
+    option: str = "column (--column)",
+    beside: Columns = None,
+    **reading: Any,
+) -> tuple[np.ndarray, float | None]:
+    """The signals, [samples, channels], and any sampling time. One name reads a vector, as `read_signal` does.
+
+    With no `names`, it reads the chosen columns, or else all. The columns `beside` hold something else.
+    """
+    opening, timing = table_options(reading)
+    table = read_table(path, **opening)
+    taken, time = listed(beside, table) or [], timing.get("time")
+    if names is None:
+        keys: list[Any] = list(map(at, listed(columns, table) or data_columns(table, time, taken))) or [None]
+    elif len(names) > 1:
+        keys = list(map(at, chosen(table, names, columns, option, time, taken)))
+    else:
+        keys = list(map(at, listed(columns, table) or ())) if isinstance(columns, list) else [columns]
+    read = signals_in(table, [*keys, *map(at, taken)], **timing)
+    return np.column_stack(read.values[: len(keys)]) if len(keys) > 1 else read.values[0], read.dt
+
+
+def read_weights(
+    path: PathLike, names: Sequence[str] | None, columns: Columns = None, **reading: Any
+) -> np.ndarray:
+    """One column for all outputs, or one for each."""
+    found = read_channels(path, None, columns, **reading)[0]
+    return (
+        found
+        if found.ndim == 1 or names is None
+        else read_channels(path, names, columns, "its header", **reading)[0]
+    )
+
+
+def _key(name: str) -> str:
+    return fold(re.sub(r"\W+", "_", name))
+
+
+def _matches(table: Table, name: str) -> list[int]:
+    wanted = _key(identifier(name))
+    for texts in (table.names, [column.alias for column in table.columns]):
+        if found := [i for i, text in enumerate(texts) if wanted in (_key(text), _key(split_unit(text)[0]))]:
+            return found
+    return []

@@ -1,0 +1,180 @@
+"""Which errors of a task count, and how those of outputs in different units add up to one score."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jilc.checks import Value, in_working_precision, is_traced, real
+from jilc.errors import InputError
+from jilc.learners.axes import Lags
+from jilc.learners.base import square_root
+from jilc.plants.base import Plant
+from jilc.simulation.rollout import Surroundings, roll_out
+
+_STILL = 1e-9
+
+
+class Scoring(NamedTuple):
+    """The score is the root of the weighted mean of (error / scale)², over the samples that an input reaches."""
+
+    horizon: int
+    delay: int
+    lags: Lags | None
+    weights: Value
+    scales: Value
+
+    @property
+    def is_plain(self) -> bool:
+        return self.lags is None and self.weights is None
+
+    def counted(self) -> Value:
+        """The weight of each of e(1..T), [T, outputs]."""
+        size = self.horizon - self.delay
+        reached = np.ones((size, 1), bool) if self.lags is None else self.lags.reached(size)
+        reached = np.pad(reached, [(self.delay, 0), (0, 0)]).astype(np.float32)
+        return reached if self.weights is None else reached * self.weights[1:].reshape(reached.shape)
+
+    def factors(self) -> np.ndarray:
+        """The score is the RMS of the errors from `delay` on, each times its factor. Concrete values only."""
+        weights = np.asarray(self.counted(), float)
+        return np.sqrt(weights / weights[self.delay :].mean()) / (
+            1 if self.scales is None else self.scales[None]
+        )
+
+    def scored(self, errors: Value) -> np.ndarray:
+        """Errors e(1..T), or their slopes along further axes, as the vector whose RMS is the score."""
+        errors, rank = np.asarray(errors, float), 1 + (self.lags is not None)
+        factors = self.factors().reshape(*errors.shape[:rank], *[1] * (errors.ndim - rank))
+        with np.errstate(invalid="ignore"):
+            return (factors * errors)[self.delay :].reshape(-1, *errors.shape[rank:])
+
+    def in_scales(self, y: Value) -> Value:
+        """Outputs [samples, outputs], each divided by its scale."""
+        return y if self.scales is None else y / self.scales[None]
+
+
+def reference_and_weights(reference: Any, weights: Any, shape: tuple[int, ...]) -> tuple[Value, Value]:
+    """Both checked, and [T+1, *shape]. The gaps in a reference get no weight, and straight lines across them."""
+    gaps = _gaps(reference)
+    reference = real("reference", reference if gaps is None else _bridged(reference, gaps), (1, 2))
+    if reference.shape[1:] != shape and (reference.shape[1:] or (1,)) != (shape or (1,)):
+        wanted = (
+            f"[T+1, {shape[0]}], a column for each of the plant's outputs"
+            if shape
+            else "a vector, for the plant's one output"
+        )
+        raise InputError(f"reference has shape {reference.shape}, but must be {wanted}.")
+    reference = reference.reshape(len(reference), *shape)
+    if weights is None and gaps is None:
+        return reference, None
+    if weights is None:
+        gaps = gaps.reshape(len(gaps), -1)  # type: ignore[union-attr]
+        if gaps.mean(axis=0).max() <= 0.5:
+            raise InputError(
+                f"reference must be finite, but reference{np.argwhere(gaps.reshape(reference.shape))[0].tolist()} is nan. "
+                "If those samples do not matter, give weights that are zero there."
+            )
+        return reference, 1.0 - gaps.reshape(reference.shape)
+    weights = np.asarray(weights, float) if _is_mask(weights) else weights
+    weights = real("weights", weights, (1, 2), "non-negative")
+    if weights.shape == shape != reference.shape[:1]:
+        weights = weights[None]
+    elif len(weights) != len(reference) or weights.shape[1:] not in ((), (1,), shape):
+        also = f", {list(reference.shape)} or {list(shape)}" * bool(shape)
+        raise InputError(
+            f"weights has shape {weights.shape}, but must go with the reference: [{len(reference)}]{also}."
+        )
+    weights = (weights.reshape(len(weights), -1) + np.zeros((len(reference), *(shape or (1,))))).reshape(
+        reference.shape
+    )
+    for place in (
+        []
+        if gaps is None or is_traced(weights)
+        else np.argwhere(gaps.reshape(reference.shape) & (weights > 0))[:1]
+    ):
+        raise InputError(
+            f"reference{place.tolist()} is nan, but its weight is not zero. Give it a value, or no weight."
+        )
+    return reference, weights
+
+
+def require_a_sample(scoring: Scoring) -> None:
+    if not is_traced(scoring.weights) and not scoring.counted().any():
+        raise InputError("The weights are zero on every sample that an input can reach. Give one a weight.")
+
+
+def spans(reference: Value, weights: Value, start: Value = None) -> Value:
+    """How far each output is to move, from its `start` if that is known. Zero if it is to stand still."""
+    xp = jnp if is_traced(reference, weights, start) else np
+    first = reference[:1] if start is None else start[None]
+    points = xp.concatenate(
+        [first, reference if weights is None else xp.where(weights > 0, reference, first)]
+    )
+    span = xp.ptp(points, axis=0)
+    return xp.where(span > _STILL * xp.max(xp.abs(points), axis=0), span, 0)
+
+
+def output_scales(plant: Plant, around: Surroundings, u0: Value, weights: Value) -> Value:
+    """The span of each output's task. One that is to stand still gets a size from how the axes couple."""
+    with jax.core.eval_context() if not is_traced(plant, around, u0, weights) else contextlib.nullcontext():
+        start = _first_output(plant)
+        found = spans(around.reference, weights, start if is_traced(start) else np.asarray(start, float))
+        if is_traced(found) or not found.all():
+            found = _completed(found, plant, around._replace(limits=None), u0)
+    return found if is_traced(found) else np.asarray(found, float)
+
+
+@jax.jit
+def _first_output(plant: Plant) -> Array:
+    return in_working_precision(plant).prepared().start(jnp.zeros(plant.channels.y_shape))[1]
+
+
+@jax.jit
+def _completed(known: Array, plant: Plant, around: Surroundings, u0: Array) -> Array:
+    """Choose sizes for the inputs and the still outputs with which every path's gain is as near 1 as can be."""
+    known, plant, around, u0 = in_working_precision((known, plant, around, u0))
+    (p, m), moving = plant.channels.counts, known > 0
+
+    def response(push: Array) -> Array:
+        step = jnp.broadcast_to(push, u0.shape)
+        return jax.jvp(lambda u: roll_out(plant.prepared(), around, u).y, (u0,), (step,))[1]
+
+    gains = square_root(jnp.sum(jax.vmap(response, out_axes=-1)(jnp.eye(m)) ** 2, axis=0))
+    linked = (gains > 0) & jnp.isfinite(gains)
+    paths = np.hstack([np.repeat(np.eye(p), m, axis=0), -np.tile(np.eye(m), (p, 1))]).astype(u0.dtype)
+    # An output that nothing links to a moving one takes the largest span.
+    anchors = jnp.append(jnp.where(moving, 1e3, 1e-3), jnp.full(m, 1e-6))
+    usual = jnp.where(moving, known, jnp.where(jnp.any(moving), jnp.max(known), 1))
+    rows = jnp.vstack([linked.reshape(-1, 1) * paths, jnp.diag(anchors)])
+    wanted = jnp.append(jnp.log(jnp.where(linked, gains, 1)), anchors * jnp.pad(jnp.log(usual), (0, m)))
+    return jnp.where(moving, known, jnp.exp(jnp.linalg.pinv(rows) @ wanted)[:p])
+
+
+def _is_mask(weights: Any) -> bool:
+    try:
+        return not is_traced(weights) and np.asarray(weights).dtype == bool
+    except ValueError:
+        return False
+
+
+def _gaps(reference: Any) -> np.ndarray | None:
+    try:
+        gaps = None if is_traced(reference) else np.isnan(np.asarray(reference))
+    except (TypeError, ValueError):
+        return None
+    return gaps if gaps is not None and gaps.ndim in (1, 2) and gaps.any() and not gaps.all() else None
+
+
+def _bridged(reference: Any, gaps: np.ndarray) -> np.ndarray:
+    times, columns = (
+        np.arange(len(gaps)),
+        zip(np.reshape(reference, (len(gaps), -1)).T, ~gaps.reshape(len(gaps), -1).T, strict=True),
+    )
+    filled = [
+        np.interp(times, times[given], x[given]) if given.any() else 0.0 * times for x, given in columns
+    ]
+    return np.stack(filled, axis=1).reshape(gaps.shape)
