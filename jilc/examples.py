@@ -109,10 +109,10 @@ def _moves(horizon: int, starts: list[float], duration: float) -> np.ndarray:
     return s**4 * (35 - 84 * s + 70 * s**2 - 20 * s**3)
 
 
-def gantry(horizon: int = 200, offset: float = 0.25) -> Problem:
-    """A beam that two motors drive at its ends, at 200 Hz under feedback: two forces in, two positions out.
+def gantry(horizon: int = 80, offset: float = 0.25) -> Problem:
+    """A beam that two motors drive at its ends, at 100 Hz under feedback: two forces in, two positions out.
 
-    Both ends are to move 0.2 m and back, in step. A payload sits `offset` metres off the middle of the 1 m
+    Both ends are to move 0.1 m and back, in step. A payload sits `offset` metres off the middle of the 1 m
     beam, so a force at either end moves both. The right motor's drive is a sample slower than the left's.
     """
     ends = np.array([[1, -0.5], [1, 0.5]])  # From the middle's position and the beam's angle.
@@ -121,9 +121,9 @@ def gantry(horizon: int = 200, offset: float = 0.25) -> Problem:
     forces = np.linalg.solve(inertia, np.hstack([-stiffness, -damping, ends.T]))
     A, B = np.vstack([np.eye(2, 4, 2), forces[:, :4]]), np.vstack([np.zeros((2, 2)), forces[:, 4:]])
     names = {"inputs": ["left force [N]", "right force [N]"], "outputs": ["left [m]", "right [m]"]}
-    plant = from_lti((A, B, np.pad(ends, [(0, 0), (0, 2)]), 0), dt=0.005, delay=[0, 1], **names)  # type: ignore[arg-type]
-    move = _moves(horizon, [0.05, 0.5], 0.4) @ [0.2, -0.2]
-    return Problem(plant, np.column_stack([move, move]), feedback=Feedback.pid(3000.0, kd=220.0, dt=0.005))
+    plant = from_lti((A, B, np.pad(ends, [(0, 0), (0, 2)]), 0), dt=0.01, delay=[0, 1], **names)  # type: ignore[arg-type]
+    move = _moves(horizon, [0.05, 0.5], 0.4) @ [0.1, -0.1]
+    return Problem(plant, np.column_stack([move, move]), feedback=Feedback.pid(1000.0, kd=110.0, dt=0.01))
 
 
 def _robot(t: Array, x: Array, u: Array, p: dict[str, Array]) -> Array:
@@ -145,11 +145,11 @@ def _angles(t: Array, x: Array, params: Any) -> Array:
 
 
 def robot() -> Problem:
-    """A two-link arm under gravity and feedback: two torques in, two angles out. It reaches out and back in 2 s."""
+    """A two-link arm under gravity and feedback: two torques in, two angles out. It reaches out and back in 1.5 s."""
     params = {"m1": 1.0, "m2": 0.6, "L": 0.35, "I": 0.05, "c": 0.3}
     inputs, outputs = ["shoulder torque [Nm]", "elbow torque [Nm]"], ["shoulder [rad]", "elbow [rad]"]
     plant = ODE(_robot, _angles, np.zeros(4), 0.025, params, substeps=1, inputs=inputs, outputs=outputs)
-    reference = _moves(80, [0.0, 0.55, 0.1, 0.5], 0.45) @ np.array([[0.8, 0], [-0.8, 0], [0, 1.2], [0, -1.2]])
+    reference = _moves(60, [0.0, 0.55, 0.1, 0.5], 0.45) @ np.array([[0.8, 0], [-0.8, 0], [0, 1.2], [0, -1.2]])
     return Problem(plant, reference, feedback=Feedback.pid([20.0, 6.0], kd=[2.5, 0.8], dt=0.025))
 
 

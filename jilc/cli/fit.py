@@ -1,5 +1,6 @@
 """`jilc fit`."""
 
+import contextlib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +9,17 @@ from typer import Argument
 
 from jilc.atomic import write_atomically
 from jilc.cli.groups import under
-from jilc.cli.options import DEFAULT_OUT, Json, Out, Reading, Seed, given, own_plant, require_folder
+from jilc.cli.options import (
+    DEFAULT_OUT,
+    Json,
+    Out,
+    Reading,
+    Seed,
+    given,
+    own_plant,
+    require_folder,
+    required_numbers,
+)
 from jilc.cli.terminal import finish, number, progress_bar, say, table, warn
 from jilc.errors import InputError
 from jilc.files.documents import to_json
@@ -17,6 +28,7 @@ from jilc.files.python_object import load_object
 from jilc.fitting.diagnosis import percent
 from jilc.fitting.fit import fit
 from jilc.fitting.log_files import LogReader, Wanted
+from jilc.plants.channels import Channels
 from jilc.simulation.feedback import Feedback
 
 _logs, _model, _check = under("The logs"), under("The model"), under("Checking the model")
@@ -35,8 +47,13 @@ _FEEDFORWARD = (
 def command(
     logs: Annotated[list[Path], Argument(metavar="LOG...", help="Signal files, each the log of one run.")],
     *,
-    u: Annotated[str | None, _logs("--input", "-u", help="The input's column. Default: u or input.")] = None,
-    y: Annotated[str | None, _logs("--output", "-y", help="The output's. Default: y or output.")] = None,
+    u: Annotated[
+        str | None,
+        _logs("--input", "-u", help="The input's column, or several with commas. Default: u, or u1,u2,..."),
+    ] = None,
+    y: Annotated[
+        str | None, _logs("--output", "-y", help="The output's, likewise. Default: y, or y1,y2,...")
+    ] = None,
     dt: Annotated[float | None, _logs(help="The sampling time in seconds. Default: from the files.")] = None,
     input_file: Annotated[list[Path] | None, _logs(metavar="FILE", help=_INPUT_FILE)] = None,
     window: Annotated[str | None, _logs(metavar="START:END", help=_WINDOW)] = None,
@@ -49,7 +66,9 @@ def command(
         str | None, _model(help="Its kind: linear, nonlinear, mass or auto (the default).")
     ] = None,
     order: Annotated[int | None, _model(help="How many states it has. Default: found from the data.")] = None,
-    delay: Annotated[int | None, _model(help="Its dead time in samples. Default: found too.")] = None,
+    delay: Annotated[
+        str | None, _model(metavar="N", help="Its dead time in samples, or each input's. Default: found too.")
+    ] = None,
     plant: Annotated[str | None, _model(metavar="FILE.py:NAME", help="Fit your own plant instead.")] = None,
     free: Annotated[str | None, _model(help="Which of its params to fit, with commas. Default: all.")] = None,
     hold_out: Annotated[float | None, _check(help="The share of data held back. Default: 0.25.")] = None,
@@ -84,7 +103,7 @@ def command(
     reader = LogReader(own.dt / max(decimate, 1) if own and own.dt and dt is None else dt, **reading)
     wanted = Wanted(u, y, reference, feedback is not None)
     records = reader.records(logs, wanted, input_file or ())
-    name = reader.output_name
+    name = reader.names["output"][0] or "output"
     check: Any = 0.25 if hold_out is None else hold_out
     if separate:
         check = reader.records(
@@ -94,20 +113,31 @@ def command(
             raise InputError("A validation record is among the fitted ones. Check on other data.")
     names = None if free is None else [part.strip() for part in free.split(",")]
     with progress_bar() as progress:
-        options = given(order=order, delay=delay, dt=reader.dt, free=names, seed=seed)
+        options = given(
+            order=order,
+            delay=delay and required_numbers("delay", delay, int),
+            dt=reader.dt,
+            free=names,
+            seed=seed,
+        )
         options |= given(window=edges, decimate=decimate, same_row=same_row)
         if feedback is not None:
             options |= {"feedback": _controller(feedback, reader.dt), "reference": reader.references}
             options["feedforward"] = feedforward or u == "none"
+        if records[0].u.ndim > 1 and own is None:
+            with contextlib.suppress(InputError):  # Columns need not have names that channels can take.
+                named = Channels.of(reader.names.get("input", records[0].u.shape[1]), reader.names["output"])
+                options |= {"inputs": named.inputs, "outputs": named.outputs}
         result = fit(records, own or model or "auto", validation=check, progress=progress, **options)
     files = {"plant": out / "plant.json", "summary": out / "fit.json", "figure": out / "fit.png"}
     summary = result.summary() | {"files": {key: str(path) for key, path in files.items()}}
     save_fit(files["plant"], result)
     write_atomically(files["summary"], to_json(summary))
-    save_figure(files["figure"], fit_figure(result._findings, name))
+    several = result.plant.channels.several
+    save_figure(files["figure"], result.plot()[0] if several else fit_figure(result._findings, name))
     for message in result.warnings:
         warn(f"warning: {message}")
-    finish(as_json, summary, lambda: _show(summary), ok=not result.poor)
+    finish(as_json, summary, lambda: (_show_several if several else _show)(summary), ok=not result.poor)
 
 
 def _window(text: str | None) -> tuple[float | None, float | None] | None:
@@ -152,6 +182,34 @@ def _show(summary: dict[str, Any]) -> None:
         ("noise", f"{number(noise['w'])}, with a correlation of {noise['colour']:.2f}"),
         ("plausible models", summary["models"] or "one: the fit is exact"),
     ]
+    _show_rows(rows, summary)
+
+
+def _show_several(summary: dict[str, Any]) -> None:
+    size, loop = len(summary["outputs"]), ", in closed loop" * summary["closed_loop"]
+    columns = {
+        "poles": summary["order"],
+        "delay in samples": summary["delay"],
+        "RMSE on fitted data" + loop: summary["rmse"],
+        "RMSE on held-out data": summary["validation_rmse"],
+        "as a share of the " + ("tracking error" if loop else "std"): summary["validation_relative"],
+    }
+    table(
+        ("Output", *summary["outputs"]),
+        [(name, *map(number, x or [None] * size)) for name, x in columns.items()],
+    )
+    say()
+    rows = [
+        ("model", "your own plant" if summary["model"] == "own" else summary["model"]),
+        ("inputs", ", ".join(summary["inputs"])),
+        ("sampling time", "not known" if summary["dt"] is None else f"{summary['dt']:g} s"),
+        ("samples", f"{summary['samples']:,}"),
+        ("plausible models", summary["models"] or "one: the fit is exact"),
+    ]
+    _show_rows(rows, summary)
+
+
+def _show_rows(rows: list[Any], summary: dict[str, Any]) -> None:
     for name, entry in summary.get("parameters", {}).items():
         pairs = zip(np.ravel(entry["value"]), np.ravel(entry["std"]), strict=True)
         rows.append((name, ", ".join(f"{value:.5g} ± {std:.2g}" for value, std in pairs)))

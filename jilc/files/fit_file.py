@@ -5,31 +5,38 @@ from typing import Any
 import numpy as np
 
 from jilc.atomic import PathLike
-from jilc.checks import count, instance
+from jilc.checks import count, counts, instance
 from jilc.errors import InputError
 from jilc.files.documents import read_document, write_document
 from jilc.files.entries import array_of, entry_of
 from jilc.files.plant_entry import by_name, params_like
 from jilc.fitting.findings import Findings, Trace
 from jilc.fitting.model import MASS, GeneralModel, Units, general_model_in, shapes
+from jilc.fitting.paths import LinearPaths
 from jilc.fitting.preparation import Loop
 from jilc.fitting.result import Fit
+from jilc.fitting.several_result import AxesFit
 from jilc.fitting.spread import Gain
 from jilc.plants.base import Plant, as_sampling_time
+from jilc.plants.channels import Channels
 from jilc.plants.closed_loop import as_matrices
-from jilc.plants.delayed import Delayed
+from jilc.plants.delayed import delayed
 from jilc.plants.linear_systems import Matrices
 from jilc.plants.params import leaf_names
 from jilc.simulation.disturbance import Disturbance
 
-FORMAT, VERSION = "jilc.fit", 2
+FORMAT, VERSION = "jilc.fit", 3
+_ONE_AXIS = 2
 
 _LEVELS = ("w", "delta", "colour", "repeating_w")
 _DIVERGED = 1e100
+_WHOLE = "it holds a whole model, and needs no plant. Leave out plant= (--plant)."
 
 
 def save_fit(path: PathLike, fit: Fit) -> None:
     instance("fit", fit, Fit, "what jilc.fit returns")
+    if isinstance(fit, AxesFit):
+        return write_document(path, FORMAT, VERSION, _axes_entry(fit))
     found, noise, model = fit._findings, fit.disturbance, general_model_in(fit.plant)
     plant: dict[str, Any] = {"type": "own", "free": found.free, "added_delay": found.added_delay}
     if model is not None:
@@ -51,7 +58,91 @@ def save_fit(path: PathLike, fit: Fit) -> None:
         "fitted": [_trace_entry(trace) for trace in found.fitted],
         "held_out": [_trace_entry(trace) for trace in found.held_out],
     }
-    write_document(path, FORMAT, VERSION, body)
+    write_document(path, FORMAT, _ONE_AXIS, body)
+
+
+def _axes_entry(fit: AxesFit) -> dict[str, Any]:
+    found, noise, channels = fit._findings, fit.disturbance, fit.plant.channels
+    own = {"type": "own", "free": found.free, "added_delay": found.added_delay}
+    each = [
+        {
+            "name": name,
+            "delay": one.delay,
+            "range": one.output_range,
+            "tracking_error": one.loop and one.loop.tracking_error,
+        }
+        | {key: list(map(_trace_entry, getattr(one, key))) for key in ("fitted", "held_out")}
+        for name, one in zip(channels.outputs, fit._by_output, strict=True)
+    ]
+    return {
+        "dt": found.dt,
+        "plant": ({"type": "paths"} if isinstance(fit.plant, LinearPaths) else own)
+        | {"params": by_name(fit.plant.params)},
+        "noise": {name: getattr(noise, name) for name in _LEVELS},
+        "models": None if noise.models is None else by_name(noise.models),
+        "inputs": channels.inputs,
+        "input_ranges": fit._input_ranges,
+        "size": found.size,
+        "same_row": found.same_row,
+        "controller": found.loop and found.loop.controller._asdict(),
+        "warnings": fit.warnings,
+        "outputs": each,
+    }
+
+
+def _axes_fit(document: dict[str, Any], given: Plant | None) -> Fit:
+    entry, dt = entry_of(document, "plant", dict), as_sampling_time(entry_of(document, "dt"))
+    outputs, controller = entry_of(document, "outputs", list), entry_of(document, "controller", dict | None)
+    channels = Channels.of(entry_of(document, "inputs", list), [entry_of(each, "name") for each in outputs])
+    (p, m), stored, kind = channels.counts, entry_of(entry, "params", dict), entry_of(entry, "type")
+    free: tuple[str, ...] = ()
+    added: Any = 0
+    if kind == "own":
+        if given is not None and given.channels.counts != channels.counts:
+            raise _WrongPlant(
+                f"it has {channels}, but the plant has {given.channels}. Give the plant that was fitted."
+            )
+        free, added = _texts(entry, "free"), counts("added_delay", entry_of(entry, "added_delay"))
+        plant = _own_plant(entry, given, added, dt)
+    elif kind != "paths" or not channels.several:
+        raise InputError(f"the plant's 'type' cannot be {kind!r:.40}.")
+    elif given is not None:
+        raise _WrongPlant(_WHOLE)
+    else:
+        states = array_of(stored, "a", (p, -1)).shape[1]
+        wanted = {"a": (p, states), "b": (p, states, m), "c": (p,), "x0": (p, states)}
+        plant = LinearPaths(
+            {name: array_of(stored, name, shape) for name, shape in wanted.items()}, dt, _channels=channels
+        )
+    if controller is not None:
+        controller = as_matrices("controller", [entry_of(controller, name) for name in Matrices._fields])
+    records, samples = map(int, array_of(document, "size", (2,), sign="positive"))
+
+    def findings(each: Any) -> Findings:
+        fitted, held_out = (tuple(map(_trace, entry_of(each, key, list))) for key in ("fitted", "held_out"))
+        if not fitted or not np.concatenate([trace.measured for trace in fitted]).std() > 0:
+            raise InputError("'fitted' holds no output that varies.")
+        loop = controller and Loop(controller, float(array_of(each, "tracking_error", sign="non-negative")))
+        (low, high), delay = array_of(each, "range", (2,)).tolist(), count("delay", entry_of(each, "delay"))
+        return Findings.of_output(
+            fitted,
+            held_out,
+            delay,
+            dt,
+            free,
+            added,
+            entry_of(document, "same_row", bool),
+            loop,
+            (records, samples),
+            (low, high),
+        )
+
+    by_output, ranges = tuple(map(findings, outputs)), array_of(document, "input_ranges", (2, m))
+    if len({bool(each.held_out) for each in by_output}) > 1:
+        raise InputError("only some of the outputs have 'held_out' data.")
+    return AxesFit(
+        plant, _disturbance(document, plant), _texts(document, "warnings"), by_output[0], by_output, ranges
+    )
 
 
 def load_fit(path: PathLike, plant: Plant | None = None) -> Fit:
@@ -62,7 +153,7 @@ def load_fit(path: PathLike, plant: Plant | None = None) -> Fit:
 def fit_in(document: dict[str, Any], path: PathLike, plant: Plant | None = None) -> Fit:
     instance("plant", plant, (Plant, type(None)), "a jilc plant")
     try:
-        return _fit(document, plant)
+        return (_fit if document["version"] <= _ONE_AXIS else _axes_fit)(document, plant)
     except _WrongPlant as error:
         raise InputError(f"Cannot load the fit in {path}: {error}") from error
     except InputError as error:
@@ -101,7 +192,7 @@ def _fit(document: dict[str, Any], given: Plant | None) -> Fit:
     elif kind != "general":
         raise InputError(f"the plant's 'type' cannot be {kind!r:.40}.")
     elif given is not None:
-        raise _WrongPlant("it holds a whole model, and needs no plant. Leave out plant= (--plant).")
+        raise _WrongPlant(_WHOLE)
     else:
         plant = _general_plant(entry, delay, dt)
     gain = Gain(*(float(array_of(entry_of(document, "input_gain"), name)) for name in Gain._fields))
@@ -164,7 +255,7 @@ def _general_plant(entry: dict[str, Any], delay: int, dt: float | None) -> Plant
     return GeneralModel(params, units, saturation, stops, delay, span, dt).delayed()
 
 
-def _own_plant(entry: dict[str, Any], given: Plant | None, added_delay: int, dt: float | None) -> Plant:
+def _own_plant(entry: dict[str, Any], given: Plant | None, added_delay: Any, dt: float | None) -> Plant:
     stored = entry_of(entry, "params", dict)
     if given is None:
         raise _WrongPlant(
@@ -185,13 +276,15 @@ def _own_plant(entry: dict[str, Any], given: Plant | None, added_delay: int, dt:
         plant = given.with_params(params_like(given.params, stored))
     except InputError as error:
         raise _WrongPlant(f"{error} Give the plant that was fitted, or restore the file.") from error
-    return Delayed(plant, added_delay) if added_delay else plant
+    return delayed(plant, added_delay)
 
 
 def _disturbance(document: dict[str, Any], plant: Plant) -> Disturbance:
     noise, models = entry_of(document, "noise", dict), entry_of(document, "models", dict | None)
     present = [name for name in _LEVELS if name in ("w", "delta") or entry_of(noise, name) is not None]
-    levels = {name: array_of(noise, name) for name in present}
+    levels = {
+        name: array_of(noise, name, () if name == "colour" else plant.channels.y_shape) for name in present
+    }
     if models is not None:
         members = len(entry_of(models, leaf_names(plant.params)[0], list))
         models = params_like(plant.params, models, (members,))

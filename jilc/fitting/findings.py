@@ -1,6 +1,6 @@
 """What a fit learned about its data."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,11 +57,16 @@ class Findings(NamedTuple):
     delay: int
     dt: float | None
     free: tuple[str, ...] = ()
-    added_delay: int = 0
+    added_delay: Any = 0
     same_row: bool = False
     loop: Loop | None = None
     size: tuple[int, int] | None = None
     extent: tuple[float, float] | None = None
+
+    @classmethod
+    def of_output(cls, fitted: tuple[Trace, ...], held_out: tuple[Trace, ...], *rest: Any) -> "Findings":
+        """Those of one of several outputs, from `delay` on. It has no one input, and so no range or gain of that."""
+        return cls(fitted, held_out, (0.0, 0.0), Gain(0.0, 0.0, 0.0, 0.0), *rest)
 
     @property
     def output_range(self) -> tuple[float, float]:

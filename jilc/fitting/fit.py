@@ -17,14 +17,17 @@ from jilc.fitting.diagnosis import Evidence, diagnose
 from jilc.fitting.findings import Findings, error_of, thinned
 from jilc.fitting.model import Units, general_model_in
 from jilc.fitting.own import fit_own, free_leaves, leaf_names
+from jilc.fitting.paths import LinearPaths
 from jilc.fitting.preparation import Loop, decimated, slowness, windowed, with_controller
 from jilc.fitting.records import Record
 from jilc.fitting.result import Fit
 from jilc.fitting.search import Progress
+from jilc.fitting.several import Request, fit_several
 from jilc.fitting.simulated import Data
 from jilc.fitting.solver import one_blas_thread
 from jilc.fitting.spread import uncertainty
 from jilc.plants.base import Plant, as_sampling_time
+from jilc.plants.channels import Channels
 from jilc.plants.delayed import Delayed
 from jilc.simulation.delay import detect_timing
 from jilc.simulation.feedback import Feedback
@@ -50,7 +53,7 @@ def fit(
     model: str | Plant = "auto",
     *,
     order: int | None = None,
-    delay: int | None = None,
+    delay: Any = None,
     dt: float | None = None,
     free: Sequence[str] | None = None,
     validation: Any = 0.25,
@@ -62,18 +65,22 @@ def fit(
     feedback: Feedback | None = None,
     reference: Any = None,
     feedforward: bool = False,
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
 ) -> Fit:
     """Fit a differentiable plant to logged records, by its simulation error.
 
     Args:
         records: one pair (u, y), or a list of them. u(t) and y(t) are taken at the same instants, from
-            t = 0. y has one sample more than u, or as many, and then the last u is not used.
+            t = 0. y has one sample more than u, or as many, and then the last u is not used. On several axes
+            they are arrays with a column for each channel, and the model is linear or your own.
         model: "linear"; "nonlinear", which adds a small network; "mass", with friction; "auto", which
             takes the simplest that the data support; or a plant of your own, whose `params` are the
             first guess.
         order: the number of states of a general model. It is found unless given.
         delay: u(t) first moves y(t + 1 + delay). For a general model it is found unless given.
-            For a plant of your own, it is a dead time to put in front.
+            For a plant of your own, it is a dead time to put in front. On several axes it may have an
+            entry for each input.
         dt: the sampling time in seconds, which the plant then carries.
         free: the names of the `params` of your own plant to fit. By default, all.
         validation: the share of the data to hold out for the check, 0 for none, or separate records.
@@ -87,6 +94,7 @@ def fit(
         reference: what that controller followed, shaped like y: one for all records, or a list that
             goes on with those of any validation records.
         feedforward: whether u is only what was added to the controller's action, not the whole input.
+        inputs, outputs: names for the channels of a general model of several axes.
 
     Examples:
         >>> u = np.random.default_rng(0).normal(size=60)
@@ -114,6 +122,20 @@ def fit(
         found = _in_closed_loop(given, separate, window, dt, feedback, reference, feedforward)
     data, dt = found.records, dt and float(f"{dt * decimate:.15g}")
     logs.require_information(data, own)
+    logs.require_alike([*data, *found.separate])
+    channels = logs.channels_of(data[0])
+    if isinstance(model, Plant) and model.channels.counts != channels.counts:
+        raise InputError(
+            f"The plant has {model.channels}, but the records have {channels}. Check their columns."
+        )
+    if channels.several:
+        return fit_several(
+            _on_several_axes(model, order, free, delay, dt, share, channels, inputs, outputs),
+            found,
+            rng,
+            tell,
+            _MOST_SHOWN,
+        )
     delay, added = None if delay is None else _checked_delay(delay, data), 0
     names: tuple[str, ...] = ()
     if isinstance(model, Plant):
@@ -169,6 +191,29 @@ def fit(
     return dataclasses.replace(result, warnings=tuple(messages))
 
 
+def _on_several_axes(
+    model: str | Plant,
+    order: Any,
+    free: Any,
+    delay: Any,
+    dt: float | None,
+    share: float,
+    channels: Channels,
+    *names: Any,
+) -> Request:
+    if isinstance(model, Plant):
+        leaves = _own_leaves(model, order, free)
+        own = tuple(leaf_names(model.params)[i] for i in leaves)
+        return Request(model, leaves, own, None, delay, _one_rate(model, dt), share, model.channels)
+    named = Channels.of(names[0] or channels.inputs, names[1] or channels.outputs)
+    if named.counts != channels.counts:
+        raise InputError(f"The records have {channels}, but the names are for {named}. Give one for each.")
+    _checked_order(choice("model (or a jilc plant)", model, KINDS), None, None, free, ())
+    return Request(
+        model, (), (), order if order is None else count("order", order, 1), delay, dt, share, named
+    )
+
+
 def _onwards(progress: Progress | None) -> Progress:
     reached = 0.0
 
@@ -192,7 +237,13 @@ def _in_open_loop(
 ) -> _Logs:
     records, notices = windowed(records, window, dt), []
     logs.require_information(records, own)
-    if same_row is None and not own and decimate == 1 and rows.responds_in_its_row(records):
+    if (
+        same_row is None
+        and not own
+        and decimate == 1
+        and records[0].u.ndim == 1
+        and rows.responds_in_its_row(records)
+    ):
         same_row, notices = True, [rows.NOTICE]
     parts = [
         decimated(rows.shifted(part) if same_row else part, decimate) if part else []
@@ -214,7 +265,8 @@ def _in_closed_loop(
         records + separate, feedback, reference, feedforward, dt
     )
     size = len(records)
-    loop = Loop(controller, logs.rms(logs.outputs(windowed(errors[:size], window, dt))))
+    missed = logs.outputs(windowed(errors[:size], window, dt))
+    loop = Loop(controller, logs.rms(missed) if missed.ndim == 1 else list(map(logs.rms, missed.T)))
     return _Logs(windowed(both[:size], window, dt), both[size:], False, loop, notices)
 
 
@@ -261,7 +313,7 @@ def _one_rate(plant: Plant, dt: float | None) -> float | None:
 def _own_leaves(plant: Plant, order: Any, free: Any) -> tuple[int, ...]:
     if order is not None:
         raise InputError("A plant of your own has its own order. Leave order out.")
-    if general_model_in(plant) is not None:
+    if general_model_in(plant) is not None or isinstance(plant.core, LinearPaths):
         raise InputError('This plant is itself a fit. Fit all the records together with model="auto".')
     return free_leaves(plant, free)
 

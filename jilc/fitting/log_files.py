@@ -9,9 +9,10 @@ import numpy as np
 from jilc.errors import InputError, warn
 from jilc.fitting.records import MOST_RECORDS, Record, as_record, require_size
 from jilc.signals import Table, read_table
+from jilc.signals.channels import listed
 from jilc.signals.picking import Picked, pick
 from jilc.signals.reading import table_options, together
-from jilc.signals.roles import usual_columns
+from jilc.signals.roles import numbered_columns, usual_columns
 from jilc.signals.table import at
 
 
@@ -28,7 +29,8 @@ class LogReader:
     """`dt` is the given rate, or the first that a file states. `reading` is as for `read_signals`."""
 
     def __init__(self, dt: float | None, time: str | None = None, **reading: Any) -> None:
-        self.dt, self.time, self.output_name = dt, time, "output"
+        self.dt, self.time = dt, time
+        self.names: dict[str, list[str]] = {}
         self.opening, self.resample = table_options(reading)[0], reading.get("resample", False)
         self.references: list[np.ndarray] = []
 
@@ -50,31 +52,49 @@ class LogReader:
     def _record(self, path: Path, wanted: Wanted, input_file: Path | None) -> Record:
         table = read_table(path, **self.opening)
         apart = input_file is not None
-        sources = {"output": (table, _column(table, wanted.y, "output", alone=apart))}
+        sources = {"output": (table, self._columns(table, wanted.y, "output", alone=apart))}
         if not (wanted.closed_loop and wanted.u == "none"):
             other = table if input_file is None else read_table(input_file, **self.opening)
-            sources["input"] = (other, _column(other, wanted.u, "input", alone=apart))
+            sources["input"] = (other, self._columns(other, wanted.u, "input", alone=apart))
         if wanted.closed_loop:
             in_file = wanted.reference is not None and Path(wanted.reference).is_file()
             other = read_table(str(wanted.reference), **self.opening) if in_file else table
             sources["reference"] = (
                 other,
-                _column(other, None if in_file else wanted.reference, "reference", in_file),
+                self._columns(other, None if in_file else wanted.reference, "reference", in_file),
             )
         elif usual_columns(table, "reference"):
             warn(f"{path} has a reference, so a controller may have run. If so, give it with --feedback.")
-        picked: dict[str, Picked] = {}
+        picked: dict[tuple[str, int], Picked] = {}
         for source in {id(each): each for each, _ in sources.values()}.values():
-            keys = {role: key for role, (each, key) in sources.items() if each is source}
+            keys = {
+                (role, i): key
+                for role, (each, own) in sources.items()
+                if each is source
+                for i, key in enumerate(own)
+            }
             if len(set(keys.values())) < len(keys):
-                raise InputError(f"{source.path}: the {' and the '.join(keys)} must be different columns.")
-            held = [key for role, key in keys.items() if role == "input"]
+                roles = dict.fromkeys(role for role, _ in keys)
+                raise InputError(f"{source.path}: the {' and the '.join(roles)} must be different columns.")
+            held = [key for (role, _), key in keys.items() if role == "input"]
             picked |= dict(zip(keys, pick(source, list(keys.values()), self.time, held), strict=True))
-        signals = together(list(picked.values()), self.dt, self.resample)
-        values = dict(zip(picked, signals.values, strict=True))
-        self.dt, self.output_name = self.dt or signals.dt, picked["output"].column.name or "output"
+        signals, values = together(list(picked.values()), self.dt, self.resample), {}
+        for role in sources:
+            own = [x for (its, _), x in zip(picked, signals.values, strict=True) if its == role]
+            values[role] = (
+                own[0] if len(own) == 1 else np.column_stack([x[: min(map(len, own))] for x in own])
+            )
+            self.names.setdefault(
+                role, [each.column.name for (its, _), each in picked.items() if its == role]
+            )
+        self.dt = self.dt or signals.dt
         self.references += [values["reference"]] if "reference" in values else []
         return as_record(values.get("input", 0 * values["output"]), values["output"], str(path))
+
+    def _columns(self, table: Table, key: str | None, role: str, alone: bool) -> list[str | None]:
+        """Several are listed with commas, or are numbered as u1, u2 are."""
+        several = numbered_columns(table, role) if key is None else listed(key, table) or []
+        return list(map(at, several)) if len(several) > 1 else [_column(table, key, role, alone)]
 
 
 def _column(table: Table, key: str | None, role: str, alone: bool = False) -> str | None:

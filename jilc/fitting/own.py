@@ -14,7 +14,7 @@ from jilc.checks import in_working_precision
 from jilc.errors import InputError, unknown
 from jilc.fitting.records import Record, outputs, rms
 from jilc.fitting.residuals import ranked
-from jilc.fitting.simulated import padded, shake
+from jilc.fitting.simulated import shake
 from jilc.fitting.solver import FIXED, Objective, Solution, begin, solve
 from jilc.plants.base import Plant
 from jilc.plants.linear_systems import Matrices
@@ -55,7 +55,7 @@ def _respond(plant: Plant, free: tuple[int, ...], loop: Any, values: Array, delt
     ready = in_working_precision(_with_values(plant, free, values)).prepared()
 
     def run(around: Surroundings, u: Array, delta: Array) -> Array:
-        return roll_out(ready, around, u, Upsets(jnp.zeros_like(u), delta)).y
+        return roll_out(ready, around, u, Upsets(jnp.zeros((len(u), *delta.shape)), delta)).y
 
     if loop is None:
         return run(Surroundings(), u, delta)
@@ -69,7 +69,12 @@ _simulate = jax.jit(_respond, static_argnames="free")
 @functools.partial(jax.jit, static_argnames="free")
 def _slopes(plant: Plant, free: tuple[int, ...], loop: Any, values: Array, delta: Array, u: Array) -> Array:
     # The records do not affect each other, so one shift of all their starts gives every derivative by δ.
-    return jax.jacfwd(lambda v: _respond(plant, free, loop, v[:-1], delta + v[-1], u))(jnp.append(values, 0))
+    def run(v: Array) -> Array:
+        return _respond(
+            plant, free, loop, v[: len(values)], delta + v[len(values) :].reshape(*delta.shape[:-1], 1), u
+        )
+
+    return jax.jacfwd(run)(jnp.append(values, jnp.zeros(delta[..., 0].size)))
 
 
 @functools.partial(jax.jit, static_argnames="free")
@@ -97,54 +102,96 @@ class OwnObjective(Objective):
         delay: int,
         controller: Matrices | None,
         guess: Plant | None = None,
+        scales: np.ndarray | None = None,
     ) -> None:
+        """On several axes the outputs follow each other, each in units of its scale: by default, its spread."""
         self._plant, self._free, self._delay = plant, free, delay
         self.precision = 4 * float(jnp.finfo(float).eps)
-        self.scale = float(outputs(records).std())
-        self.y = outputs(records) / self.scale
+        y = outputs(records).reshape(-1, len(plant.channels.outputs))
+        self._scales = np.array([column.std() for column in y.T]) if scales is None else scales
+        self.scale, self.y = float(self._scales[0]), (y / self._scales[None]).T.ravel()
         self.precision *= max(1.0, float(np.abs(self.y).max()) / 4)
-        self._step = np.concatenate([np.arange(len(record.y)) for record in records])
+        self._step = np.concatenate([np.arange(len(record.y)) for record in records] * y.shape[1])
         self.first = self._step == 0
-        self._record = np.cumsum(self.first) - 1
+        self._start = np.cumsum(self.first) - 1
+        self._output, self._record = np.divmod(self._start, len(records))
         self._shortest = min(len(record.u) for record in records)
-        self._u = padded([u for u, _ in records], (len(records), max(len(u) for u, _ in records))).T
-        measured = padded([y for _, y in records], (len(records), len(self._u) + 1)).T
+        self._u, measured = (_side_by_side(signals) for signals in zip(*records, strict=True))
         self._loop = None if controller is None else (measured, controller)
         self._values, guessed = (_values(each, free) for each in (plant, guess or plant))
         self._size = np.maximum(np.abs(self._values), 0.01 * np.abs(guessed))
         self._size[guessed == 0] = np.maximum(self._size[guessed == 0], 1.0)
         count = len(self._values)
-        self.width = np.append(np.full(count, 3.0 if guess is None else 0.5), np.ones(len(records)))
-        self.groups = np.append(np.full(count, FIXED), np.zeros(len(records), int))
+        self.width = np.append(
+            np.full(count, 3.0 if guess is None else 0.5),
+            np.repeat(
+                y.std(axis=0) / self._scales if scales is not None else np.ones(y.shape[1]), len(records)
+            ),
+        )
+        self.groups = np.append(np.full(count, FIXED), np.repeat(np.arange(y.shape[1]), len(records)))
         self.visible = np.inf
         memory.require(48 * self._u.size * len(self.width), f"Fitting {count} parameters to these records")
 
     def _arguments(self, z: np.ndarray, u: np.ndarray) -> tuple[Any, ...]:
         count = len(self._values)
         values = self._values + self._size * np.sinh(np.clip(z[:count], -30, 30))
-        return self._plant, self._free, self._loop, values, z[count:] * self.scale, u
+        shifts = z[count:].reshape(len(self._scales), -1) * self._scales[:, None]
+        return (
+            self._plant,
+            self._free,
+            self._loop,
+            values,
+            shifts.reshape(*self._plant.channels.y_shape, -1),
+            u,
+        )
+
+    def _picked(self, runs: Array) -> np.ndarray:
+        """The measured samples of padded runs, [T+1, *outputs, records, ...], end to end."""
+        runs = np.asarray(runs, float) if self._plant.channels.several else np.asarray(runs, float)[:, None]
+        return runs[self._step, self._output, self._record]
 
     def outputs(self, z: np.ndarray, shaken: bool = False) -> np.ndarray:
-        y = _simulate(*self._arguments(z, shake(self._u.T).T if shaken else self._u))
-        return np.asarray(y, float)[self._step, self._record] / self.scale
+        u = self._u
+        if shaken:
+            each = np.moveaxis(u.reshape(len(u), -1, u.shape[-1]), 1, 0)
+            u = np.stack([shake(signal.T).T for signal in each], axis=1).reshape(u.shape)
+        return self._picked(_simulate(*self._arguments(z, u))) / self._scales[self._output]
 
     def censored(self, simulated: np.ndarray) -> np.ndarray:
         return self._step > self.visible
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
-        slopes = np.asarray(_slopes(*self._arguments(z, self._u)), float)[self._step, self._record]
+        slopes = self._picked(_slopes(*self._arguments(z, self._u)))
         slopes[self._step > self.visible] = 0
         count = len(self._values)
-        shifts = slopes[:, -1:] * np.eye(len(z) - count)[self._record]
-        return np.hstack([slopes[:, :-1] * (self._size * np.cosh(z[:count]) / self.scale)[None], shifts])
+        scales, records = self._scales[self._output][:, None], np.eye(self._u.shape[-1])[self._record]
+        shifts = (slopes[:, count:] * (self._scales[None] / scales))[:, :, None] * records[:, None]
+        return np.hstack(
+            [
+                slopes[:, :count] * ((self._size * np.cosh(z[:count]))[None] / scales),
+                shifts.reshape(len(slopes), -1),
+            ]
+        )
+
+    def residual_sizes(self, z: np.ndarray) -> np.ndarray:
+        """Each output's, in its own unit."""
+        return np.sqrt(np.mean(self.residual(z).reshape(len(self._scales), -1) ** 2, axis=1)) * self._scales
 
     def gains(self, z: np.ndarray) -> np.ndarray:
         at = np.linspace(0, self._shortest - 1 - self._delay, 12).astype(int)
         responses = np.asarray(_responses(*self._arguments(z, self._u), at), float)
+        if self._plant.channels.several:  # They only screen drawn models, and the paths' delays differ.
+            return np.sqrt(np.sum(responses**2, axis=1)).ravel()
         return responses[np.arange(len(at)), at + 1 + self._delay].ravel()
 
     def plant(self, z: np.ndarray) -> Plant:
         return _with_values(self._plant, self._free, self._arguments(z, self._u)[3])
+
+
+def _side_by_side(signals: Sequence[np.ndarray]) -> np.ndarray:
+    """With the records on a last axis, each holding its last sample."""
+    steps = np.arange(max(map(len, signals)))
+    return np.stack([signal[np.minimum(steps, len(signal) - 1)] for signal in signals], axis=-1)
 
 
 def _values(plant: Plant, free: tuple[int, ...]) -> np.ndarray:
@@ -174,8 +221,13 @@ def fit_own(
             "Give a closer guess. An ODE may need more substeps."
         )
     # Centred on the result, the prior no longer pulls towards the guess.
-    final = OwnObjective(objective.plant(best.z), free, records, delay, controller, plant)
-    return solve(begin(final, np.append(np.zeros(count), best.z[count:])), 10)
+    scales, shifts = None, best.z[count:]
+    if plant.channels.several:  # Each output then counts by how well it is measured.
+        shares = np.maximum(objective.residual_sizes(best.z) / objective._scales, 1e-9)
+        shares = np.maximum(shares / shares.max(), 1e-3)
+        scales, shifts = shares * objective._scales, shifts / np.repeat(shares, len(records))
+    final = OwnObjective(objective.plant(best.z), free, records, delay, controller, plant, scales)
+    return solve(begin(final, np.append(np.zeros(count), shifts)), 10)
 
 
 def _grown(objective: OwnObjective, z: np.ndarray, records: Sequence[Record]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Run a fitted plant freely on a record that it has not seen, from a start that its first samples show."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +26,14 @@ Towards = tuple[np.ndarray, Matrices] | None
 @jax.jit
 def _respond(plant: Plant, u: Array, delta: Array, loop: Towards) -> Array:
     plant, u, delta, loop = in_working_precision((plant, u, delta, loop))
-    return roll_out(plant.prepared(), Surroundings(*loop or ()), u, Upsets(jnp.zeros_like(u), delta)).y
+    return roll_out(
+        plant.prepared(), Surroundings(*loop or ()), u, Upsets(jnp.zeros((len(u), *delta.shape)), delta)
+    ).y
 
 
-def free_run(plant: Plant, u: np.ndarray, delta: float = 0.0, loop: Towards = None) -> np.ndarray:
+def free_run(plant: Plant, u: np.ndarray, delta: Any = 0.0, loop: Towards = None) -> np.ndarray:
     loop = loop and (loop[0][: len(u) + 1], loop[1])
-    return np.array(_respond(plant, u, np.float64(delta), loop), float)
+    return np.array(_respond(plant, u, np.asarray(delta, float), loop), float)
 
 
 def warm_up(plant: Plant) -> int:

@@ -10,10 +10,10 @@ import scipy
 from jilc.checks import count, instance, real
 from jilc.errors import InputError
 from jilc.fitting.linear import lagged, least_squares
-from jilc.fitting.records import SHORTEST, Record, are_trials, rms
+from jilc.fitting.records import SHORTEST, Record, are_trials, channels_of, rms
 from jilc.plants.closed_loop import as_controller
-from jilc.plants.linear_systems import Matrices
-from jilc.signals.lengths import as_vector
+from jilc.plants.linear_systems import Matrices, widened
+from jilc.signals.lengths import as_columns
 from jilc.simulation.feedback import Feedback
 
 _HALF_WIDTH, _CUTOFF = 4, 0.7
@@ -61,6 +61,8 @@ def decimated(records: Sequence[Record], factor: int) -> list[Record]:
     before = _HALF_WIDTH * factor * are_trials(records)  # Trials start from rest, and keep their start.
 
     def filtered(signal: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+        if signal.ndim > 1:
+            return np.column_stack([filtered(column, kernel) for column in signal.T])
         moved = np.pad(signal - signal[0], (before, 0))
         return signal[0] + scipy.signal.oaconvolve(moved, kernel, "valid")
 
@@ -79,7 +81,7 @@ class Loop(NamedTuple):
     """The controller that ran during the log, and the RMS error that it left."""
 
     controller: Matrices
-    tracking_error: float
+    tracking_error: Any
 
 
 def with_controller(
@@ -91,31 +93,41 @@ def with_controller(
         raise InputError(f"The controller is sampled at {feedback.dt:g} s, but the records at {dt:g} s.")
     if feedback.continuous and not feedback.dt:
         raise InputError("The controller is continuous. Give it the sampling time: Feedback(system, dt).")
-    controller = as_controller(feedback)
+    controller = as_controller(feedback.on(channels_of(records[0])))
     assert controller is not None
-    A, B, C, D = (np.asarray(part, float) for part in controller)
-    num, den = scipy.signal.ss2tf(A, B[:, None], C[None], D.reshape(1, 1))
     wanted = _references(reference, records)
     errors = [Record(u, r - y) for (u, y), r in zip(records, wanted, strict=True)]
-    actions = [scipy.signal.lfilter(num[0], den, e)[:-1] for _, e in errors]
+    actions = [_action(controller, e)[:-1].reshape(u.shape) for u, e in errors]
     if feedforward:
         whole = [Record(u + action, y) for (u, y), action in zip(records, actions, strict=True)]
         return whole, errors, controller, []
     # From sample to sample, the whole input follows the controller's action, whatever else is added to it.
     moves, logged = (
-        np.concatenate([np.diff(x[2:]) for x in part]) for part in (actions, (u for u, _ in records))
+        np.concatenate([np.diff(x[2:], axis=0) for x in part]) for part in (actions, (u for u, _ in records))
     )
     doubt = (
         "The logged input does not hold this controller's action. Check the controller's gains and sign. If "
         "the input is only the feedforward, say so with feedforward=True (--feedforward)."
     )
-    absent = rms(logged - moves) > 1.5 * rms(logged) and not _accounts_for(logged, moves, wanted)
+    pairs = zip(*(x.reshape(len(x), -1).T for x in (logged, moves)), strict=True)
+    absent = any(rms(u - own) > 1.5 * rms(u) and not _accounts_for(u, own, wanted) for u, own in pairs)
     return list(records), errors, controller, [doubt] * absent
+
+
+def _action(controller: Matrices, error: np.ndarray) -> np.ndarray:
+    """[samples, inputs]."""
+    system, total = [np.asarray(part, float) for part in widened(controller)], 0
+    for index, column in enumerate(error.reshape(len(error), -1).T):
+        rows, den = scipy.signal.ss2tf(*system, input=index)
+        total = total + np.column_stack([scipy.signal.lfilter(num, den, column) for num in rows])
+    return np.asarray(total)
 
 
 def _accounts_for(logged: np.ndarray, moves: np.ndarray, references: Sequence[np.ndarray]) -> bool:
     """Whether the action does, once terms in the reference are set aside. A D on the output leaves some."""
-    terms = np.vstack([lagged(np.diff(r), 0, 4)[3:] for r in references])
+    terms = np.vstack(
+        [np.hstack([lagged(np.diff(x), 0, 4)[3:] for x in r.reshape(len(r), -1).T]) for r in references]
+    )
     with_it, without = (rms(x - terms @ least_squares(terms, x)) for x in (logged - moves, logged))
     return with_it < 0.5 * without
 
@@ -132,9 +144,9 @@ def _references(reference: Any, records: Sequence[Record]) -> list[np.ndarray]:
     found = []
     for each, (_, y) in zip(given, records, strict=True):
         r = (
-            np.full(len(y), real("reference", each))
+            np.full(y.shape, real("reference", each))
             if np.ndim(each) == 0
-            else as_vector(each, "the reference")
+            else as_columns(each, "the reference", y.shape[1:])
         )
         if len(r) != len(y):
             raise InputError(f"A reference has {len(r)} samples, but its output {len(y)}. Log both together.")

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jilc.errors import InputError
-from jilc.signals.lengths import as_vector
+from jilc.plants.channels import MOST, Channels
+from jilc.signals.lengths import as_columns
 
 MOST_SAMPLES, MOST_RECORDS = 5_000_000, 100
 MOST_FITTED = 50_000
@@ -32,7 +33,26 @@ def as_records(records: Any, what: str = "record") -> list[Record]:
     if len(pairs) > MOST_RECORDS:
         raise InputError(f"{len(pairs)} {what}s pass the limit of {MOST_RECORDS}. Choose fewer.")
     require_size(sum(len(y) for _, y in pairs))
-    return [as_record(u, y, f"{what} {number}") for number, (u, y) in enumerate(pairs, 1)]
+    found = [as_record(u, y, f"{what} {number}") for number, (u, y) in enumerate(pairs, 1)]
+    require_alike(found)
+    return found
+
+
+def channels_of(record: Record) -> Channels:
+    return Channels.of(record.u[0].size, record.y[0].size)
+
+
+def require_alike(records: Sequence[Record]) -> None:
+    if len(kinds := dict.fromkeys(map(channels_of, records))) > 1:
+        raise InputError(
+            f"The records differ: they have {', or '.join(map(str, kinds))}. Give them the same columns."
+        )
+
+
+def _columns(signal: Any) -> int:
+    """A matrix with few rows and many columns holds trials, not channels."""
+    shape = getattr(signal, "shape", ())
+    return shape[1] if len(shape) == 2 and shape[1] <= MOST and shape[0] > max(shape[1], SHORTEST - 2) else 1
 
 
 def require_size(samples: int) -> None:
@@ -43,7 +63,11 @@ def require_size(samples: int) -> None:
 
 
 def as_record(u: Any, y: Any, name: str) -> Record:
-    u, y = as_vector(u, f"the input of {name}"), as_vector(y, f"the output of {name}")
+    channels = Channels.of(_columns(u), _columns(y))
+    u, y = (
+        as_columns(u, f"the input of {name}", channels.u_shape),
+        as_columns(y, f"the output of {name}", channels.y_shape),
+    )
     if len(y) - len(u) not in (0, 1):
         raise InputError(
             f"In {name} the input has {len(u)} samples and the output {len(y)}. Log both at the same "
@@ -89,6 +113,14 @@ def require_information(records: Sequence[Record], own_plant: bool) -> None:
     u, y = inputs(records), outputs(records)
     if len(y) < LEAST_SAMPLES:
         raise InputError(f"{len(y)} samples are too few to fit a model. Log at least {LEAST_SAMPLES}.")
+    if u.ndim > 1:
+        for role, signals in (("output", y), ("input", u))[: 2 - own_plant]:
+            for index in (i for i, signal in enumerate(signals.T) if not varies(signal)):
+                raise InputError(
+                    f"The {role} in column {index + 1} is constant ({signals[0, index]:g}), so the records show nothing "
+                    "of it. Check the column, or log a run in which it varies."
+                )
+        return
     if not varies(u) and not (own_plant and u[0] != 0 and varies(y)):
         raise InputError(
             f"The input is constant ({u[0]:g}), so the records do not show what it does. Check the column, "

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -23,9 +24,19 @@ POOR = 0.35
 """The held-out error, as a share of the output's standard deviation, above which a fit is poor."""
 
 
+def outside_the_data(checks: Sequence[tuple[Any, ...]]) -> list[str]:
+    """A warning for each signal that leaves its range by more than its slack."""
+    return [
+        f"{name} spans {signal.min():.4g} to {signal.max():.4g}, outside the range of the data, "
+        f"whose {what} span {low:.4g} to {high:.4g}. The model is a guess there. {remedy}"
+        for name, signal, what, low, high, slack, remedy in checks
+        if signal.min() < low - slack * (high - low) or signal.max() > high + slack * (high - low)
+    ]
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A fitted plant, with its uncertainty.
+    """A fitted plant, with its uncertainty. On several axes, each error has an entry for each output.
 
     Attributes:
         plant: the model, as a differentiable plant.
@@ -75,19 +86,14 @@ class Fit:
         return problem
 
     def _doubts(self, problem: Problem) -> list[str]:
-        reached, model, found = self._findings.output_range, general_model_in(self.plant), []
+        reached, model = self._findings.output_range, general_model_in(self.plant)
         wanted = problem.reference[1 + problem.delay :]
         checks = [("The reference", wanted, "outputs", *reached, 0.05, "Log a run that covers it.")]
         if problem.feedback is None:
             checks.append(
                 ("u0", problem.u0, "inputs", *self._findings.input_range, 1.0, "Give a u0 among them.")
             )
-        for name, signal, what, low, high, slack, remedy in checks:
-            if signal.min() < low - slack * (high - low) or signal.max() > high + slack * (high - low):
-                found.append(
-                    f"{name} spans {signal.min():.4g} to {signal.max():.4g}, outside the range of the data, "
-                    f"whose {what} span {low:.4g} to {high:.4g}. The model is a guess there. {remedy}"
-                )
+        found = outside_the_data(checks)
         if model is not None and "gain" in model.params and problem.horizon > model.span + model.wait:
             found.append(
                 f"The model varies over a trial of {model.span + model.wait} steps, but the reference has "

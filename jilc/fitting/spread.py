@@ -1,7 +1,7 @@
 """The uncertainty of a fit: a spread of plausible models, and the noise around them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -48,13 +48,11 @@ def uncertainty(
     delta = delta if delta > 1e-9 * scale else 0.0
     if nominal.exact:
         return Disturbance(delta=delta, kind="gaussian"), gain
-    with np.errstate(all="ignore"):
-        members, typical = _members(solutions, rng)
+    models, typical = plausible(solutions, rng)
     doubt = rms(np.array(typical) / gain.typical - 1) if gain.typical and typical else 0.0
     if gain.typical:
         elsewhere = sum(weight * (other / gain.typical - 1) ** 2 for other, weight in others)
         doubt = float(np.sqrt(doubt**2 + elsewhere + _LEAST_DOUBT**2))
-    models = jax.tree.map(lambda *leaves: np.stack(leaves), *(m.objective.plant(m.z).params for m in members))
     changing, repeating, colour = _noise(nominal, are_trials(records) and _are_equally_long(nominal))
     disturbance = Disturbance(
         w=scale * changing,
@@ -65,6 +63,15 @@ def uncertainty(
         models=models,
     )
     return disturbance, gain._replace(doubt=min(doubt, 1e6))
+
+
+def plausible(solutions: Sequence[Solution], rng: np.random.Generator) -> tuple[Any, list[float]]:
+    """The params of the `_members`, stacked, and their input gains."""
+    with np.errstate(all="ignore"):
+        members, typical = _members(solutions, rng)
+    return jax.tree.map(
+        lambda *leaves: np.stack(leaves), *(m.objective.plant(m.z).params for m in members)
+    ), typical
 
 
 def _members(solutions: Sequence[Solution], rng: np.random.Generator) -> tuple[list[Solution], list[float]]:
@@ -118,17 +125,19 @@ def _are_equally_long(solution: Solution) -> bool:
     return len(lengths) > 1 and len(set(lengths)) == 1
 
 
+def repeating_share(rows: np.ndarray, colour: float) -> float:
+    """Of the power in the residuals of several trials, the share that they have in common beyond chance."""
+    shared = float(np.mean(rows[1:] * rows[:-1]) / max(np.mean(rows**2), 1e-300))
+    chance = ((1 + colour**2) / (1 - colour**2) / rows[1:].size) ** 0.5
+    return min(shared, 1.0) if shared > 2 * chance else 0.0
+
+
 def _noise(solution: Solution, trials: bool) -> tuple[float, float, float]:
     """The size of the residuals that change between trials, of those that repeat, and their colour."""
     objective = solution.objective
     residual = objective.residual(solution.z)
     colour = correlation(residual, objective.first)
     colour = min(colour, 0.99) if colour > 2 / len(residual) ** 0.5 else 0.0
-    repeating = 0.0
-    if trials:
-        rows = residual.reshape(objective.first.sum(), -1)
-        shared = float(np.mean(rows[1:] * rows[:-1]) / np.mean(rows**2))
-        chance = ((1 + colour**2) / (1 - colour**2) / rows[1:].size) ** 0.5
-        repeating = min(shared, 1.0) if shared > 2 * chance else 0.0
+    repeating = repeating_share(residual.reshape(objective.first.sum(), -1), colour) if trials else 0.0
     size = rms(residual)
     return size * (1 - repeating) ** 0.5, size * repeating**0.5, colour

@@ -1,19 +1,32 @@
 """A fit's free run beside the measured output."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jilc.errors import InputError
 from jilc.fitting.findings import Findings, Trace, error_of
-from jilc.plots.canvas import GUIDE, MAIN, OTHER, axes_or_new, literal, panels
+from jilc.plots.canvas import GUIDE, MAIN, OTHER, axes_or_new, literal, panels, stacked
 
 
 def plot_fit(found: Findings, ax: Axes | None = None, name: str = "output") -> Axes:
     ax = axes_or_new(ax)
     _runs(ax, found.held_out or found.fitted, bool(found.held_out), found.dt, name)
     return ax
+
+
+def plot_outputs(by_output: Sequence[Findings], names: Sequence[str], axes: Any = None) -> list[Axes]:
+    """`plot_fit` for each of several outputs, one above the other."""
+    rows = panels(rows=len(names), width=8.0, height=2.8)[1] if axes is None else list(np.ravel(axes))
+    rows = stacked(rows[0], len(names)) if len(rows) == 1 else rows
+    if len(rows) != len(names):
+        raise InputError(
+            f"This figure takes {len(names)} axes, but got {len(rows)}. Leave them out for new ones."
+        )
+    return [plot_fit(*each) for each in zip(by_output, rows, names, strict=True)]
 
 
 def fit_figure(found: Findings, name: str = "output") -> Figure:

@@ -33,27 +33,28 @@ def detect_timing(plant: Plant, u0: Value) -> Timing:
     # A plant that can raise errors of its own, as an adaptive solver does, is spared the huge inputs.
     used = operations(_traced_probe(plant, u0, _SIZES, False).jaxpr)
     ceilings = (1.0, 1e3, 1e6) if any("callback" in name for name in used) else (np.inf,)
-    delays, peaks = np.zeros(plant.channels.counts), np.zeros(plant.channels.counts)
+    delays, gains, peaks = np.zeros((3, *plant.channels.counts))
     # Slopes are exact. Only an input that has none, as behind a relay or a quantiser, needs differences.
     for differences, ceiling in itertools.product((False, True), ceilings):
         with errors_of_the_plant():
             responses = _probed(plant, u0, np.minimum(_SIZES, ceiling), differences)
         for i, j in np.argwhere(np.broadcast_to(~peaks.any(axis=0), peaks.shape)):
-            delays[i, j], peaks[i, j] = _onset(responses[..., i, j])
+            delays[i, j], gains[i, j], peaks[i, j] = _onset(responses[..., i, j])
         if peaks.any(axis=0).all():
             break
-    return timing_of(delays, peaks)
+    return timing_of(delays, gains, peaks)
 
 
-def _onset(responses: np.ndarray) -> tuple[int, float]:
-    """The delay of one path, and the peak of its response along the smallest input that has one."""
+def _onset(responses: np.ndarray) -> tuple[int, float, float]:
+    """The delay of one path, and its first gain and its peak along the smallest input that has any."""
     sizes = np.abs(np.nan_to_num(responses, nan=0, posinf=0, neginf=0)).max(axis=1)
     before = np.pad(np.maximum.accumulate(sizes, axis=1), [(0, 0), (1, 0)])[:, :-1]
     onsets = (sizes > 0) & (before <= negligible(responses.dtype) * sizes)
     # Rounding may set in first, and then the response. More leaps than those two are an explosion.
     leaps = [np.flatnonzero(row) for row in onsets if row.any()]
     delay = min((int(found[-1] if len(found) <= 2 else found[0]) for found in leaps), default=0)
-    return delay, float(sizes[np.argmax(onsets.any(axis=1))].max())
+    least = sizes[np.argmax(onsets.any(axis=1))]
+    return delay, float(least[delay] or least.max()), float(least.max())
 
 
 def _probed(plant: Plant, u0: Value, sizes: np.ndarray, differences: bool) -> np.ndarray:

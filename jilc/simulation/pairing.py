@@ -18,11 +18,12 @@ class Timing(NamedTuple):
     lags: Lags | None = None
 
 
-def timing_of(delays: np.ndarray, peaks: np.ndarray) -> Timing:
-    """Both are [outputs, inputs]. `peaks` holds the size of each path's response, or zero if it has none."""
+def timing_of(delays: np.ndarray, gains: np.ndarray, peaks: np.ndarray) -> Timing:
+    """Each is [outputs, inputs]. The sizes of a path's first response and of its peak are zero if it has none."""
     if delays.size == 1:
         return Timing(int(delays.item()))
-    delays, pairs = _paired(np.where(peaks > 0, delays, _NEVER), np.log(np.where(peaks > 0, peaks, 1)))
+    delays = np.where(peaks > 0, delays, _NEVER)
+    pairs = _paired(delays, *(np.log(np.where(peaks > 0, sizes, 1)) for sizes in (gains, peaks)))
     common = int(delays.min()) if pairs else 0
     delays, inputs = delays - common, np.zeros(delays.shape[1])
     # The least lags of the inputs with which no path comes sooner than those of the pairs.
@@ -37,22 +38,16 @@ def timing_of(delays: np.ndarray, peaks: np.ndarray) -> Timing:
     return Timing(common, Lags(*(tuple(map(int, part)) for part in (inputs, outputs, partners))))
 
 
-def _paired(delays: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, dict[int, int]]:
-    """An input for each output: the soonest paths and, among those, the strongest. It drops paths that are rounding."""
+def _paired(delays: np.ndarray, gains: np.ndarray, peaks: np.ndarray) -> dict[int, int]:
+    """An input for each output: the soonest paths and, among those, the strongest. The sizes are logarithms.
+
+    A path that is only rounding would seem the soonest. It is struck from `delays`.
+    """
     assigned = scipy.optimize.linear_sum_assignment
-    strongest = assigned(np.where(delays < _NEVER, -sizes, _NEVER))
+    strongest = assigned(np.where(delays < _NEVER, -peaks, _NEVER))
     while True:
-        rows, columns = assigned(1e4 * delays - sizes - 1e-3 * np.eye(*delays.shape))
-        if len(set(delays.shape)) > 1 or sizes[rows, columns].sum() > sizes[strongest].sum() - _ROUNDING:
-            return delays, {
-                i: j for i, j in zip(rows.tolist(), columns.tolist(), strict=True) if delays[i, j] < _NEVER
-            }
-        shortfall = np.where(
-            (columns != strongest[1]) & (delays[rows, columns] < _NEVER),
-            sizes[strongest] - sizes[rows, columns],
-            -np.inf,
-        )
-        if np.isinf(shortfall).all():
-            sizes = np.zeros_like(sizes)
-        else:
-            delays[rows[np.argmax(shortfall)], columns[np.argmax(shortfall)]] = _NEVER
+        found = assigned(1e4 * delays - gains - 1e-3 * np.eye(*delays.shape))
+        shortfall = np.where(delays[found] < _NEVER, peaks[strongest] - peaks[found], 0)
+        if len(set(delays.shape)) > 1 or shortfall.sum() < _ROUNDING:
+            return {int(i): int(j) for i, j in zip(*found, strict=True) if delays[i, j] < _NEVER}
+        delays[found[0][np.argmax(shortfall)], found[1][np.argmax(shortfall)]] = _NEVER
