@@ -145,7 +145,7 @@ def _angles(t: Array, x: Array, params: Any) -> Array:
 
 
 def robot() -> Problem:
-    """A two-link arm under gravity and feedback: two torques in, two angles out. It reaches out and back in 1.5 s."""
+    """A two-link arm under gravity and feedback: torques in, angles out. It reaches out and back in 1.5 s."""
     params = {"m1": 1.0, "m2": 0.6, "L": 0.35, "I": 0.05, "c": 0.3}
     inputs, outputs = ["shoulder torque [Nm]", "elbow torque [Nm]"], ["shoulder [rad]", "elbow [rad]"]
     plant = ODE(_robot, _angles, np.zeros(4), 0.025, params, substeps=1, inputs=inputs, outputs=outputs)

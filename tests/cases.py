@@ -51,5 +51,19 @@ LEARNERS = {
     "frequency": jilc.FrequencyILC(RESPONSE, lam=0.5, gain=0.9, cutoff=0.9),
     "constrained": jilc.ConstrainedILC(RESPONSE, lam=5.0, rho=1e-4, y_max=0.98),
     "nonlinear": jilc.NonlinearILC(problem(bent).plant, lam=0.5),
+    "basis": jilc.BasisILC(RESPONSE, ["position", "velocity", "offset"], lam=2.0),
     "filtered": jilc.QFilter(jilc.AdaptiveILC(theta_max=1.2), cutoff=0.7),
 }
+
+
+def axes(outputs, inputs, **options):
+    """A coupled linear problem, on which every input shows at once unless it is given a `delay`."""
+    rng, delay = np.random.default_rng(0), options.pop("delay", 0)
+    B, C = (np.eye(*shape) + 0.2 * rng.normal(size=shape) for shape in ((4, inputs), (outputs, 4)))
+    plant = jilc.from_lti((np.diag([0.5, 0.3, -0.2, 0.6]), B, C, 0, 0.1), delay=delay)
+    return jilc.Problem(plant, np.sin(np.outer(TIME, 2.0 + np.arange(outputs))) ** 2, **options)
+
+
+def blocks(problem):
+    """Its lifted matrix, with time and the channels on each axis."""
+    return np.asarray(jilc.linearise(problem)).reshape(problem.reference[1:].size, -1)

@@ -1,4 +1,7 @@
-"""The lifted test of `BasisILC`. Its input stays among a few functions, so a trial of any length is tested whole."""
+"""The lifted test of `BasisILC`.
+
+Its input stays among a few functions, so a trial of any length is tested whole.
+"""
 
 import numpy as np
 

@@ -80,9 +80,10 @@ def with_doubts(certificate: Certificate, problem: Problem, learner: Learner, tr
     ):
         if u.min() < low - _PAST_THE_DATA * (high - low) or u.max() > high + _PAST_THE_DATA * (high - low):
             doubts.append(
-                f"The learned input{f' {name}' * (len(names) > 1)} spans {u.min():.4g} to {u.max():.4g}, outside the range of the data, "
-                f"whose inputs span {low:.4g} to {high:.4g}. The model is a guess there. Log a run that covers "
-                "it, or set limits."
+                f"The learned input{f' {name}' * (len(names) > 1)} spans {u.min():.4g} to {u.max():.4g}, "
+                f"outside the range of the data, whose inputs span {low:.4g} to {high:.4g}. "
+                "The model is a guess there. "
+                "Log a run that covers it, or set limits."
             )
     for doubt in doubts:
         warn(doubt)

@@ -60,8 +60,9 @@ class SeveralAxesTest(ConvergenceTest):
 
     def certify(self, loop: Loop, observation: Observation) -> Certificate:
         note = (
-            f"The paper's theorem covers one input and one output, and this plant has {loop.problem.channels}. "
-            "Only a study can speak for this learner. A fixed linear law, such as NormOptimalILC, has a test."
+            "The paper's theorem covers one input and one output, and this plant has "
+            f"{loop.problem.channels}. Only a study can speak for this learner. "
+            "A fixed linear law, such as NormOptimalILC, has a test."
         )
         return Certificate(
             "none",

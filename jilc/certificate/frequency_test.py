@@ -112,7 +112,7 @@ def _of_the_ends(errors: np.ndarray, probes: np.ndarray, several: bool) -> list[
 
 @jax.jit
 def _kernels(problem: Problem, learner: Learner, u: Array, scales: Array) -> Array:
-    """What one update makes of a unit of each scaled input, around each of three times: [3, to, from, lags]."""
+    """What an update makes of a unit of each scaled input, around three times: [3, to, from, lags]."""
     problem, learner, u, scales = in_working_precision((problem, learner, u, scales))
     reach, m = (len(u) - problem.delay - 1) // 3, len(scales)
     times = np.array([3 * reach // 2, reach, 2 * reach])

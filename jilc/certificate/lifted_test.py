@@ -132,7 +132,8 @@ def _test(learner: Learner, plant: Linearised, first: float) -> _Outcome:
     M, step = (np.asarray(part, float) for part in _trial_map(learner, plant))
     if not (np.isfinite(M).all() and np.isfinite(step).all()):
         return _Outcome(False, [], np.inf, np.inf)
-    # The last inputs of an axis with a longer delay reach no error, and a law that leaves them is not at fault.
+    # The last inputs of an axis with a longer delay reach no error, and a law that leaves them is not at
+    # fault.
     idle = ~plant.G.any(axis=0) & (np.abs(M - np.eye(len(M))).max(axis=1) <= len(M) * working_eps())
     if idle.any() and not idle.all():
         M, step, plant = M[~idle][:, ~idle], step[~idle], plant.within(~idle)

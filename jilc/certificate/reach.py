@@ -37,13 +37,13 @@ class Linearised(NamedTuple):
         tolerance: the RMS error that counts as zero.
     """
 
-    directions: np.ndarray
-    coordinates: np.ndarray
-    slopes: np.ndarray
-    first: np.ndarray
-    u0: np.ndarray
-    G: np.ndarray
-    error: np.ndarray
+    directions: Value
+    coordinates: Value
+    slopes: Value
+    first: Value
+    u0: Value
+    G: Value
+    error: Value
     scale: float
     tolerance: float
 
@@ -56,7 +56,10 @@ class Linearised(NamedTuple):
         scales: Value = 1.0,
         span: np.ndarray | None = None,
     ) -> Self:
-        """`span` has orthogonal columns of scaled inputs. By default, each input that reaches an output is one."""
+        """`span` has orthogonal columns of scaled inputs.
+
+        By default, each input that reaches an output is one.
+        """
         problem = problem.with_plant(plant).replace(limits=None)
         scales, whole = (scales + np.zeros(u.shape)).reshape(-1, 1), span is None
         span = (
@@ -111,7 +114,10 @@ class Linearised(NamedTuple):
 
     @property
     def first_gain(self) -> float:
-        """The largest effect that an input has when it first shows. A direction that spans many has no such time."""
+        """The largest effect that an input has when it first shows.
+
+        A direction that spans many has no such time.
+        """
         if np.count_nonzero(self.coordinates) > len(self.coordinates):
             return np.inf
         return float(np.abs(self.G[np.argmax(self.G != 0, axis=0), np.arange(self.G.shape[1])]).max())

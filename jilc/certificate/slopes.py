@@ -63,11 +63,7 @@ class Slopes(NamedTuple):
     def of(cls, found: Probe, counted: np.ndarray, inputs: np.ndarray) -> Self:
         """At least one of the `counted` gains must be finite."""
         if found.gain.ndim > 2:
-            usual = [
-                np.median(x[np.isfinite(x) & (x != 0)]) if np.nan_to_num(x, posinf=0, neginf=0).any() else 1
-                for x in found.gain[counted].T
-            ]
-            usual = np.array(usual, found.gain.dtype)[None, None]
+            usual = np.array([[[_typical(gains) for gains in found.gain[counted].T]]], found.gain.dtype)
             found = found._replace(gain=found.gain / usual, early=found.early / np.abs(usual))
         u, y, gain, early, slope, *_ = (part[counted] for part in found)
         finite = np.isfinite(gain) & np.isfinite(slope)
@@ -198,9 +194,14 @@ def _sampled(
     return Slopes.of(found, counted, inputs)._replace(integration=advice)
 
 
+def _typical(gains: np.ndarray) -> float:
+    sound = gains[np.isfinite(gains) & (gains != 0)]
+    return float(np.median(sound)) or 1.0 if sound.size else 1.0
+
+
 def _all(flags: np.ndarray) -> np.ndarray:
     """Over the outputs, if there are several."""
-    return flags.reshape(*flags.shape[:2], -1).all(axis=2)
+    return np.logical_and.reduce(flags.reshape(*flags.shape[:2], -1), axis=2)
 
 
 def _shifted(flags: np.ndarray, first: bool) -> np.ndarray:

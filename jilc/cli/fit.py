@@ -126,7 +126,9 @@ def command(
             options["feedforward"] = feedforward or u == "none"
         if records[0].u.ndim > 1 and own is None:
             with contextlib.suppress(InputError):  # Columns need not have names that channels can take.
-                named = Channels.of(reader.names.get("input", records[0].u.shape[1]), reader.names["output"])
+                named = Channels.of(
+                    reader.names.get("input") or records[0].u.shape[1], reader.names["output"]
+                )
                 options |= {"inputs": named.inputs, "outputs": named.outputs}
         result = fit(records, own or model or "auto", validation=check, progress=progress, **options)
     files = {"plant": out / "plant.json", "summary": out / "fit.json", "figure": out / "fit.png"}

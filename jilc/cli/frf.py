@@ -130,6 +130,8 @@ def estimate(
     )
     if (dt := dt or read.dt) is None:
         raise InputError(f"{log} has no time column. Give the sampling time with --dt.")
+    output: Any
+    applied: Any
     values, size = iter(read.values), min(map(len, read.values))
     output, applied, injected = (
         np.column_stack([next(values)[:size] for _ in keys]) if keys else None for keys in (outputs, *inputs)

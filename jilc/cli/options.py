@@ -52,7 +52,10 @@ _LIMITS = Group(
         str | None,
         _limit(
             metavar="X",
-            help="The lowest input that it can apply. Each limit may have a number for each input, with commas.",
+            help=(
+                "The lowest input that it can apply. "
+                "Each limit may have a number for each input, with commas."
+            ),
         ),
     ],
     u_max=Annotated[str | None, _limit(metavar="X", help="The highest input that it can apply.")],
@@ -109,7 +112,8 @@ def required_numbers(option: str, text: str, kind: type = float) -> Any:
     if (found := numbers(text, kind)) is None:
         whole = "whole " * (kind is int)
         raise InputError(
-            f"--{option.replace('_', '-')} takes a {whole}number, or one for each channel with commas, not {text!r}."
+            f"--{option.replace('_', '-')} takes a {whole}number, or one for each channel with commas, not "
+            f"{text!r}."
         )
     return found
 
@@ -139,7 +143,10 @@ def wanted_output(
     dt: float | None,
     reading: dict[str, Any],
 ) -> tuple[Value, Value, float | None]:
-    """What --reference, --column and --weights name, and the sampling time. `names` are the outputs', if known."""
+    """What --reference, --column and --weights name, and the sampling time.
+
+    `names` are the outputs', if known.
+    """
     within = weights if weights and numbers(weights) is None and not Path(weights).is_file() else None
     reference, own = read_channels(file, names, column, "--column", within, dt=dt, **reading)
     found = (

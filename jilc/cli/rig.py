@@ -161,7 +161,10 @@ def tell(
             warn(f"warning: the error is over {_RISE} times the best so far. See `jilc rig status`.")
         source = "" if applied is None else " The applied input was read from the log."
         cut = f", cut short at t = {last.length}" if last.length else ""
-        text = f"Trial {len(rig.trials) - 1}{cut}: RMS error {number(last.rms_error)}, from {number(trials[0].rms_error)} at first."
+        text = (
+            f"Trial {len(rig.trials) - 1}{cut}: RMS error {number(last.rms_error)}, from "
+            f"{number(trials[0].rms_error)} at first."
+        )
         own = dict(zip(rig.channels.outputs, rig._journal.sizes(last)[2].tolist(), strict=True))
         each = "".join(f"\n  {name}: {number(error)}" for name, error in own.items() if len(own) > 1)
         _report(folder, as_json, lambda: say(text + source + each), {"rms_by_output": own})

@@ -161,7 +161,10 @@ def _uncertainty(
     noise: Annotated[
         str | None,
         _level(
-            help="The size of the noise on the measured output. Each size may have a number for each output, with commas."
+            help=(
+                "The size of the noise on the measured output. "
+                "Each size may have a number for each output, with commas."
+            )
         ),
     ] = None,
     disturb: Annotated[list[str] | None, _random(metavar="NAME=VALUE", help=_DISTURB)] = None,

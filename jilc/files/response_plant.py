@@ -46,7 +46,10 @@ def _read(
     reading: dict[str, Any] | None = None,
     **fitting: Any,
 ) -> tuple[np.ndarray, list[FrequencyResponse], dict[str, Any]]:
-    """The shared frequencies, each file, and the options of `from_frf`. A given uncertainty replaces the files'."""
+    """The shared frequencies, each file, and the options of `from_frf`.
+
+    A given uncertainty replaces the files'.
+    """
     if "dt" not in fitting or not paths:
         raise InputError("A frequency response needs its file, and the machine's sampling time dt (--dt).")
     if "loop" not in fitting:

@@ -65,7 +65,10 @@ class Findings(NamedTuple):
 
     @classmethod
     def of_output(cls, fitted: tuple[Trace, ...], held_out: tuple[Trace, ...], *rest: Any) -> "Findings":
-        """Those of one of several outputs, from `delay` on. It has no one input, and so no range or gain of that."""
+        """Those of one of several outputs, from `delay` on.
+
+        It has no one input, and so no range or gain of that.
+        """
         return cls(fitted, held_out, (0.0, 0.0), Gain(0.0, 0.0, 0.0, 0.0), *rest)
 
     @property

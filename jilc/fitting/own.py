@@ -104,7 +104,7 @@ class OwnObjective(Objective):
         guess: Plant | None = None,
         scales: np.ndarray | None = None,
     ) -> None:
-        """On several axes the outputs follow each other, each in units of its scale: by default, its spread."""
+        """Several outputs follow each other, each in units of its scale: by default, its spread."""
         self._plant, self._free, self._delay = plant, free, delay
         self.precision = 4 * float(jnp.finfo(float).eps)
         y = outputs(records).reshape(-1, len(plant.channels.outputs))
@@ -147,8 +147,8 @@ class OwnObjective(Objective):
 
     def _picked(self, runs: Array) -> np.ndarray:
         """The measured samples of padded runs, [T+1, *outputs, records, ...], end to end."""
-        runs = np.asarray(runs, float) if self._plant.channels.several else np.asarray(runs, float)[:, None]
-        return runs[self._step, self._output, self._record]
+        by_output = runs if self._plant.channels.several else np.asarray(runs)[:, None]
+        return np.asarray(by_output, float)[self._step, self._output, self._record]
 
     def outputs(self, z: np.ndarray, shaken: bool = False) -> np.ndarray:
         u = self._u

@@ -54,7 +54,10 @@ class Row(NamedTuple):
 
 
 class Search:
-    """On records with one output, in units of their spread. Errors are differenced so many times, against drift."""
+    """On records with one output, in units of their spread.
+
+    Errors are differenced so many times, against drift.
+    """
 
     def __init__(self, records: Sequence[Record], differences: int = 0) -> None:
         self.records, self._emphasis = (
@@ -185,7 +188,10 @@ class Search:
     def _columns(
         self, den: np.ndarray, delays: Delays, outputs: Sequence[np.ndarray] | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The regressors behind 1/den, and the target. With `outputs`, their lags follow, and the target is filtered too."""
+        """The regressors behind 1/den, and the target.
+
+        With `outputs`, their lags follow, and the target is filtered too.
+        """
         order, blocks = len(den) - 1, []
         for index, (u, y) in enumerate(self.records):
             own = [np.append(u[:, j], 0) for j, late in enumerate(delays) if late is not None]

@@ -1,4 +1,6 @@
-"""The linear model of several axes. Each output has its own poles, and a numerator and a delay for each input.
+"""The linear model of several axes.
+
+Each output has its own poles, and a numerator and a delay for each input.
 
 y(t+1) + a₁·y(t) + ... = Σⱼ (b₁ⱼ·uⱼ(t) + b₂ⱼ·uⱼ(t-1) + ...) + c
 """

@@ -51,7 +51,7 @@ def require_alike(records: Sequence[Record]) -> None:
 
 def _columns(signal: Any) -> int:
     """A matrix with few rows and many columns holds trials, not channels."""
-    shape = getattr(signal, "shape", ())
+    shape: tuple[int, ...] = getattr(signal, "shape", ())
     return shape[1] if len(shape) == 2 and shape[1] <= MOST and shape[0] > max(shape[1], SHORTEST - 2) else 1
 
 
@@ -117,8 +117,8 @@ def require_information(records: Sequence[Record], own_plant: bool) -> None:
         for role, signals in (("output", y), ("input", u))[: 2 - own_plant]:
             for index in (i for i, signal in enumerate(signals.T) if not varies(signal)):
                 raise InputError(
-                    f"The {role} in column {index + 1} is constant ({signals[0, index]:g}), so the records show nothing "
-                    "of it. Check the column, or log a run in which it varies."
+                    f"The {role} in column {index + 1} is constant ({signals[0, index]:g}), so the records "
+                    "show nothing of it. Check the column, or log a run in which it varies."
                 )
         return
     if not varies(u) and not (own_plant and u[0] != 0 and varies(y)):

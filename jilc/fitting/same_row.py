@@ -33,10 +33,10 @@ def responds_in_its_row(records: Sequence[Record]) -> bool:
 def shifted(records: Sequence[Record]) -> list[Record]:
     """The records with each output one row later.
 
-    The output before the first input was never logged. For trials it is worked out from a state of rest,
-    so that the model starts where they do. Other records just begin a sample later.
+    The output before the first input was never logged. For trials on one axis it is worked out from a state
+    of rest, so that the model starts where they do. Other records just begin a sample later.
     """
-    if not are_trials(records):
+    if records[0].u.ndim > 1 or not are_trials(records):
         return _dropped(records)
     units = Units.of(records)
     model = _best(_dropped(liveliest(units.normalised(records), 4000)))

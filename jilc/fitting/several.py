@@ -67,7 +67,8 @@ def fit_several(
         )
     if any(len(each.y) <= models.warm_up(model.plant) for each, seen in checks if not seen):
         raise InputError(
-            f"A held-out record needs over {models.warm_up(model.plant)} samples. Give a longer one, or validation=0."
+            f"A held-out record needs over {models.warm_up(model.plant)} samples. "
+            "Give a longer one, or validation=0."
         )
 
     def traced(record: Record, known: int, scored: int) -> Trace:
@@ -169,17 +170,20 @@ def _doubts(fit: AxesFit, records: Sequence[Record]) -> list[str]:
             whole = "its standard deviation" if each.loop is None else "the loop's tracking error"
             remedy = ", or fit a plant of your own if it is not linear" * linear
             found.append(
-                f"The fit of {name} is poor: its free-run error is {share:.0%} of {whole}. Check the columns, log more varied data{remedy}."
+                f"The fit of {name} is poor: its free-run error is {share:.0%} of {whole}. "
+                f"Check the columns, log more varied data{remedy}."
             )
         elif held > max(5 * own, 0.1 * each.scale):
             found.append(
-                f"For {name}, the error on held-out data ({held:.3g}) is far above that on the fitted records ({own:.3g}). Log more varied data."
+                f"For {name}, the error on held-out data ({held:.3g}) is far above that on the fitted "
+                f"records ({own:.3g}). Log more varied data."
             )
     moves = np.concatenate([np.diff(u, axis=0) for u, _ in records])
     sizes = np.linalg.svd(moves / (np.linalg.norm(moves, axis=0, keepdims=True) + 1e-300), compute_uv=False)
     if linear and sizes[-1] < _ALIKE**0.5 * sizes[0]:
         found.append(
-            "The inputs move nearly in step, so the data hardly show what each does alone. Add separate noise to each."
+            "The inputs move nearly in step, so the data hardly show what each does alone. "
+            "Add separate noise to each."
         )
     loose = (
         []
@@ -191,5 +195,6 @@ def _doubts(fit: AxesFit, records: Sequence[Record]) -> list[str]:
         ]
     )
     return found + [
-        f"The data do not fix {', '.join(loose)} to within 20%. Fit fewer parameters, or log more varied data."
+        f"The data do not fix {', '.join(loose)} to within 20%. "
+        "Fit fewer parameters, or log more varied data."
     ] * bool(loose)

@@ -132,7 +132,8 @@ def run_from(
         return free_run(
             plant, u, np.mean((y[:known] - free_run(plant, u, calm, loop)[:known])[:WARM_UP], axis=0), loop
         )
-    # The run is linear in the start. Of starts that explain the samples alike, it takes the nearest to the usual.
+    # The run is linear in the start. Of starts that explain the samples alike, it takes the nearest to the
+    # usual.
     x0, usual = plant.params["x0"], free_run(plant, u, calm, loop)
     sizes = np.broadcast_to(np.where(y.std(0) > 0, y.std(0), 1)[:, None], x0.shape).ravel()
     moved = (plant.with_params(plant.params | {"x0": x0 + push.reshape(x0.shape)}) for push in np.diag(sizes))

@@ -47,13 +47,13 @@ class AxesFit(Fit):
 
     @property
     def relative_error(self) -> np.ndarray:
-        """The larger of each output's two errors, as a share of its standard deviation or its loop's error."""
+        """The larger of each output's two errors, as a share of its spread or its loop's error."""
         held_out = 0 if self.validation_rmse is None else self.validation_rmse
         return np.maximum(self.rmse, held_out) / [found.scale for found in self._by_output]
 
     def _doubts(self, problem: Problem) -> list[str]:
         channels, wanted = problem.channels, problem.reference[1 + problem.delay :].T
-        checks = [
+        checks: list[tuple[Any, ...]] = [
             (
                 f"The reference of {name}",
                 signal,

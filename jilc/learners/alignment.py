@@ -92,7 +92,8 @@ def advance(
     state, learned = learner.update(state, own, errors)
     learned = _unscaled(learned, axes.input_scales)
     if seen is not None and not law.extrapolates:
-        learned = jnp.where(seen[:, None], *map(learner._by_channel, (learned, u[:size]))).reshape(own.shape)
+        new, old = map(learner._by_channel, (learned, u[:size]))
+        learned = jnp.where(seen[:, None], new, old).reshape(own.shape)
     return state, jnp.concatenate([learned, u[size:]])
 
 

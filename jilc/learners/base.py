@@ -98,7 +98,7 @@ class Learner(TuningHooks):
         return u0
 
     def carried(self, old: PyTree, new: PyTree) -> PyTree:
-        """The state in which to begin another reference: `new`, from `init`, with what still holds of `old`."""
+        """The state in which to begin another reference: `new`, with what still holds of `old`."""
         return new
 
     def stretched(self, horizon: int) -> Self:

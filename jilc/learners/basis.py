@@ -22,7 +22,7 @@ _ACROSS = 0.01
 
 
 class State(NamedTuple):
-    """`functions` are the inputs that the coefficients multiply, and `effects` the model's response to them."""
+    """`functions` are the inputs that the coefficients multiply, and `effects` the model's response."""
 
     coefficients: Float[Array, "K *batch"]
     u0: Signal
@@ -176,7 +176,7 @@ class BasisILC(ModelLearner):
         return self._times(prepared, u).reshape(-1, u.shape[-1])
 
     def _solver(self, functions: Array, effects: Array, size: int) -> Array:
-        """The least-squares change of θ, as a matrix on the errors and on the input's distance from the plain one."""
+        """The least-squares change of θ, as a matrix on the errors and on how the input was altered."""
         roots = square_root(jnp.append(self._weights(size), self._by_input(self.lam, size)))
         rows = roots[:, None] * jnp.concatenate([effects, functions])
         own = np.arange(self._axes.counts[1])[:, None] == np.array(self._axes.lags.partners)[None]

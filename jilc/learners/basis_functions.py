@@ -42,8 +42,8 @@ class Absent:
 
     def __call__(self, reference: Any) -> Any:
         raise InputError(
-            f"The learner uses the basis function {self.__name__!r}, whose code no file holds. Define it under "
-            "@jilc.basis_function before loading the learner (--functions FILE.py)."
+            f"The learner uses the basis function {self.__name__!r}, whose code no file holds. "
+            "Define it under @jilc.basis_function before loading the learner (--functions FILE.py)."
         )
 
 
@@ -73,14 +73,17 @@ def as_basis(given: Any) -> tuple[Any, ...]:
 
 
 def evaluated(function: Any, reference: Array, lead: int, dt: float) -> Float[Array, "T outputs"]:
-    """Its value for each input u(t). That input is held while the output goes from t + lead to the next sample."""
+    """Its value for each input u(t).
+
+    That input is held while the output goes from t + lead to the next sample.
+    """
     horizon, columns = len(reference) - 1, jnp.reshape(reference, (len(reference), -1))
     if callable(function):
         found = jnp.asarray(function(reference), float)
         if found.shape not in (reference.shape, (horizon, *reference.shape[1:])):
             raise InputError(
-                f"A basis function must return the reference's shape, {reference.shape}, or one sample less, but "
-                f"{getattr(function, '__name__', 'one')} returns {found.shape}."
+                f"A basis function must return the reference's shape, {reference.shape}, or one sample "
+                f"less, but {getattr(function, '__name__', 'one')} returns {found.shape}."
             )
         found = found.reshape(len(found), -1)
         return found if len(found) == horizon else _held(_between(found), lead, horizon)

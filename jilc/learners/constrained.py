@@ -18,7 +18,7 @@ from jilc.learners.convolution import padded
 from jilc.learners.interior_point import Program, minimum
 from jilc.learners.models import ModelLearner, as_model
 from jilc.learners.tunable import LONG
-from jilc.plants.closed_loop import as_controller
+from jilc.plants.closed_loop import as_controller, check_controller
 from jilc.plants.limits import Limits
 from jilc.plants.linear_systems import Matrices, control, in_units
 from jilc.plants.realisation import MOST_STATES, realised_paths
@@ -61,7 +61,8 @@ class ConstrainedILC(ModelLearner):
     Args:
         model, lam, rho, anneal: as for `NormOptimalILC`.
         limits: on the plant's whole input. None takes the problem's, or the rig's.
-        y_min, y_max: bounds on the predicted output. Scalar, one for each output, or shaped like the reference.
+        y_min, y_max: bounds on the predicted output. Scalar, one for each output, or shaped like the
+            reference.
         feedback: the controller whose action counts against the limits. None takes the problem's.
         reference: the task's, from which the law knows the output. A simulation or a rig fills it in.
 
@@ -92,6 +93,7 @@ class ConstrainedILC(ModelLearner):
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
         self._check_by_input(horizon, "lam", "rho")
+        check_controller(self.feedback, self._axes.channels)
         each = self._axes.channels.y_shape
         for name in ("y_min", "y_max"):
             if (shape := np.shape(getattr(self, name))) not in (
@@ -116,7 +118,8 @@ class ConstrainedILC(ModelLearner):
         return self._first_count()
 
     def update(self, state: Any, u: Signal, e: Signal) -> tuple[Any, Signal]:
-        # The signals are the outputs, the learned inputs, the whole inputs and their changes, over all T steps.
+        # The signals are the outputs, the learned inputs, the whole inputs and their changes, over all T
+        # steps.
         size, delay, (p, m) = len(u), self.delay or 0, self._axes.counts
         state, slowing = self._slowing(state, u)
         heaviest, limits = jnp.max(self._weights(size)), self._scaled_limits()

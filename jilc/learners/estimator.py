@@ -93,8 +93,9 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
         self._check_by_input(horizon, "mu1", "mu2", "epsilon", "theta_max")
         if not (theta0.shape in [(), (p, m), *((n, p, n, m) for n in steps)] or theta0.shape[1:] == (p, m)):
             raise InputError(
-                f"theta0 has shape {theta0.shape}, but the task has {self._axes.channels}. Give a matrix of gains "
-                f"[{p}, {m}], an impulse response [samples, {p}, {m}], or a lifted matrix [T, {p}, T, {m}]."
+                f"theta0 has shape {theta0.shape}, but the task has {self._axes.channels}. Give a matrix of "
+                f"gains [{p}, {m}], an impulse response [samples, {p}, {m}], or a lifted matrix [T, {p}, T, "
+                f"{m}]."
             )
         if np.shape(self.coupling) not in ((), (p, m)):
             raise InputError(
@@ -110,8 +111,8 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
             blocks = blocks / (np.abs(blocks).max(axis=axis, keepdims=True) + 1e-300)
         if np.linalg.matrix_rank(blocks, 1e-7).min() < min(p, m):
             raise InputError(
-                "The first block of theta0 estimates the matrix of input gains, so it must have full rank. Leave "
-                "out the zeros of the delay that all axes share."
+                "The first block of theta0 estimates the matrix of input gains, so it must have full rank. "
+                "Leave out the zeros of the delay that all axes share."
             )
 
     def implied_inputs(self, outputs: int) -> int | None:

@@ -72,7 +72,8 @@ class FrequencyILC(ModelLearner):
     def init(self, u0: Signal) -> State:
         size, (response, power, fading) = len(u0), self._power(len(u0))
         lam = _USUAL_LAM * _peaks(power) if self.lam is None else self.lam * jnp.ones(power.shape[1])
-        # A notch that is narrower than the grid would fold the cepstrum back on itself, so it is filled that far.
+        # A notch that is narrower than the grid would fold the cepstrum back on itself, so it is filled that
+        # far.
         middle = len(power) - 1
         floor = power_of(response * jnp.arange(size)[:, None, None] * (4 / middle), 2 * middle)
         priced = power + jnp.diag(lam)[None]

@@ -82,18 +82,19 @@ class ModelLearner(AnnealingLearner):
         whole = [(horizon, p, m), (horizon, p, horizon, m), (horizon * p, horizon * m)]
         if self._has_states and (shape or (1, 1)) != (p, m):
             raise InputError(
-                f"The model has {Channels.of(*(shape or (1, 1))[::-1])}, but the task has {self._axes.channels}."
+                f"The model has {Channels.of(*(shape or (1, 1))[::-1])}, but the task has "
+                f"{self._axes.channels}."
             )
         if self._has_states or shape in whole or (shape == (horizon,) and self.axes is None):
             return
         if self.axes is None and len(shape) < 3:
             raise InputError(
-                f"model has shape {shape}, but the trial has T = {horizon} steps. Give {horizon} samples of the "
-                "impulse response, from y(1) on, or a square matrix [T, T] of that size."
+                f"model has shape {shape}, but the trial has T = {horizon} steps. Give {horizon} samples of "
+                "the impulse response, from y(1) on, or a square matrix [T, T] of that size."
             )
         raise InputError(
-            f"model has shape {shape}, but the trial has T = {horizon} steps, with {self._axes.channels}. Give an "
-            f"impulse response {list(whole[0])} from y(1) on, or a lifted matrix {list(whole[1])}."
+            f"model has shape {shape}, but the trial has T = {horizon} steps, with {self._axes.channels}. "
+            f"Give an impulse response {list(whole[0])} from y(1) on, or a lifted matrix {list(whole[1])}."
         )
 
     def implied_inputs(self, outputs: int) -> int | None:
@@ -104,7 +105,10 @@ class ModelLearner(AnnealingLearner):
         return self.model.shape[-1] if self.model.ndim > 2 else 1
 
     def stretched(self, horizon: int) -> Self:
-        """An impulse response is cut. It is lengthened by a system that has it, or by zeros once it has died."""
+        """An impulse response is cut.
+
+        It is lengthened by a system that has it, or by zeros once it has died.
+        """
         if self._has_states or self.model.ndim in (2, 4) or len(self.model) == horizon:
             return self
         paths = np.abs(self.model)

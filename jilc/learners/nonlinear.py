@@ -16,7 +16,7 @@ from jilc.learners.convolution import padded
 from jilc.learners.models import is_problem
 from jilc.learners.tracking import Path, path_under, tracked
 from jilc.plants.base import Plant
-from jilc.plants.closed_loop import as_controller, closed
+from jilc.plants.closed_loop import as_controller, check_controller, closed
 from jilc.plants.linear_systems import Matrices
 from jilc.plants.stepwise import flattened, state_count
 
@@ -85,6 +85,7 @@ class NonlinearILC(AnnealingLearner):
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
         self._check_by_input(horizon, "lam", "mu")
+        check_controller(self.feedback, self._axes.channels)
         if self.model.channels.counts != self._axes.counts:
             raise InputError(f"The model has {self.model.channels}, but the task has {self._axes.channels}.")
 
@@ -130,9 +131,8 @@ class NonlinearILC(AnnealingLearner):
                 return (path, path.signals.at[:, :p].add(e)), path.signals[:size, p:]
 
             measured = jnp.hstack([self.reference[1:].reshape(e.shape) - e, applied])
-            _, (repeating, following) = jax.lax.scan(
-                solve, (path_under(step, first, applied), measured), jnp.stack(weights)
-            )
+            inputs_of = jax.lax.scan(solve, (path_under(step, first, applied), measured), jnp.stack(weights))
+            repeating, following = inputs_of[1]
             return u + (following - repeating) / inputs
 
         return state, each_run(learn, self._by_channel(u), self._by_channel(e), self._seen).reshape(u.shape)

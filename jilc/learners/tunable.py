@@ -56,7 +56,8 @@ class PlantFacts:
         plant: the plant itself.
         axes: on several axes, their delays and the scales that make them alike. The three sizes above are
             then between the scaled signals, and the arrays have axes for the channels.
-        gains: on several axes, the typical matrix of input gains, each at its own delay, in the plant's units.
+        gains: on several axes, the typical matrix of input gains, each at its own delay, in the plant's
+            units.
         input_scales: `input_scale` for each of several inputs.
         weight: the largest weight on an error.
     """
@@ -89,7 +90,7 @@ class PlantFacts:
 
     @property
     def curvature(self) -> float:
-        """The most that the weighted squared error grows with the squared input. It is the scale of a price."""
+        """The scale of a price: the most that the weighted squared error grows with the squared input."""
         return self.weight * self.peak_gain**2
 
     def sizes(self, response: np.ndarray) -> np.ndarray:

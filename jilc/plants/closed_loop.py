@@ -42,7 +42,9 @@ def closed(plant: Plant, controller: Matrices | None, reference: Value) -> Plant
 
 def as_matrices(name: str, system: Any) -> Matrices:
     """A checked copy. A static gain gets one idle state, so that it has a shape to be stored in."""
-    A, B, C, D = system if np.size(system[1]) else ([[0.0]], [0.0], [0.0], system[3])
+    A, B, C, D = system
+    if not np.size(B):
+        A, B, C = [[0.0]], np.zeros((1, *np.shape(D)[1:])), np.zeros((*np.shape(D)[:1], 1))
     ranks = ((2,), (1, 2), (1, 2), (0, 2))
     A, B, C, D = (real(name, part, rank) for part, rank in zip((A, B, C, D), ranks, strict=True))
     fits = B.ndim == C.ndim and D.shape == (*C.shape[:-1], *B.shape[1:])
@@ -52,6 +54,11 @@ def as_matrices(name: str, system: Any) -> Matrices:
             f"inputs], not {A.shape}, {B.shape}, {C.shape} and {D.shape}."
         )
     return narrowed(Matrices(A, B, C, D))
+
+
+def check_controller(controller: Matrices | None, channels: Channels) -> None:
+    if controller is not None and (controller.D.shape or (1, 1)) != channels.counts[::-1]:
+        raise InputError(f"The learner's feedback does not suit {channels}. Leave it out, or give problem.feedback.")
 
 
 def as_controller(given: Any) -> Matrices | None:

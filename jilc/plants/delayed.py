@@ -31,8 +31,8 @@ class Delayed(Plant):
         instance("plant", self.plant, Plant, "a jilc plant")
         if isinstance(self.samples, tuple) and len(self.samples) != len(self.channels.inputs):
             raise InputError(
-                f"There are {len(self.samples)} delays, but the plant has {self.channels}. Give one number, or "
-                "one for each input."
+                f"There are {len(self.samples)} delays, but the plant has {self.channels}. "
+                "Give one number, or one for each input."
             )
         if isinstance(self.samples, tuple) and len(set(self.samples)) == 1:
             object.__setattr__(self, "samples", self.samples[0])

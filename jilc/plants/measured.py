@@ -63,7 +63,9 @@ def from_frf(
     """
     dt, loop = float(real("dt", dt, sign="positive")), choice("loop", loop, LOOPS)
     fit = functools.partial(_path, hertz, dt=dt, loop=loop, order=order, delay=delay, continuous=continuous)
-    plant = fit(response, uncertainty) if _rank(response) < 3 else _grid(fit, hertz, response, uncertainty)
+    plant: Any = (
+        fit(response, uncertainty) if _rank(response) < 3 else _grid(fit, hertz, response, uncertainty)
+    )
     for doubt in plant.origin.warnings:
         warn(doubt)
     return plant
@@ -76,7 +78,7 @@ def _rank(response: Any) -> int:
         return 0
 
 
-def _grid(fit: Callable[..., "Measured"], hertz: Any, response: Any, uncertainty: Any) -> Any:
+def _grid(fit: Callable[..., Any], hertz: Any, response: Any, uncertainty: Any) -> Any:
     size, shape = np.size(hertz), np.shape(response)
     rows = np.asarray(response).reshape(-1, *shape[-3:])
     if rows.shape[1] != size == shape[-1]:  # As python-control lays it out.

@@ -1,4 +1,4 @@
-"""A plant of several axes from measured frequency responses: a fit for each path from an input to an output."""
+"""A plant of several axes from frequency responses: a fit for each path from an input to an output."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Self

@@ -20,7 +20,7 @@ def read_system(system: Any, dt: float | None) -> tuple[Coefficients, bool, floa
     parts, own_dt = _parts(system, dt)
     grid = _transfer_functions(*parts) if len(parts) == 2 else None
     if grid is not None:
-        entries = [[each and realisation(each["num"], each["den"]) for each in row] for row in grid]
+        entries = [[realisation(**each) if each else None for each in row] for row in grid]
         coefficients = joined(entries)._asdict()
     else:
         coefficients = _transfer_function(*parts) if len(parts) == 2 else _state_space(*parts)
@@ -227,9 +227,9 @@ def _state_space(A: Any, B: Any, C: Any, D: Any) -> Coefficients:
     ]
     if not all(fits):
         raise InputError(
-            "A is [n, n], B [n, inputs], C [outputs, n] and D [outputs, inputs]. With one input and one output, "
-            f"B and C have n entries and D has one. These have the shapes {A.shape}, {B.shape}, {C.shape} and "
-            f"{D.shape}."
+            "A is [n, n], B [n, inputs], C [outputs, n] and D [outputs, inputs]. "
+            "With one input and one output, B and C have n entries and D has one. "
+            f"These have the shapes {A.shape}, {B.shape}, {C.shape} and {D.shape}."
         )
     D = D.reshape(p, m) if D.size == p * m else np.zeros((p, m))
     return narrowed(Matrices(A.reshape(n, n), B.reshape(n, m), C.reshape(p, n), D))._asdict()

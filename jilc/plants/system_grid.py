@@ -47,7 +47,7 @@ def realisation(num: np.ndarray, den: np.ndarray) -> Matrices:
 
 
 def without_hidden_growth(system: Matrices, continuous: bool) -> Matrices:
-    """An unstable pole that several entries share must be one mode, or no controller could hold its copies."""
+    """An unstable pole that several entries share must be one mode, or no controller could hold it."""
     A, B, C, D = (np.asarray(part) for part in system)
     poles = np.linalg.eigvals(A)
     if not np.any(poles.real > 1e-6 * np.abs(poles).max() if continuous else np.abs(poles) > 1 + 1e-6):

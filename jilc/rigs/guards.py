@@ -65,7 +65,7 @@ def reason_to_stop(journal: Journal) -> str | None:
 
 
 def _compared(journal: Journal, trials: tuple[Trial, ...]) -> tuple[Trial, float]:
-    """The first trial that ran as far as the last one or as any, and the last one's error over those samples."""
+    """The first trial that ran as far as the last one, or furthest; and the last one's error there."""
     *earlier, reached = (trial.length or journal.horizon for trial in trials)
     shared = min(reached, max(earlier))
     base, length = next(pair for pair in zip(trials, earlier, strict=False) if pair[1] >= shared)

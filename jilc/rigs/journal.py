@@ -3,7 +3,7 @@
 import copy
 import functools
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -130,12 +130,15 @@ class Journal:
         return fitted_to(self.learner.stretched(horizon), horizon, 0, self.learner.axes)
 
     def scoring(self, move: int = -1) -> Scoring:
-        """As a `Problem` scores. An output that is to stand still takes its size from the learner's scales."""
+        """As a `Problem` scores.
+
+        An output that is to stand still takes its size from the learner's scales.
+        """
         own, axes, scales = self.moves[move], self.learner.axes, None
         if axes is not None and axes.counts[0] > 1:
             span, usual = spans(own.reference, own.weights), np.asarray(axes.scales[1], float)
             scales = np.where(span > 0, span, usual * (np.max(span / usual) or 1))
-        return Scoring(own.horizon, self.learner.delay or 0, axes and axes.lags, own.weights, scales)
+        return Scoring(own.horizon, self.learner.delay or 0, axes.lags if axes else None, own.weights, scales)
 
     def error(self, trial: Trial) -> np.ndarray:
         """e(1..T), with zeros where nothing was measured."""
@@ -168,5 +171,6 @@ class Journal:
     ) -> Trial:
         for signal in (asked, u, y):
             signal.setflags(write=False)
-        rest = (note, undone, length, move % len(self.moves))
-        return Trial(asked, u, y, *self.sizes(Trial(asked, u, y, 0.0, 0.0, *rest))[:2], *rest)
+        unscored = Trial(asked, u, y, 0.0, 0.0, note, undone, length, move % len(self.moves))
+        rms, peak, _ = self.sizes(unscored)
+        return replace(unscored, rms_error=rms, max_error=peak)

@@ -57,8 +57,10 @@ def read_log(
     )
     if not any(np.array_equal(trial.y, measured) for trial in rig.trials):  # `tell` names a repeat.
         compared = max(len(applied) - bool(steps), 1)
-        for pair in zip(*(x[:compared].reshape(compared, -1).T for x in (applied, rig.ask())), strict=True):
-            _check_applied(path, *pair, named=u is not None)
+        for logged, asked in zip(
+            *(x[:compared].reshape(compared, -1).T for x in (applied, rig.ask())), strict=True
+        ):
+            _check_applied(path, logged, asked, named=u is not None)
     return measured, applied, steps
 
 

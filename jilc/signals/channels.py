@@ -54,8 +54,8 @@ def by_name(table: Table, names: Sequence[str], option: str) -> list[int] | None
         whole = _key(column.name) == _key(identifier(name)) and split_unit(column.name)[1]
         if wanted and column.unit and not whole and column.unit.strip("[]()") != wanted:
             raise InputError(
-                f"{table.path}: {column.name!r} is in {column.unit}, but the channel is {name!r}. Convert it or, if "
-                f"the units are the same, choose the columns with {option}."
+                f"{table.path}: {column.name!r} is in {column.unit}, but the channel is {name!r}. "
+                f"Convert it or, if the units are the same, choose the columns with {option}."
             )
     return [places[0] for places in found.values()]
 
@@ -69,7 +69,10 @@ def chosen(
     taken: Collection[int] = (),
     strict: bool = False,
 ) -> list[int]:
-    """The column of each channel. With `strict`, columns that are named otherwise are not taken in their order."""
+    """The column of each channel.
+
+    With `strict`, columns that are named otherwise are not taken in their order.
+    """
     found = listed(columns, table) or by_name(table, names, option)
     if in_order := found is None:
         found = data_columns(table, time, taken)
@@ -83,8 +86,8 @@ def chosen(
             else f"it has {', '.join(table.names[:50])}"
         )
         raise InputError(
-            f"{table.path} must have a column for each of {', '.join(names)}, but {has}. Name them so, or choose "
-            f"them in that order with {option}."
+            f"{table.path} must have a column for each of {', '.join(names)}, but {has}. "
+            f"Name them so, or choose them in that order with {option}."
         )
     if renamed:
         pairs = ", ".join(f"{column!r} as {name!r}" for column, name in zip(own, names, strict=True))
@@ -100,7 +103,9 @@ def read_channels(
     beside: Columns = None,
     **reading: Any,
 ) -> tuple[np.ndarray, float | None]:
-    """The signals, [samples, channels], and any sampling time. One name reads a vector, as `read_signal` does.
+    """The signals, [samples, channels], and any sampling time.
+
+    One name reads a vector, as `read_signal` does.
 
     With no `names`, it reads the chosen columns, or else all. The columns `beside` hold something else.
     """

@@ -188,7 +188,7 @@ class Disturbance(eqx.Module):
         """That of a field, shaped as one trial's row of a realization. None is zero."""
         value, outputs = getattr(self, name), problem.channels.y_shape
         steps = () if name.endswith("delta") else (problem.horizon,)
-        value = 0.0 if value is None else value
+        value = np.zeros((), np.float32) if value is None else value
         if np.shape(value) not in ((), outputs, steps, (*steps, *outputs)):
             each = [f"{n} {what}" for shape, what in ((steps, "steps"), (outputs, "outputs")) for n in shape]
             found = f"{len(value)} entries" if value.ndim == 1 else f"shape {value.shape}"

@@ -55,7 +55,7 @@ class Feedback(eqx.Module):
         if lengths := {len(gain) for gain in (kp, ki, kd) if gain.ndim}:
             if len(lengths) > 1:
                 raise InputError("kp, ki and kd must each be one number, or have an entry for each axis.")
-            axes = zip(*(gain + np.zeros(*lengths) for gain in (kp, ki, kd)), strict=True)
+            axes = zip(*(gain + np.zeros(max(lengths)) for gain in (kp, ki, kd)), strict=True)
             return cls.diagonal(*(cls.pid(*gains, dt=dt) for gains in axes))
         # The states are the sum of the earlier errors, and the last error.
         return cls((np.diag([1.0, 0.0]), np.ones(2), [ki * dt, -kd / dt], kp + ki * dt + kd / dt, dt))
@@ -65,7 +65,7 @@ class Feedback(eqx.Module):
         """One controller for each axis in turn, which sees only that axis's error."""
         for each in controllers or [None]:
             instance("Each controller", each, Feedback, "a jilc.Feedback")
-        if len(rates := {each.dt for each in controllers} - {None}) > 1:
+        if len(rates := {each.dt for each in controllers if each.dt}) > 1:
             raise InputError(f"The controllers run at different rates, {sorted(rates)} s. Use one dt.")
         return cls((*side_by_side([each.matrices() for each in controllers]), max(rates, default=True)))
 
@@ -74,8 +74,8 @@ class Feedback(eqx.Module):
         (p, m), own = channels.counts, np.shape(self.coefficients.get("D", 0)) or (1, 1)
         if own != (m, p) and (own != (1, 1) or p != m):
             raise InputError(
-                f"The feedback takes {own[1]} error(s) and drives {own[0]} input(s), but the plant has {channels}. "
-                "Give it a system of that size, or see Feedback.diagonal."
+                f"The feedback takes {own[1]} error(s) and drives {own[0]} input(s), but the plant has "
+                f"{channels}. Give it a system of that size, or see Feedback.diagonal."
             )
         fitted = copy.copy(self)
         object.__setattr__(fitted, "copies", m // own[0])

@@ -68,7 +68,10 @@ class Jacobian(abc.ABC):
         )
 
     def step(self, error: np.ndarray, damping: float) -> np.ndarray:
-        """The damped least-squares change of input, for a `scored` error. `damping` is a share of the squared `peak`."""
+        """The damped least-squares change of input, for a `scored` error.
+
+        `damping` is a share of the squared `peak`.
+        """
         inputs, outputs = self.axes.scales
         weights = self.problem.scoring.factors() * outputs[None]
         change = self._step(error / weights.max(), (weights / weights.max()).ravel(), damping)

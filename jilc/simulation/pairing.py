@@ -19,7 +19,10 @@ class Timing(NamedTuple):
 
 
 def timing_of(delays: np.ndarray, gains: np.ndarray, peaks: np.ndarray) -> Timing:
-    """Each is [outputs, inputs]. The sizes of a path's first response and of its peak are zero if it has none."""
+    """Each is [outputs, inputs].
+
+    The sizes of a path's first response and of its peak are zero if it has none.
+    """
     if delays.size == 1:
         return Timing(int(delays.item()))
     delays = np.where(peaks > 0, delays, _NEVER)

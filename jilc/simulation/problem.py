@@ -70,7 +70,8 @@ class Problem(eqx.Module):
         delay: u(t) first moves y(t + 1 + delay). It is detected unless given. The samples
             y(1..delay), which no input can reach, are left out of every error. On several axes there may be
             one for each output.
-        weights: on the squared errors, [T+1] or [T+1, outputs], in the score and in the laws. Zero frees a sample.
+        weights: on the squared errors, [T+1] or [T+1, outputs], in the score and in the laws. Zero frees a
+            sample.
         scales: for several outputs, the size by which each one's error is divided in the score. By default,
             how far its reference moves.
 
@@ -151,7 +152,10 @@ class Problem(eqx.Module):
 
     @property
     def delays(self) -> tuple[int, ...]:
-        """The delay of each output, behind the input that leads it. `delay` is the part that all paths share."""
+        """The delay of each output, behind the input that leads it.
+
+        `delay` is the part that all paths share.
+        """
         return tuple(self.delay + int(wait) for wait in ((0,) if self._lags is None else self._lags.waits))
 
     @property
@@ -212,7 +216,8 @@ def first_input(u0: Value | None, horizon: int, shape: tuple[int, ...] = ()) -> 
     if u0.shape not in ((), shape, (horizon, *shape)):
         if shape or u0.ndim > 1:
             raise InputError(
-                f"u0 has shape {u0.shape}. Give {[horizon, *shape]} for t = 0..T-1, or one level for each input."
+                f"u0 has shape {u0.shape}. "
+                f"Give {[horizon, *shape]} for t = 0..T-1, or one level for each input."
             )
         raise InputError(
             f"u0 has {len(u0)} samples, but a reference of {horizon + 1} (t = 0..T) needs "

@@ -19,7 +19,7 @@ _STILL = 1e-9
 
 
 class Scoring(NamedTuple):
-    """The score is the root of the weighted mean of (error / scale)², over the samples that an input reaches."""
+    """The score is the root of the weighted mean of (error / scale)², where an input can reach."""
 
     horizon: int
     delay: int
@@ -58,7 +58,10 @@ class Scoring(NamedTuple):
 
 
 def reference_and_weights(reference: Any, weights: Any, shape: tuple[int, ...]) -> tuple[Value, Value]:
-    """Both checked, and [T+1, *shape]. The gaps in a reference get no weight, and straight lines across them."""
+    """Both checked, and [T+1, *shape].
+
+    The gaps in a reference get no weight, and straight lines across them.
+    """
     gaps = _gaps(reference)
     reference = real("reference", reference if gaps is None else _bridged(reference, gaps), (1, 2))
     if reference.shape[1:] != shape and (reference.shape[1:] or (1,)) != (shape or (1,)):
@@ -69,13 +72,14 @@ def reference_and_weights(reference: Any, weights: Any, shape: tuple[int, ...]) 
         )
         raise InputError(f"reference has shape {reference.shape}, but must be {wanted}.")
     reference = reference.reshape(len(reference), *shape)
-    if weights is None and gaps is None:
-        return reference, None
     if weights is None:
-        gaps = gaps.reshape(len(gaps), -1)  # type: ignore[union-attr]
+        if gaps is None:
+            return reference, None
+        gaps = gaps.reshape(len(gaps), -1)
         if gaps.mean(axis=0).max() <= 0.5:
             raise InputError(
-                f"reference must be finite, but reference{np.argwhere(gaps.reshape(reference.shape))[0].tolist()} is nan. "
+                "reference must be finite, but "
+                f"reference{np.argwhere(gaps.reshape(reference.shape))[0].tolist()} is nan. "
                 "If those samples do not matter, give weights that are zero there."
             )
         return reference, 1.0 - gaps.reshape(reference.shape)
@@ -135,7 +139,7 @@ def _first_output(plant: Plant) -> Array:
 
 @jax.jit
 def _completed(known: Array, plant: Plant, around: Surroundings, u0: Array) -> Array:
-    """Choose sizes for the inputs and the still outputs with which every path's gain is as near 1 as can be."""
+    """Size the inputs and the still outputs so that every path's gain is as near 1 as can be."""
     known, plant, around, u0 = in_working_precision((known, plant, around, u0))
     (p, m), moving = plant.channels.counts, known > 0
 
@@ -147,7 +151,7 @@ def _completed(known: Array, plant: Plant, around: Surroundings, u0: Array) -> A
     linked = (gains > 0) & jnp.isfinite(gains)
     paths = np.hstack([np.repeat(np.eye(p), m, axis=0), -np.tile(np.eye(m), (p, 1))]).astype(u0.dtype)
     # An output that nothing links to a moving one takes the largest span.
-    anchors = jnp.append(jnp.where(moving, 1e3, 1e-3), jnp.full(m, 1e-6))
+    anchors = jnp.append(jnp.where(moving, 1e2, 1e-5), jnp.full(m, 1e-8))
     usual = jnp.where(moving, known, jnp.where(jnp.any(moving), jnp.max(known), 1))
     rows = jnp.vstack([linked.reshape(-1, 1) * paths, jnp.diag(anchors)])
     wanted = jnp.append(jnp.log(jnp.where(linked, gains, 1)), anchors * jnp.pad(jnp.log(usual), (0, m)))

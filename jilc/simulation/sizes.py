@@ -13,7 +13,10 @@ from jilc.simulation.scoring import Scoring
 
 
 class Sizes(NamedTuple):
-    """The mean square and the peak of the scored error, and the peak input. On several axes, each channel's too."""
+    """The mean square and the peak of the scored error, and the peak input.
+
+    On several axes, each channel's too.
+    """
 
     power: Array
     error: Array

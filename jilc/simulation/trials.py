@@ -88,7 +88,8 @@ def run_trials(
         measured = error if upsets.noise is None else error - upsets.noise
         # A linear law has finite slopes, and without a gate a mapped batch shares its matrices.
         inputs = (learner, carry.state, u, measured)
-        state, wanted = advance(*(inputs if learner.law.linear else until_divergence(k + 1, *inputs)), length)
+        law, state, applied_u, measured = inputs if learner.law.linear else until_divergence(k + 1, *inputs)
+        state, wanted = advance(law, state, applied_u, measured, length)
 
         curves = _curves(found, alive)
         peak, gain = carry.max_estimate, learner.gain_estimate(carry.state)
@@ -115,8 +116,11 @@ def run_trials(
     scan = _checkpointed_scan if last_trial is None else functools.partial(_partial_scan, last_trial + 1)
     last, (curves, alive, kept) = scan(trial, first, rows)
     status = Status(jnp.where(last.alive, -1, jnp.sum(alive, axis=0)))
+    rms, size, peak, by_output, by_input = curves
     coefficients = learner.learned_coefficients(last.state)
-    return Run(*curves[:3], last.u, last.y, status, last.max_estimate, kept, *curves[3:], coefficients)
+    return Run(
+        rms, size, peak, last.u, last.y, status, last.max_estimate, kept, by_output, by_input, coefficients
+    )
 
 
 def _while(alive: Array, value: Array, otherwise: Value) -> Array:

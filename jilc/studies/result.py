@@ -35,7 +35,8 @@ class Study:
         rms_error, max_error: the RMS and the largest error of every trial, [samples, trials + 1].
         peak_input: the largest input in any trial, [samples].
         diverged_at: the trial at which each diverged, or -1.
-        rms_by_output: on several axes, each output's RMS error in its own unit, [samples, trials + 1, outputs].
+        rms_by_output: on several axes, each output's RMS error in its own unit, [samples, trials + 1,
+            outputs].
     """
 
     problem: Problem

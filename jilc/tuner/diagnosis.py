@@ -48,7 +48,10 @@ def _on_several_axes(task: Task) -> list[str]:
         np.linalg.svd(facts.axes.scaled(facts.gains), compute_uv=False),
     )
     alike = min(each[0] / max(each[-1], 1e-300) for each in sizes)
-    coupled = f"The inputs move the outputs in nearly the same way: one direction is {alike:.3g} times weaker than another."
+    coupled = (
+        f"The inputs move the outputs in nearly the same way: one direction is {alike:.3g} times weaker "
+        "than another."
+    )
     jumps = continuity(task.problem, task.disturbance, slopes.inputs).jumps
     with np.errstate(all="ignore"):
         # The path of each output's own input, as if that axis were alone.

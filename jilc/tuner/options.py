@@ -45,7 +45,7 @@ class Options:
     growth_limit: float | None = _option(
         2.0, float, _LIMITS, "Keep every trial's RMS error below this multiple of the first trial's."
     )
-    peak_input: float | None = _option(None, float, _LIMITS, "Reject learners whose input exceeds this size.")
+    peak_input: Any = _option(None, float, _LIMITS, "Reject learners whose input exceeds this size.")
     anneal_limit: float = _option(
         100.0,
         float,

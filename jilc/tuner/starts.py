@@ -43,7 +43,7 @@ def given_starts(learner: Starts, problem: Problem, facts: PlantFacts) -> list[L
 
 
 def _with_scales(start: Any, facts: PlantFacts) -> list[Any]:
-    """A start in the plant's own units may neglect a channel, so it is also tried under the survey's scales."""
+    """A start in the plant's own units may neglect a channel, so it is also tried with scales."""
     if facts.axes is None or not isinstance(start, Learner):
         return [start]
     own, (p, m) = (

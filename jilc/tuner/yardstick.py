@@ -76,8 +76,8 @@ def _exact_input(problem: Problem, guess: Array) -> Array:
     def step(x: PyTree, t: Array) -> tuple[PyTree, tuple[Array, Array]]:
         def closer(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             best, least, tried = state
-            (*_, y), slopes = responses(plant, t, x, jnp.full(delay + 1, tried))
-            miss = problem.reference[t + 1 + delay] - y
+            outputs, slopes = responses(plant, t, x, jnp.full(delay + 1, tried))
+            miss = problem.reference[t + 1 + delay] - outputs[-1]
             better = jnp.abs(miss) <= least
             following = jnp.where(better, tried + miss / slopes[-1], (best + tried) / 2)
             return jnp.where(better, tried, best), jnp.where(better, jnp.abs(miss), least), following

@@ -103,6 +103,8 @@ CASES = [
     ("the paper's update", "overrides update", False, PLAIN, Backwards(**LAW.arguments()), None),
     ("the paper's update", "overrides _guarded", False, PLAIN, Unguarded(**LAW.arguments()), None),
     ("mu2 above zero", "μ₂ = 0", False, PLAIN, LAW.replace(mu2=0.0), None),
+    ("no weights", "have weights", False, PLAIN.replace(weights=1 + cases.TIME), LAW, None),
+    ("whole trials", "cut short", False, PLAIN, P, jilc.Disturbance(short=0.1)),
     ("no limits", "saturates", False, LIMITED, LAW, None),
     ("no limits", "saturates", False, LIMITED, P, None),
     ("the plant's delay", "delay is 1", False, PLAIN, LAW.replace(delay=1), None),

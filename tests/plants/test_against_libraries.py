@@ -99,7 +99,7 @@ def test_narx_of_any_order_matches_lfilter(outputs, inputs):
     [
         (lambda: jilc.from_lti(SERVO), "sampling time"),
         (lambda: jilc.from_lti(([1, 1, 1], [1, 2]), 0.1), "not causal"),
-        (lambda: jilc.from_lti(control.rss(2, 2, 2), 0.1), "one input and one output"),
+        (lambda: jilc.from_lti((np.eye(2), np.eye(3), np.eye(2), 0), 0.1), r"B \[n, inputs\]"),
         (lambda: jilc.from_lti(control.c2d(SERVO, 0.01), 0.02), "sampled at 0.01"),
         (lambda: jilc.NARX(lambda t, y, u, p: y[2] + u[0]), "output_lags"),
         (lambda: respond(jilc.NARX(lambda t, y, u, p: np.sin(y[0]) + u[0])), "jax.numpy"),

@@ -23,7 +23,7 @@ class _BlockSpace(SearchSpace[Any]):
     by_input = ("lam", "mu1", "mu2")
 
     def suited(self, start: Any, facts: PlantFacts) -> Learner:
-        """Paths that the plant lacks are not estimated, so that axes which do not couple learn as if alone."""
+        """Paths that the plant lacks are not estimated, so uncoupled axes learn as if alone."""
         law, sizes = start.law, np.abs(facts.axes.scaled(facts.response)).max(axis=0)
         if law.coupling is None:
             start = start.replace(coupling=(sizes > _NO_PATH * sizes.max()).astype(float))

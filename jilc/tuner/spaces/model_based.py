@@ -97,7 +97,10 @@ class GradientSpace(SearchSpace[GradientILC]):
 
 class BasisSpace(SearchSpace[BasisILC]):
     def starts(self, law: type[BasisILC], facts: PlantFacts) -> list[BasisILC]:
-        """A linear plant has no friction to learn. Its model must serve other moves, so it does not vary in time."""
+        """A linear plant has no friction to learn.
+
+        Its model must serve other moves, so it does not vary in time.
+        """
         basis = (*USUAL, "position", "offset", *["friction"] * (len(facts.models) > 1))
         return [
             law(facts.steady_model, basis, lam * facts.curvature, dt=facts.plant.dt)
