@@ -70,11 +70,11 @@ class AdaptiveBlockSpace(_BlockSpace):
             for rate in (1.0, 1e3)
             for held in (first + later, first)
         ]
-        for damping in (2.0, 5.0):
-            theta0 = 0.2 * facts.gains[None] * first + damping * facts.response[facts.delay :] * later
+        # With a multiple of the plant's own response as its estimate, the law is a damped inverse.
+        for damping, lam in ((2.0, 0.01), (4.0, 1.0)):
+            theta0 = damping * facts.response[facts.delay :] * (first + later)
             if np.all(np.isfinite(theta0)):
-                lam = 0.8**2 * 0.2 * (damping - 0.2) * price
-                starts.append(law(lam, mu1=1e3 * energy, mu2=1e-3 * energy, theta0=theta0))
+                starts.append(law(lam * price, mu1=1e6 * energy, mu2=1e-3 * energy, theta0=theta0))
         return starts
 
     def tunable(self, learner: Any, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
