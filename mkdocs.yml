@@ -11,7 +11,7 @@ nav:
   - index.md
   - tutorial.md
   - motion.md
-  - Describe the task: [plants.md, specs.md, fitting.md, signals.md]
+  - Describe the task: [plants.md, axes.md, tasks.md, specs.md, fitting.md, signals.md]
   - Find a learner: [learners.md, simulation.md, tuning.md]
   - Check it and run it: [certificate.md, studies.md, rig.md]
   - Look up: [cli.md, reference.md, formats.md, scale.md]

@@ -65,9 +65,10 @@ def lifted_verdict(loop: Loop, span: np.ndarray | None = None) -> Certificate:
         )
     # The inputs count in the scales of the survey, so that no verdict depends on their units.
     scales = (loop.surveyed.facts.axes if span is None and problem.axes else learner._axes).scales[0]
-    outcomes = [
-        _whole_test(learner, Linearised.of(problem, plant, tracking, scales, span)) for plant in loop.plants()
-    ]
+    plants = (
+        Linearised.of(problem, each, tracking, scales, span, learner.delay or 0) for each in loop.plants()
+    )
+    outcomes = [_whole_test(learner, plant) for plant in plants]
     holds, found = all(outcome.holds for outcome in outcomes), _of_the_loop(loop)
     columns = {name: [getattr(outcome, name) for outcome in outcomes] for name in _Outcome._fields[2:]}
     worst = {name: None if None in column else max(column) for name, column in columns.items()}
@@ -132,8 +133,7 @@ def _test(learner: Learner, plant: Linearised, first: float) -> _Outcome:
     M, step = (np.asarray(part, float) for part in _trial_map(learner, plant))
     if not (np.isfinite(M).all() and np.isfinite(step).all()):
         return _Outcome(False, [], np.inf, np.inf)
-    # The last inputs of an axis with a longer delay reach no error, and a law that leaves them is not at
-    # fault.
+    # The last inputs of an axis with a longer delay reach no error, so a law may leave them alone.
     idle = ~plant.G.any(axis=0) & (np.abs(M - np.eye(len(M))).max(axis=1) <= len(M) * working_eps())
     if idle.any() and not idle.all():
         M, step, plant = M[~idle][:, ~idle], step[~idle], plant.within(~idle)

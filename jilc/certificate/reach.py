@@ -55,15 +55,16 @@ class Linearised(NamedTuple):
         u: np.ndarray,
         scales: Value = 1.0,
         span: np.ndarray | None = None,
+        delay: int = 0,
     ) -> Self:
         """`span` has orthogonal columns of scaled inputs.
 
-        By default, each input that reaches an output is one.
+        By default, each input that reaches an output is one, if a learner with this `delay` changes it.
         """
         problem = problem.with_plant(plant).replace(limits=None)
         scales, whole = (scales + np.zeros(u.shape)).reshape(-1, 1), span is None
         span = (
-            np.eye(u.size, u[problem.delay :].size)
+            np.eye(u.size, u[max(problem.delay, delay) :].size)
             if span is None
             else np.pad(span, [(0, u.size - len(span)), (0, 0)])
         )

@@ -148,7 +148,12 @@ def wanted_output(
     `names` are the outputs', if known.
     """
     within = weights if weights and numbers(weights) is None and not Path(weights).is_file() else None
-    reference, own = read_channels(file, names, column, "--column", within, dt=dt, **reading)
+    try:
+        reference, own = read_channels(file, names, column, "--column", within, dt=dt, **reading)
+    except InputError as error:
+        if not any(words in str(error) for words in ("cell is empty", "not a finite number")):
+            raise
+        raise InputError(f"{error} If it does not matter, give it any value and zero --weights.") from error
     found = (
         read_channels(file, None, within, dt=dt, **reading)[0]
         if within

@@ -58,7 +58,9 @@ def as_matrices(name: str, system: Any) -> Matrices:
 
 def check_controller(controller: Matrices | None, channels: Channels) -> None:
     if controller is not None and (controller.D.shape or (1, 1)) != channels.counts[::-1]:
-        raise InputError(f"The learner's feedback does not suit {channels}. Leave it out, or give problem.feedback.")
+        raise InputError(
+            f"The learner's feedback does not suit {channels}. Leave it out, or give problem.feedback."
+        )
 
 
 def as_controller(given: Any) -> Matrices | None:

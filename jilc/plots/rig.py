@@ -31,7 +31,7 @@ def draw_rig(journal: Journal, stopped: bool, u: np.ndarray, axes: Sequence[Axes
         )
     over_trials(curve, error_label("error", journal.channels))
     curve.set(title="Learning: stopped" if stopped else "Learning", xlim=(-0.5, count - 0.5))
-    curve.legend(frameon=False)
+    curve.legend(fontsize="small", edgecolor="none", framealpha=0.9)
     outputs = {
         f"trial {k}": _to_the_end(trials[k]) for k in sorted({first, len(trials) - 1}) if journal.current
     }

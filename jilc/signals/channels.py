@@ -8,6 +8,7 @@ import numpy as np
 
 from jilc.atomic import PathLike
 from jilc.errors import InputError, warn
+from jilc.signals.columns import Column
 from jilc.signals.names import fold, split_unit
 from jilc.signals.picking import Key, time_columns
 from jilc.signals.reading import read_table, signals_in, table_options
@@ -52,7 +53,7 @@ def by_name(table: Table, names: Sequence[str], option: str) -> list[int] | None
             )
         column, wanted = table.columns[places[0]], name.partition("[")[2].rstrip("]").strip()
         whole = _key(column.name) == _key(identifier(name)) and split_unit(column.name)[1]
-        if wanted and column.unit and not whole and column.unit.strip("[]()") != wanted:
+        if wanted and column.unit and not whole and not _same_unit(column, wanted):
             raise InputError(
                 f"{table.path}: {column.name!r} is in {column.unit}, but the channel is {name!r}. "
                 f"Convert it or, if the units are the same, choose the columns with {option}."
@@ -127,11 +128,25 @@ def read_weights(
 ) -> np.ndarray:
     """One column for all outputs, or one for each."""
     found = read_channels(path, None, columns, **reading)[0]
-    return (
-        found
-        if found.ndim == 1 or names is None
-        else read_channels(path, names, columns, "its header", **reading)[0]
-    )
+    if names is None:
+        return found
+    if found.ndim > 1:
+        return read_channels(path, names, columns, "its header", **reading)[0]
+    if len(names) > 1 and columns is None:
+        table = read_table(path, **table_options(reading)[0])
+        if own := [name for name in names if _matches(table, name)]:
+            raise InputError(
+                f"{path} has weights for {own[0]!r} alone. Add a column for each other output or, if this "
+                "one serves them all, name it weight."
+            )
+    return found
+
+
+def _same_unit(column: Column, wanted: str) -> bool:
+    """Case tells milli from mega, unless the logger writes everything in capitals."""
+    unit = column.unit.strip("[]()")
+    prefixed = len(unit) > 1 and unit[0] in "mM" and not column.name.isupper()
+    return unit.casefold() == wanted.casefold() and (unit[0] == wanted[0] or not prefixed)
 
 
 def _key(name: str) -> str:

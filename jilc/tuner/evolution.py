@@ -28,9 +28,10 @@ class Evolution:
         self._means = [start.point]
         population = 2 * (2 + int(2 * np.log(size + 1))) if evaluator.budget.candidates > 600 else 6
         kind = cmaes.CMA if size <= _FULL_COVARIANCE else cmaes.SepCMA
-        self._cma = kind(
-            start.point, spread, seed=int(rng.integers(2**31)), population_size=crowd * population
-        )
+        # With more coordinates than members, the covariance has repeated eigenvalues. Its axes then turn on
+        # the last digit of the start, which would let the plant's units steer the search.
+        mean = start.point.round(6) if size > population else start.point
+        self._cma = kind(mean, spread, seed=int(rng.integers(2**31)), population_size=crowd * population)
 
     def run(self, state: State, candidates: float, last: bool = False) -> Stage:
         """Spend the budget of so many `candidates`, a generation at a time, unless it converges first."""

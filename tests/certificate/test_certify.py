@@ -51,8 +51,11 @@ def test_uncertain_params_can_refute_a_bound():
         jilc.certify(problem, CAPPED, disturbance=jilc.Disturbance(params={"b": 0.2}))
 
 
+UNDECLARED = ("stage", "gantry", "robot")
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("name", [name for name in jilc.examples.BY_NAME if name != "stage"])  # It has none.
+@pytest.mark.parametrize("name", [name for name in jilc.examples.BY_NAME if name not in UNDECLARED])
 def test_the_examples_declare_true_bounds(name):
     problem = jilc.examples.BY_NAME[name]()
     learner = jilc.AdaptiveILC(lam=2.0, theta_max=1.0)

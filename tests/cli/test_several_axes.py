@@ -1,5 +1,6 @@
 """Two axes on files: a heater in kelvin that couples to a slide in metres."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 import jilc
 from jilc.signals import write_signals
+from jilc.signals.channels import read_channels
 
 INPUTS, OUTPUTS = ["power [W]", "drive [V]"], ["heat [K]", "slide [m]"]
 A, B = np.diag([0.7, 0.4]), np.array([[0.02, 3.0], [-4e-7, 2e-4]])
@@ -89,13 +91,39 @@ def test_columns_that_may_be_the_wrong_ones_are_refused(started, names, cause):
 
 def test_a_rig_moves_to_waypoints(started):
     started("rig", "tell", "rig", logged("log.csv", asked()))
-    columns = {"time": TIME, "weight": np.arange(41) % 10 == 0} | dict(zip(OUTPUTS, 0.5 * REFERENCE.T, strict=True))
+    columns = {"time": TIME, "weight": np.arange(41) % 10 == 0} | dict(
+        zip(OUTPUTS, 0.5 * REFERENCE.T, strict=True)
+    )
     write_signals("points.csv", columns)
     moved = started("rig", "move", "rig", "--reference", "points.csv", "--weights", "weight", "--json").json
     assert (moved["trials"], moved["references"], moved["files"]["best_input"]) == (1, 2, None)
     assert started("rig", "tell", "rig", logged("log.csv", asked(), 1)).code == 0
     assert np.flatnonzero(asked()[:, 0]).tolist() == [9, 19, 29, 39]
     assert "new reference" in started("rig", "status", "rig").out
+
+
+@pytest.mark.parametrize(
+    ("header", "accepted"), [("POWER [MW]", True), ("power [mw]", True), ("power [MW]", False)]
+)
+def test_a_unit_may_change_its_case_unless_that_makes_it_mega(tmp_path, header, accepted):
+    write_signals(tmp_path / "u.csv", {"b": [1.0, 2.0], header: [3.0, 4.0]})
+    with contextlib.nullcontext() if accepted else pytest.raises(jilc.InputError, match="is in MW"):
+        assert read_channels(tmp_path / "u.csv", ["power [mW]", "b"])[0].tolist() == [[3, 1], [4, 2]]
+
+
+def test_one_output_s_weights_are_not_taken_for_all(started):
+    move = ("rig", "move", "rig", "--reference", "move.csv", "--weights", "weights.csv")
+    write_signals("weights.csv", {"heat": np.ones(41)})
+    refused = started(*move)
+    assert refused.code == 2 and "'heat [K]' alone" in refused.err
+    write_signals("weights.csv", {"weight": np.ones(41)})
+    assert started(*move).code == 0
+
+
+def test_gaps_in_a_reference_file_point_to_weights(cli):
+    Path("points.csv").write_text("k,r\n0,0\n1,\n2,\n3,1\n")
+    refused = cli("simulate", "smooth", "--reference", "points.csv")
+    assert refused.code == 2 and "--weights" in refused.err
 
 
 def test_a_spec_describes_two_axes(tmp_path):

@@ -207,7 +207,9 @@ def test_tuned_algorithm_1_reaches_round_off_and_ignores_units():
         )
 
     def tuned(units, level=0.0):
-        problem = jilc.Problem(jilc.NARX(bent, 0, 0, params=units, inputs=2), cases.axes(2, 2).reference * units)
+        problem = jilc.Problem(
+            jilc.NARX(bent, 0, 0, params=units, inputs=2), cases.axes(2, 2).reference * units
+        )
         noise = jilc.Disturbance(w=level * units)
         found = jilc.tune(problem, None, 25, noise, method="evolution", budget=0.1, advise=False)
         assert found.feasible
@@ -215,4 +217,4 @@ def test_tuned_algorithm_1_reaches_round_off_and_ignores_units():
 
     assert tuned(np.ones(2)).max() < 1e-11
     plain, *scaled = (tuned(np.array(units), 0.01) for units in ([1.0, 1.0], [1, 1e3], [1e-3, 1]))
-    np.testing.assert_allclose(scaled, [plain] * 2, rtol=1e-3)
+    np.testing.assert_allclose(scaled, [plain] * 2, rtol=1e-6)
