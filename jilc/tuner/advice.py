@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from jilc.certificate.convergence import condition_of
-from jilc.errors import InputError
+from jilc.errors import InputError, warn
 from jilc.learners.registry import name_of
 from jilc.simulation.batch import Progress
+from jilc.simulation.trials import LEARNED
 from jilc.tuner.diagnosis import causes, saturates
 from jilc.tuner.floor import NEAR_THE_FLOOR, began_at_the_floor, has_learned, noise_floor, round_off
 from jilc.tuner.outcome import Outcome
@@ -22,6 +23,7 @@ from jilc.tuner.task import Task
 _SHORT = 0.25
 _WORTHWHILE = 2.0
 _WEAK = 0.25
+_NOTABLE = 0.1
 _WITHOUT_19 = {"constraint": "none"}
 _NOTHING_TO_LEARN = "The first error is at the noise floor already."
 
@@ -30,10 +32,11 @@ def explained(tuning: Tuning, task: Task, learner: Starts, progress: Progress | 
     """`tuning` with its `causes` and `advice`. `learner` is what the user asked to tune."""
     tuned = tuning.validation.tuned
     uses_19 = condition_of(tuning.learner) is not None and task.options.constraint != "none"
+    left = _left_behind(task, tuned) if tuning.feasible else []
     if tuning.feasible:
         if not has_learned(task, tuned):
             return dataclasses.replace(tuning, causes=(_NOTHING_TO_LEARN,))
-        weak = tuned.final_rms > _WEAK * tuned.first_rms
+        weak = tuned.final_rms > _WEAK * tuned.first_rms or bool(left)
         if not (uses_19 or weak) or _at_the_floor(task, tuned):
             return tuning
 
@@ -59,9 +62,11 @@ def explained(tuning: Tuning, task: Task, learner: Starts, progress: Progress | 
     advice = [found for found in (relaxed, *map(attempt, laws)) if found]
     if not advice and not tuning.feasible:
         advice = [found for found in [next(filter(None, map(attempt, last_resorts)), None)] if found]
-    if not advice and tuning.feasible:
+    if not (advice or left) and tuning.feasible:
         return tuning
-    reasons = causes(task, uses_19)
+    for text in left:
+        warn(text)
+    reasons = left + causes(task, uses_19)
     if relaxed:
         factor = tuned.final_rms / max(relaxed.final_rms, round_off(task, tuned.first_rms))
         cost = f"costs a factor of {factor:.3g}" if tuning.feasible and factor > 1 else "stands in the way"
@@ -70,6 +75,17 @@ def explained(tuning: Tuning, task: Task, learner: Starts, progress: Progress | 
     reasons = reasons or [too_slow]
     advice.sort(key=lambda each: each.final_rms)
     return dataclasses.replace(tuning, causes=tuple(reasons), advice=tuple(advice))
+
+
+def _left_behind(task: Task, tuned: Outcome) -> list[str]:
+    """A sentence on each output whose error stays large, which the others' progress could hide."""
+    if tuned.by_output is None or task.problem.scales is None:
+        return []
+    return [
+        f"The output {name} is not learned: its RMS error goes from {first:.3g} to {last:.3g}."
+        for (name, (first, last)), scale in zip(tuned.by_output.items(), task.problem.scales, strict=True)
+        if last > max(LEARNED * first, _NOTABLE * tuned.first_rms * scale)
+    ]
 
 
 def _at_the_floor(task: Task, tuned: Outcome) -> bool:

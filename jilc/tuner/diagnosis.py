@@ -52,6 +52,11 @@ def _on_several_axes(task: Task) -> list[str]:
         f"The inputs move the outputs in nearly the same way: one direction is {alike:.3g} times weaker "
         "than another."
     )
+    late = (
+        "At first the inputs move the outputs in fewer directions than there are axes: some blend of them "
+        "acts only later, or never. A law must look ahead to use it."
+    )
+    singular = sizes[1][-1] < 1e-6 * sizes[1][0]
     jumps = continuity(task.problem, task.disturbance, slopes.inputs).jumps
     with np.errstate(all="ignore"):
         # The path of each output's own input, as if that axis were alone.
@@ -73,7 +78,7 @@ def _on_several_axes(task: Task) -> list[str]:
         *each,
         slopes.breach,
         _saturation(task),
-        coupled * bool(alike > _GROWS),
+        late if singular else coupled * bool(alike > _GROWS),
         _JUMPS * jumps,
     ]
     return [cause for cause in found if cause]

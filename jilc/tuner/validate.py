@@ -80,12 +80,13 @@ def validate(evaluator: Evaluator, learner: Learner) -> Outcome:
         u=tuned.u[median],
         within_limits=not faults,
         max_estimate=None if ahead.max_estimate is None else ahead.max_estimate.max(axis=0),
-        by_output=None
-        if tuned.by_output is None
-        else {
-            name: (estimate(first).value, estimate(last).value)
-            for name, (first, last) in zip(
-                evaluator.task.problem.channels.outputs, tuned.by_output.T, strict=True
-            )
-        },
+        by_output=None if tuned.by_output is None else _by_output(evaluator, tuned.by_output),
     )
+
+
+def _by_output(evaluator: Evaluator, errors: np.ndarray) -> dict[str, tuple[float, float]]:
+    def typical(values: np.ndarray) -> float:
+        return estimate(values).value if values.any() else 0.0
+
+    outputs = zip(evaluator.task.problem.channels.outputs, errors.T, strict=True)
+    return {name: (typical(first), typical(last)) for name, (first, last) in outputs}

@@ -9,6 +9,8 @@ import pytest
 
 import jilc
 from jilc.learners import models
+from jilc.simulation.survey import survey
+from jilc.tuner.starts import given_starts
 from tests import cases
 from tests.cases import T
 
@@ -218,3 +220,25 @@ def test_tuned_algorithm_1_reaches_round_off_and_ignores_units():
     assert tuned(np.ones(2)).max() < 1e-11
     plain, *scaled = (tuned(np.array(units), 0.01) for units in ([1.0, 1.0], [1, 1e3], [1e-3, 1]))
     np.testing.assert_allclose(scaled, [plain] * 2, rtol=1e-6)
+
+
+TWO = np.column_stack([cases.REFERENCE, cases.REFERENCE / 2])
+
+
+@pytest.mark.parametrize("law", ["AdaptiveILC", "AdaptiveNormOptimalILC"])
+def test_a_start_is_derived_where_the_first_gains_are_singular(law):
+    """The difference of the inputs acts a sample after their sum, with a gain of -1/2."""
+    A, B = np.array([[0.5, 0, 0], [0, 0.5, 0.5], [0, 0, 0]]), np.array([[1, 1], [1, 1], [1, -1.0]])
+    problem = jilc.Problem(jilc.from_lti((A, B, np.eye(2, 3), 0, 0.1)), TWO, scales=[1, 1])
+    first, apart = given_starts(law, problem, survey(problem).facts)[0].theta0[0], np.array([1, -1]) / 2**0.5
+    assert apart @ first @ apart == pytest.approx(-0.5, rel=0.05)
+
+
+@pytest.mark.long
+def test_an_output_that_no_input_moves_is_named():
+    problem = jilc.Problem(
+        jilc.from_lti((np.eye(2) / 2, np.array([[1, 0.3], [0, 0]]), np.eye(2), 0, 0.1)), TWO
+    )
+    with pytest.warns(UserWarning, match="y2 is not learned"):
+        found = jilc.tune(problem, "NormOptimalILC", 5, method="evolution", budget=0.02)
+    assert "acts only later, or never" in " ".join(found.causes)

@@ -15,7 +15,7 @@ from jilc.tuner.spaces.adaptive import with_band
 from jilc.tuner.spaces.base import SearchSpace
 from jilc.tuner.spaces.estimator import AdaptiveNormOptimalSpace
 
-_NO_PATH = 1e-9
+_NO_PATH, _SINGULAR = 1e-9, 1e-6
 
 
 class _BlockSpace(SearchSpace[Any]):
@@ -66,14 +66,20 @@ class AdaptiveBlockSpace(_BlockSpace):
         gains, energy = np.linalg.norm(facts.axes.scaled(facts.gains), axis=0), facts.input_scales**2
         price, (first, later) = np.maximum(gains, 1e-3 * facts.gain) ** 2, _places(facts)
         starts = [
-            law(price, mu1=rate * energy, mu2=1e-3 * rate * energy, theta0=facts.gains[None] * held)
+            law(
+                price,
+                mu1=rate * energy,
+                mu2=1e-3 * rate * energy,
+                theta0=_full_rank(facts.gains[None] * held, facts),
+            )
             for rate in (1.0, 1e3)
             for held in (first + later, first)
         ]
         # With a multiple of the plant's own response as its estimate, the law is a damped inverse.
         for damping, lam in ((2.0, 0.01), (4.0, 1.0)):
-            theta0 = damping * facts.response[facts.delay :] * (first + later)
+            theta0 = facts.response[facts.delay :] * (first + later)
             if np.all(np.isfinite(theta0)):
+                theta0 = damping * _full_rank(theta0, facts)
                 starts.append(law(lam * price, mu1=1e6 * energy, mu2=1e-3 * energy, theta0=theta0))
         return starts
 
@@ -100,7 +106,10 @@ class AdaptiveNormOptimalBlockSpace(_BlockSpace):
         energy, (first, later) = facts.input_scales**2, _places(facts)
         return [
             law(
-                lam * facts.peak_gain**2, rate * energy, 1e-4 * rate * energy, theta0=facts.gains[None] * held
+                lam * facts.peak_gain**2,
+                rate * energy,
+                1e-4 * rate * energy,
+                theta0=_full_rank(facts.gains[None] * held, facts),
             )
             for held in (first, facts.peak_gain / facts.gain * first, first + later)
             for lam in (0.03, 0.5)
@@ -117,6 +126,19 @@ def _places(facts: PlantFacts) -> tuple[np.ndarray, np.ndarray]:
     lags = facts.axes.lags
     since = np.arange(facts.horizon)[:, None, None] - np.add.outer(lags.outputs, lags.inputs)[None]
     return (since == 0).astype(float), (since > 0).astype(float)
+
+
+def _full_rank(theta0: np.ndarray, facts: PlantFacts) -> np.ndarray:
+    """A blend of the inputs that acts later than the rest gets its strongest response as its gain."""
+    first, units = _places(facts)[0], facts.axes.scaled(np.ones(facts.axes.counts))
+    left, sizes, right = np.linalg.svd(np.sum(theta0 * first, axis=0) * units)
+    if (rank := int(np.sum(sizes > _SINGULAR * sizes[0]))) == len(sizes):
+        return theta0
+    left, right = left[:, rank:], right[rank:]
+    unseen = left.T @ facts.axes.scaled(np.nan_to_num(facts.response)) @ right.T
+    to, strengths, of = np.linalg.svd(unseen[np.argmax(np.linalg.norm(unseen, axis=(1, 2)))], False)
+    missing = left @ to @ np.diag(np.maximum(strengths, 0.1 * facts.gain)) @ of @ right
+    return theta0 + first * (missing / units)[None]
 
 
 def _across(learner: Any) -> np.ndarray:
