@@ -195,16 +195,13 @@ class Learner(TuningHooks):
 
     def _check_by_input(self, horizon: int, *names: str) -> None:
         inputs, steps = self._axes.counts[1], (horizon, horizon - (self.delay or 0))
+        allowed = [(inputs,), *((n,) for n in steps), *((inputs, n) for n in steps)]
         for name in names:
-            shape = np.shape(getattr(self, name))
+            if not (shape := np.shape(getattr(self, name))):
+                continue
             if self.axes is None and len(shape) < 2:
                 self._check_lengths(horizon, **{name: shape})
-            elif self.axes is None or shape not in [
-                (),
-                (inputs,),
-                *((n,) for n in steps),
-                *((inputs, n) for n in steps),
-            ]:
+            elif self.axes is None or shape not in allowed:
                 each = f", [{inputs}] for the inputs, [{inputs}, {horizon}]" * (self.axes is not None)
                 raise InputError(
                     f"{name} has shape {shape}. Give one number{each} or [{horizon}] for the steps."
