@@ -185,16 +185,10 @@ def _doubts(fit: AxesFit, records: Sequence[Record]) -> list[str]:
             "The inputs move nearly in step, so the data hardly show what each does alone. "
             "Add separate noise to each."
         )
-    loose = (
-        []
-        if linear
-        else [
-            k
-            for k, x in fit._parameters().items()
-            if np.any(np.array(x["std"]) > 0.2 * np.abs(x["value"]).max())
-        ]
-    )
-    return found + [
-        f"The data do not fix {', '.join(loose)} to within 20%. "
-        "Fit fewer parameters, or log more varied data."
-    ] * bool(loose)
+    parameters = {} if linear else fit._parameters()
+    if loose := [name for name, x in parameters.items() if np.max(x["std"]) > 0.2 * np.abs(x["value"]).max()]:
+        found.append(
+            f"The data do not fix {', '.join(loose)} to within 20%. "
+            "Fit fewer parameters, or log more varied data."
+        )
+    return found

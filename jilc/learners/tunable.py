@@ -89,6 +89,12 @@ class PlantFacts:
         return len(self.response) * max(self.response.shape[1:], default=1) > LONG
 
     @property
+    def paths(self) -> np.ndarray:
+        """On several axes, which input moves which output, [outputs, inputs]."""
+        sizes = np.abs(self.axes.scaled(self.response)).max(axis=0)
+        return sizes > 1e-9 * sizes.max()
+
+    @property
     def curvature(self) -> float:
         """The scale of a price: the most that the weighted squared error grows with the squared input."""
         return self.weight * self.peak_gain**2

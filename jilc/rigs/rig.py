@@ -1,6 +1,5 @@
 """`Rig`: a learner that runs against the outside world."""
 
-import contextlib
 import dataclasses
 import math
 from typing import Any, Self
@@ -10,24 +9,21 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from jilc import memory
 from jilc.atomic import PathLike
 from jilc.checks import count, instance, is_traced
 from jilc.errors import InputError
 from jilc.files.learner_file import completed
-from jilc.learners.alignment import fitted_to, state_size
-from jilc.learners.axes import Axes
+from jilc.learners.alignment import fitted_to
 from jilc.learners.base import Learner
 from jilc.plants.base import Plant, as_sampling_time
-from jilc.plants.channels import Channels, Names, as_names, size_of
+from jilc.plants.channels import Channels, Names
 from jilc.plants.limits import Limits
 from jilc.rigs.guards import GROWTH_LIMIT, RigStopped, as_growth_limit, reason_to_stop, within
-from jilc.rigs.journal import Journal, Move, Trial
-from jilc.rigs.learning import brings_feedforward, first_input_of, learned, opening_input, replayed
+from jilc.rigs.journal import Journal, Trial
+from jilc.rigs.learning import brings_feedforward, learned, replayed
+from jilc.rigs.moves import as_move, axes_for, moved, opened
 from jilc.rigs.rig_file import Stamp, read_rig, write_rig
 from jilc.signals.lengths import as_columns, as_input, as_output
-from jilc.simulation.problem import first_input
-from jilc.simulation.scoring import reference_and_weights, require_a_sample
 
 _SAME_INPUT = 1e-6
 
@@ -72,13 +68,13 @@ class Rig:
             raise InputError("A rig needs concrete values. Inside jit or grad, use jilc.simulate.")
         instance("limits", limits, (Limits, type(None)), "a jilc.Limits")
         instance("learner", learner, Learner, "a learner such as jilc.AdaptiveILC()")
-        axes = _axes_for(learner, reference, u0, inputs, outputs)
-        move = _as_move(channels := axes.channels if axes else Channels(), reference, weights, u0)
+        axes = axes_for(learner, reference, u0, inputs, outputs)
+        move = as_move(channels := axes.channels if axes else Channels(), reference, weights, u0)
         if limits is not None:
             limits.check_inputs(channels.u_shape)
         learner = fitted_to(learner, move.horizon, 0, axes)
         settings = (limits, as_growth_limit(growth_limit), as_sampling_time(dt))
-        self._open(_opened(Journal(learner, (move,), *settings, None)), None)
+        self._open(opened(Journal(learner, (move,), *settings, None)), None)
 
     def _open(self, journal: Journal, stamp: Stamp | None, leaves: list[Any] | None = None) -> None:
         self._journal, self._stamp, self._stored = journal, stamp, leaves
@@ -219,28 +215,7 @@ class Rig:
         journal, waiting = self._journal, self.ask()
         if is_traced(reference, u0, weights):
             raise InputError("A rig needs concrete values. Inside jit or grad, use jilc.simulate.")
-        moves = [
-            dataclasses.replace(move, u0=first_input_of(journal, i)) for i, move in enumerate(journal.moves)
-        ]
-        moves[-1], move = (
-            dataclasses.replace(moves[-1], left=waiting),
-            _as_move(journal.channels, reference, weights, u0),
-        )
-        if u0 is None:
-            known = [
-                old.left
-                for old in moves
-                if np.array_equal(old.reference, move.reference) and not brings_feedforward(self.learner)
-            ]
-            first = first_input_of(journal, 0)
-            if not known and len(first) != move.horizon and np.any(first != first[:1]):
-                raise InputError(
-                    "The rig's first input varies in time, and does not fit this length. Give u0."
-                )
-            move = dataclasses.replace(
-                move, u0=known[-1] if known else first[np.minimum(np.arange(move.horizon), len(first) - 1)]
-            )
-        self._open(_opened(dataclasses.replace(journal, moves=(*moves, move))), self._stamp)
+        self._open(moved(journal, waiting, reference, weights, u0), self._stamp)
 
     def undo(self) -> Trial:
         """Take back the last trial, and return it. Its input is the next one again."""
@@ -358,51 +333,3 @@ class Rig:
                 f"This log was already handed in, as trial {max(twins)}, so nothing has changed. Hand in the "
                 "new log. If the machine really gave the same samples again, pass repeat=True (--repeat)."
             )
-
-
-def _axes_for(
-    learner: Learner, reference: Any, u0: Any, inputs: Names | None, outputs: Names | None
-) -> Axes | None:
-    """From the arguments or else the learner; and failing both, as many inputs as outputs."""
-    if learner.axes is not None:
-        own = learner.axes.channels
-        return Axes(inputs or own.inputs, outputs or own.outputs)
-    shape = (
-        np.shape(reference)
-        if isinstance(reference, np.ndarray | jax.Array)
-        else np.array(reference, object).shape
-    )
-    columns = (
-        size_of(as_names("outputs", outputs))
-        if outputs
-        else shape[1]
-        if len(shape) == 2 and shape[0] > 1
-        else 1
-    )
-    given = np.shape(u0)[1] if isinstance(u0, np.ndarray) and u0.ndim == 2 and len(u0) > 1 else None
-    axes = Axes(inputs or learner.implied_inputs(columns) or given or columns, outputs or columns)
-    return axes if axes.channels.several else None
-
-
-def _as_move(channels: Channels, reference: Any, weights: Any, u0: Any) -> Move:
-    with contextlib.suppress(TypeError, ValueError):
-        if not channels.several and sum(size != 1 for size in np.shape(reference)) == 1:
-            reference = (
-                np.ma.filled(np.ma.ravel(reference), np.nan) if np.ma.isMA(reference) else np.ravel(reference)
-            )
-    target, weights = reference_and_weights(reference, weights, channels.y_shape)
-    if u0 is not None and np.size(u0) > 1 and np.shape(u0) != channels.u_shape:
-        u0 = as_input(u0, len(target) - 1, "u0", channels.u_shape)
-    return Move(target, weights, first_input(u0, len(target) - 1, channels.u_shape))
-
-
-def _opened(journal: Journal) -> Journal:
-    """With the first input of its last move, which is checked."""
-    learner, horizon = journal.learner_for(-1), journal.horizon
-    require_a_sample(journal.scoring())
-    memory.require(6 * state_size(learner, horizon), f"A rig with T = {horizon}")
-    if not np.isfinite(first := opening_input(journal)).all():
-        raise InputError(
-            "The learner's first input for this reference is not finite. Check its basis functions."
-        )
-    return dataclasses.replace(journal, next_input=within(journal.limits, first))

@@ -72,38 +72,39 @@ def reference_and_weights(reference: Any, weights: Any, shape: tuple[int, ...]) 
         )
         raise InputError(f"reference has shape {reference.shape}, but must be {wanted}.")
     reference = reference.reshape(len(reference), *shape)
-    if weights is None:
-        if gaps is None:
-            return reference, None
-        gaps = gaps.reshape(len(gaps), -1)
-        if gaps.mean(axis=0).max() <= 0.5:
-            raise InputError(
-                "reference must be finite, but "
-                f"reference{np.argwhere(gaps.reshape(reference.shape))[0].tolist()} is nan. "
-                "If those samples do not matter, give weights that are zero there."
-            )
-        return reference, 1.0 - gaps.reshape(reference.shape)
+    weights = None if weights is None else _like_the_reference(weights, reference.shape)
+    return reference, weights if gaps is None else _freeing(gaps.reshape(reference.shape), weights)
+
+
+def _like_the_reference(weights: Any, whole: tuple[int, ...]) -> Value:
+    samples, shape = whole[0], whole[1:]
     weights = np.asarray(weights, float) if _is_mask(weights) else weights
     weights = real("weights", weights, (1, 2), "non-negative")
-    if weights.shape == shape != reference.shape[:1]:
+    if weights.shape == shape != (samples,):
         weights = weights[None]
-    elif len(weights) != len(reference) or weights.shape[1:] not in ((), (1,), shape):
-        also = f", {list(reference.shape)} or {list(shape)}" * bool(shape)
+    elif len(weights) != samples or weights.shape[1:] not in ((), (1,), shape):
+        also = f", {list(whole)} or {list(shape)}" if shape else ""
         raise InputError(
-            f"weights has shape {weights.shape}, but must go with the reference: [{len(reference)}]{also}."
+            f"weights has shape {weights.shape}, but must go with the reference: [{samples}]{also}."
         )
-    weights = (weights.reshape(len(weights), -1) + np.zeros((len(reference), *(shape or (1,))))).reshape(
-        reference.shape
-    )
-    for place in (
-        []
-        if gaps is None or is_traced(weights)
-        else np.argwhere(gaps.reshape(reference.shape) & (weights > 0))[:1]
-    ):
+    return (weights.reshape(len(weights), -1) + np.zeros((samples, *(shape or (1,))))).reshape(whole)
+
+
+def _freeing(gaps: np.ndarray, weights: Value) -> Value:
+    """Weights that are zero in the gaps. A few gaps are more likely damage than waypoints."""
+    if weights is None:
+        if gaps.mean(axis=0).max() <= 0.5:
+            raise InputError(
+                f"reference must be finite, but reference{np.argwhere(gaps)[0].tolist()} is nan. "
+                "If those samples do not matter, give weights that are zero there."
+            )
+        return 1.0 - gaps
+    if not is_traced(weights) and len(counted := np.argwhere(gaps & (weights > 0))):
         raise InputError(
-            f"reference{place.tolist()} is nan, but its weight is not zero. Give it a value, or no weight."
+            f"reference{counted[0].tolist()} is nan, but its weight is not zero. "
+            "Give it a value, or no weight."
         )
-    return reference, weights
+    return weights
 
 
 def require_a_sample(scoring: Scoring) -> None:

@@ -29,7 +29,7 @@ RELAPSE = 10.0
 """Past the tuned trials, the typical error may rise to this multiple of what it was, and no further."""
 
 _PACE_WEIGHT = 0.01
-_EACH_WEIGHT, _FAR_BETTER = 0.2, 0.003
+_FAR_BETTER = 0.003
 _DIVERGED = 100.0
 
 
@@ -68,7 +68,13 @@ class Metrics(NamedTuple):
 
 
 class Goal(eqx.Module):
-    """The objective and the limits. `beta_f` is set when (19) is kept on the observed estimates."""
+    """The objective and the limits.
+
+    Attributes:
+        beta_f: set when (19) is kept on the observed estimates.
+        evenness: the score hardly feels an output that is far better than the rest. From 0 to 1, this turns
+            the search's cost into the geometric mean over the outputs, which still improves that one.
+    """
 
     objective: Objective = eqx.field(static=True)
     over: str = eqx.field(static=True)
@@ -77,6 +83,7 @@ class Goal(eqx.Module):
     peak_input: Value
     beta_f: Value | None
     output_scales: Value = None
+    evenness: Value = None
 
     def measure(self, learner: Learner, run: Run) -> Metrics:
         first = run.rms_error[0]
@@ -88,9 +95,10 @@ class Goal(eqx.Module):
             pace = jnp.mean(jnp.log((run.rms_error + floor) / (value + floor)))
             cost = (value + floor) * jnp.exp(_PACE_WEIGHT * pace)
             if self.output_scales is not None and run.rms_by_output is not None:
-                # The score hardly feels an output that is far better than the rest. This still improves it.
-                shares = (run.rms_by_output[-1] / self.output_scales + floor) / (run.rms_error[-1] + floor)
-                cost *= jnp.exp(_EACH_WEIGHT * jnp.mean(jnp.log(shares + _FAR_BETTER)))
+                scored = slice(-1 if self.objective.startswith("final") else 1, None)
+                each, whole = (jnp.mean(x[scored], axis=0) for x in (run.rms_by_output, run.rms_error))
+                shares = (each / self.output_scales + floor) / (whole + floor)
+                cost *= jnp.exp(self.evenness * jnp.mean(jnp.log(shares + _FAR_BETTER)))
         peak_input, condition = jnp.max(run.max_input), None if self.beta_f is None else condition_of(learner)
         room = condition.headroom(learner.law, self.beta_f, run.max_estimate) if condition else jnp.inf
         growth = jnp.max(run.rms_error[1:]) / (first + floor)

@@ -17,6 +17,8 @@ from jilc.tuner.budget import Budget, plan
 from jilc.tuner.goal import Goal
 from jilc.tuner.options import Options
 
+_EVENNESS = 0.2
+
 
 class Task(NamedTuple):
     problem: Problem
@@ -49,18 +51,15 @@ class Task(NamedTuple):
 
     @property
     def goal(self) -> Goal:
-        asked, scale = (
-            self.options,
-            np.sqrt(np.mean(self.problem.scoring.in_scales(self.problem.reference) ** 2)),
-        )
-        return Goal(
-            asked.objective,
-            str(asked.over),
-            scale,
-            asked.growth_limit,
-            asked.peak_input,
-            None,
-            self.problem.scales,
+        asked, problem = self.options, self.problem
+        scale = np.sqrt(np.mean(problem.scoring.in_scales(problem.reference) ** 2))
+        goal = Goal(asked.objective, str(asked.over), scale, asked.growth_limit, asked.peak_input, None)
+        if problem.scales is None:
+            return goal
+        # Outputs that share no input do not compete, so each is tuned as if it were alone.
+        apart = self.surveyed.facts.paths.sum(axis=0).max() == 1
+        return dataclasses.replace(
+            goal, output_scales=problem.scales, evenness=np.float64(1 if apart else _EVENNESS)
         )
 
     def warn_of_a_breach(self, learners: list[Learner]) -> None:

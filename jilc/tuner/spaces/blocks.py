@@ -15,7 +15,7 @@ from jilc.tuner.spaces.adaptive import with_band
 from jilc.tuner.spaces.base import SearchSpace
 from jilc.tuner.spaces.estimator import AdaptiveNormOptimalSpace
 
-_NO_PATH, _SINGULAR = 1e-9, 1e-6
+_SINGULAR = 1e-6
 
 
 class _BlockSpace(SearchSpace[Any]):
@@ -24,9 +24,8 @@ class _BlockSpace(SearchSpace[Any]):
 
     def suited(self, start: Any, facts: PlantFacts) -> Learner:
         """Paths that the plant lacks are not estimated, so uncoupled axes learn as if alone."""
-        law, sizes = start.law, np.abs(facts.axes.scaled(facts.response)).max(axis=0)
-        if law.coupling is None:
-            start = start.replace(coupling=(sizes > _NO_PATH * sizes.max()).astype(float))
+        if start.law.coupling is None:
+            start = start.replace(coupling=facts.paths.astype(float))
         return super().suited(start, facts)
 
     def tunable(self, learner: Any, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:

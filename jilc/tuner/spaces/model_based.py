@@ -97,10 +97,7 @@ class GradientSpace(SearchSpace[GradientILC]):
 
 class BasisSpace(SearchSpace[BasisILC]):
     def starts(self, law: type[BasisILC], facts: PlantFacts) -> list[BasisILC]:
-        """A linear plant has no friction to learn.
-
-        Its model must serve other moves, so it does not vary in time.
-        """
+        """The model must serve other moves, so it is steady. A linear plant has no friction to learn."""
         basis = (*USUAL, "position", "offset", *["friction"] * (len(facts.models) > 1))
         return [
             law(facts.steady_model, basis, lam * facts.curvature, dt=facts.plant.dt)
