@@ -127,7 +127,13 @@ class Journal:
         horizon = self.moves[move].horizon
         if horizon == self.moves[0].horizon:
             return self.learner
-        return fitted_to(self.learner.stretched(horizon), horizon, 0, self.learner.axes)
+        try:
+            return fitted_to(self.learner.stretched(horizon), horizon, 0, self.learner.axes)
+        except InputError as error:
+            raise InputError(
+                f"The rig's learner was made for {self.moves[0].horizon} steps, and does not fit {horizon}. "
+                f"Keep that length, or start a new rig with another learner. The cause: {error}"
+            ) from error
 
     def scoring(self, move: int = -1) -> Scoring:
         """As a `Problem` scores.
