@@ -41,7 +41,7 @@ def from_lti(
             A tuple with the sampling time as a further entry is discrete. Pass zeros and poles as
             `scipy.signal.ZerosPolesGain(z, p, k)`: a bare `(z, p, k)` has the shape of `(num, den, dt)`.
             python-control's frequency response data go to `from_frf`, as those of the open plant.
-            On several axes, `num` and `den` are nested lists, [output][input], and the params A, B and C.
+            On several axes, `num` and `den` are nested lists, `[output][input]`, and the params A, B and C.
         dt: the sampling time in seconds, for a continuous system.
         delay: a dead time in samples, or one for each input.
         x0: the initial state of a state-space system. By default the plant starts at rest.
