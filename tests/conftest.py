@@ -18,10 +18,15 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_programs(tmp_path_factory):
-    """Workers, and tests that define the same plant again, reuse one compiled program."""
+    """Workers, and tests that define the same plant again, reuse one compiled program.
+
+    So do several runs of pytest that name the same folder in JILC_TEST_PROGRAMS.
+    """
     own = tmp_path_factory.getbasetemp()
     shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
-    jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
+    jax.config.update(
+        "jax_compilation_cache_dir", os.environ.get("JILC_TEST_PROGRAMS", str(shared / "compiled"))
+    )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()
 
