@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jilc.certificate.rehearsal import Rehearsal
+from jilc.certificate.rehearser import Rehearser
 from jilc.certificate.slopes import Slopes, varies_the_plant
 from jilc.learners.base import Learner
 from jilc.learners.hooks import TuningHooks
@@ -46,13 +48,15 @@ def unproven(name: str, reason: Any) -> list[Gap]:
 
 
 class Loop(NamedTuple):
-    """What is to be certified, with what was measured of its plant."""
+    """What is to be certified, with what was measured of its plant and what its rehearsal showed."""
 
     problem: Problem
     learner: Learner
     disturbance: Uncertainty
     surveyed: Survey
     slopes: Slopes
+    rehearser: Rehearser
+    rehearsal: Rehearsal
 
     def plants(self, draws: int = DRAWS) -> list[Plant]:
         """The plant that is run or, if it is uncertain, the nominal one and some drawn ones."""
@@ -61,6 +65,25 @@ class Loop(NamedTuple):
             return [self.problem.plant, *some]
         given = None if isinstance(self.disturbance, Disturbance) else self.disturbance
         return [drawn(self.problem, given, 0)[0]]
+
+
+def foreseen(loop: Loop, gaps: list[Gap]) -> list[Gap]:
+    """Trouble that was predicted from a linearised plant. A nonlinear one may never meet it."""
+    if len(loop.surveyed.facts.models) == 1 or loop.rehearsal.failure(loop.rehearsal.calm):
+        return gaps
+    unseen = "That is predicted from a linearisation, and the rehearsal did not show it."
+    return [Gap(gap.name, f"{gap.reason} {unseen}", False) if gap.broken else gap for gap in gaps]
+
+
+def rehearsal_gaps(rehearsal: Rehearsal) -> list[Gap]:
+    """What to do about a rehearsal that failed: even without noise, or only with it."""
+    if rehearsal.passed:
+        return []
+    if rehearsal.failure(rehearsal.calm):
+        growth = "The learner fails without noise too. Tune it, add a Q filter, or try NormOptimalILC."
+        return broken("a limit within reach", growth)
+    remedy = "Tune the learner under this disturbance, add a Q filter, or try NormOptimalILC."
+    return broken("a passed rehearsal", f"The learner does not withstand the disturbance. {remedy}")
 
 
 def shared_gaps(loop: Loop, theory: str) -> list[Gap]:

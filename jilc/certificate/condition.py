@@ -8,23 +8,24 @@ import numpy as np
 from jilc.certificate.assumptions import Gap, Loop, broken, overridden, shared_gaps, unbounded, unproven
 from jilc.certificate.continuity import continuity
 from jilc.certificate.convergence import Condition, ConvergenceTest, Observation
-from jilc.certificate.rehearsal import floating_point_gaps, with_own_trials
+from jilc.certificate.rehearser import Setting, kept_trials
 from jilc.certificate.result import Certificate, verdict_on
-from jilc.certificate.slopes import Slopes, beta_f_of, far_away, refutation
+from jilc.certificate.slopes import Slopes, beta_f_of, far_away, refutation, with_trials
+from jilc.certificate.slow_limit import floating_point_gaps
 from jilc.checks import Value
 from jilc.errors import InputError
 from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.annealing import least_factor
 from jilc.learners.condition_19 import times, weight_sides
 from jilc.plants.narx import NARX
-from jilc.simulation.batch import Job, choose_lanes, evaluate
-from jilc.simulation.disturbance import as_key, is_random
+from jilc.simulation.disturbance import is_random
 from jilc.simulation.problem import Problem
 
 LIMIT_ONLY = (
     "(19) concerns the limit only. The error can grow hugely on the way: simulate before you run a machine."
 )
 _ANNEALED = "The learner anneals, so λ is taken at its least over all trials."
+_STILL_LEARNING = 2.0
 _ENDS = "The theorem does not apply:"
 
 
@@ -32,7 +33,7 @@ class Condition19Test(Condition):
     def certify(self, loop: Loop, observation: Observation) -> Certificate:
         law, asked = loop.learner.law, observation.estimate_bound
         assert isinstance(law, AdaptiveILC)
-        loop, capped = with_own_trials(loop), np.isfinite(law.theta_max).all()
+        loop, capped = _with_own_trials(loop), np.isfinite(law.theta_max).all()
         if asked == "cap" and not capped:
             raise InputError("The learner has no cap. Set theta_max, or choose another estimate_bound.")
         if asked == "formula":
@@ -73,16 +74,23 @@ class SeveralAxesTest(ConvergenceTest):
         )
 
 
+def _with_own_trials(loop: Loop) -> Loop:
+    """`loop`, with the slopes along the learner's own trials too, for as long as those are learning."""
+    calm = loop.rehearsal.calm
+    sane = np.logical_and.accumulate(calm.rms_error[0] <= _STILL_LEARNING * calm.rms_error[0, 0])
+    trials = np.asarray(calm.inputs[0], float)[: max(1, sane[kept_trials(loop.rehearsal.trials)].sum())]
+    return loop._replace(slopes=with_trials(loop.slopes, loop.problem, loop.disturbance, trials))
+
+
 def _observe(loop: Loop, observation: Observation) -> tuple[np.ndarray, str]:
     """The largest estimate at each step, and a note on the runs that showed it."""
-    job, trials = Job(loop.problem, loop.learner, loop.disturbance), observation.trials
-    samples = observation.samples if is_random(loop.disturbance) else 1
-    lanes = choose_lanes(job, trials, samples)
-    runs = evaluate(job, np.zeros((1, 0)), as_key(observation.seed), samples, trials=trials, lanes=lanes)
+    samples, trials = observation.samples if is_random(loop.disturbance) else 1, observation.trials
+    blocks = [Setting(first) for first in range(0, samples, loop.rehearser.lanes)]
+    runs = loop.rehearser.run(blocks, until=trials)
     note = f"The estimate was observed over {trials} trials of {samples} realization(s)."
-    if runs.status.diverged.any():
-        note += f" {runs.status.diverged.sum()} diverged, and were observed until then."
-    return runs.max_estimate[0].max(axis=0), note
+    if diverged := np.isinf(runs.rms_error[:samples, trials]).sum():
+        note += f" {diverged} diverged, and were observed until then."
+    return runs.max_estimate[:samples].max(axis=0), note
 
 
 def _verdict(loop: Loop, law: AdaptiveILC, beta_theta: Value, source: str) -> Certificate:

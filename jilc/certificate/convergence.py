@@ -1,6 +1,7 @@
 """The interface through which a law brings its convergence test."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,13 @@ class Observation(NamedTuple):
 class ConvergenceTest(abc.ABC):
     @abc.abstractmethod
     def certify(self, loop: Loop, observation: Observation) -> Certificate: ...
+
+    def shortfalls(self, loop: Loop) -> list[Callable[[Learner], float]]:
+        """Quick measures of how far a learner like the loop's is from passing, one for each plant.
+
+        Each is zero for a pass. The tuner steers by them, if its first choice fails the test.
+        """
+        return []
 
 
 class Condition(ConvergenceTest):

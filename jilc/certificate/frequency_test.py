@@ -5,6 +5,7 @@ error that it makes, give its impulse response. That is exact for an endless tri
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -26,10 +27,10 @@ from jilc.simulation.probing import model_count
 from jilc.simulation.problem import Problem
 from jilc.simulation.trials import LEARNED
 
-_NEUTRAL, _FADED, _TRIALS, _MOST_MODELS = 1e-6, 1e-3, 100, 64
+_NEUTRAL, _FADED, _MOST_MODELS = 1e-6, 1e-3, 64
 _PROVES = (
     "The test proves that on an endless trial, every frequency with a gain below 1 converges{}. "
-    "It is blind to the ends of a real trial."
+    "It is blind to the ends of a real trial, for which only the rehearsal speaks."
 )
 
 
@@ -41,21 +42,14 @@ class Outcome(NamedTuple):
 
 def frequency_test(loop: Loop) -> Outcome:
     """On the worst of the plants, at each frequency."""
-    problem, learner, u = loop.problem, loop.problem.told(loop.learner), loop.surveyed.tracking_input
-    plants = loop.plants(int(np.clip(model_count(loop.disturbance), DRAWS, _MOST_MODELS)))
-    problems = [problem.with_plant(plant) for plant in plants]
-    scales = (loop.surveyed.facts.axes or ONE).scales[0]
-    kernels = np.stack(
-        [np.asarray(_kernels(each, in_the_end(learner), u, scales), float) for each in problems]
-    )
-    size = fast_size(max(8 * kernels.shape[-1], 1024))
+    problem = loop.problem
+    kernels = np.stack([_kernels_on(loop, each, loop.learner) for each in _problems(loop)])
     with np.errstate(all="ignore"):
-        each = np.stack([_radius(np.fft.rfft(rows, size)).max(axis=0) for rows in kernels])
-        each, edge = np.nan_to_num(each, nan=np.inf, posinf=np.inf), kernels.shape[-1] // 20 + 1
+        gains, edge = np.max([_gains(rows) for rows in kernels], axis=0), kernels.shape[-1] // 20 + 1
         tails = np.abs(kernels[..., :edge]).sum(-1) + np.abs(kernels[..., -edge:]).sum(-1)
         varies = np.abs(kernels - kernels[:, :1]).sum(-1).max() > _FADED
-    curve = Curve(np.fft.rfftfreq(size, problem.plant.dt or 0.5), each.max(axis=0), bool(problem.plant.dt))
-    neutral, peak = max(_NEUTRAL, 100 * working_eps()), float(curve.gains.max())
+    curve = Curve(np.fft.rfftfreq(_size(kernels), problem.plant.dt or 0.5), gains, bool(problem.plant.dt))
+    neutral, peak = _neutral(), float(curve.gains.max())
     figures: dict[str, Any] = {"frequency_gain": peak, "failing_bands": curve.bands_above(1 + neutral)}
     figures |= {"worst_frequency": float(curve.frequencies[np.argmax(curve.gains)]), "curve": curve}
     short = (
@@ -69,17 +63,49 @@ def frequency_test(loop: Loop) -> Outcome:
         return Outcome(False, gaps, figures)
     idle = "The gain is 1 to rounding at some frequencies: they are neither learned nor amplified."
     gaps += unproven("a gain below 1", peak > 1 - neutral and idle)
-    worst = problems[int(np.argmax(each.max(axis=1)))]
-    errors, probes = (
-        np.asarray(x, float)
-        for x in _course(
-            worst, learner, u, loop.surveyed.facts.input_scale * scales, problem.scoring.factors()
-        )
+    gaps += unproven(
+        "the ends of the trial", _PROVES.format("" if problem.channels.several else " monotonically")
     )
-    growth = float(np.nan_to_num(errors.max() / (errors[0] or 1), nan=np.inf, posinf=np.inf))
+    errors, first = loop.rehearsal.calm.rms_error, loop.rehearsal.calm.rms_error[:, 0]
+    idles = np.any(errors[:, -1] > LEARNED * first + loop.rehearsal.negligible) and loop.rehearsal.passed
+    slow = "The error hardly falls in the rehearsal. Check the learner's gain and model."
+    growth = float(np.max(errors.max(axis=1) / np.where(first > 0, first, 1)))
     return Outcome(
-        True, gaps + _of_the_ends(errors, probes, problem.channels.several), figures | {"peak_growth": growth}
+        True, gaps + broken("a limit that tracks", idles and slow), figures | {"peak_growth": growth}
     )
+
+
+def frequency_shortfalls(loop: Loop) -> list[Callable[[Learner], float]]:
+    def shortfall(problem: Problem, learner: Learner) -> float:
+        excess = _gains(_kernels_on(loop, problem, learner)).max() - 1 - _neutral() / 2
+        return float(np.log1p(np.clip(excess, 0, 1e300) / _NEUTRAL))
+
+    return [functools.partial(shortfall, each) for each in _problems(loop)]
+
+
+def _neutral() -> float:
+    return max(_NEUTRAL, 100 * working_eps())
+
+
+def _problems(loop: Loop) -> list[Problem]:
+    plants = loop.plants(int(np.clip(model_count(loop.disturbance), DRAWS, _MOST_MODELS)))
+    return [loop.problem.with_plant(plant) for plant in plants]
+
+
+def _kernels_on(loop: Loop, problem: Problem, learner: Learner) -> np.ndarray:
+    learner, scales = loop.problem.told(in_the_end(learner)), (loop.surveyed.facts.axes or ONE).scales[0]
+    return np.asarray(_kernels(problem, learner, loop.surveyed.tracking_input, scales), float)
+
+
+def _size(kernels: np.ndarray) -> int:
+    return fast_size(max(8 * kernels.shape[-1], 1024))
+
+
+def _gains(kernels: np.ndarray) -> np.ndarray:
+    """At each frequency, the largest of the three times."""
+    with np.errstate(all="ignore"):
+        gains = _radius(np.fft.rfft(kernels, _size(kernels))).max(axis=0)
+    return np.nan_to_num(gains, nan=np.inf, posinf=np.inf)
 
 
 def _radius(spectra: np.ndarray) -> np.ndarray:
@@ -96,20 +122,6 @@ def _radius(spectra: np.ndarray) -> np.ndarray:
     )
 
 
-def _of_the_ends(errors: np.ndarray, probes: np.ndarray, several: bool) -> list[Gap]:
-    proves = _PROVES.format("" if several else " monotonically")
-    if not probes[-1] <= max(1.5 * probes[_TRIALS // 2], probes[0]):
-        grows = "a change of the input near the ends keeps growing. Add a Q filter, or lower the gain."
-        return broken("a limit within reach", f"{proves} In {_TRIALS} simulated trials, {grows}")
-    went = f"the RMS error goes from {errors[0]:.3g} to {errors[-1]:.3g}"
-    slow = (
-        not errors[-1] <= LEARNED * errors[0]
-        and "The error hardly falls. Check the learner's gain and model."
-    )
-    seen = f"{proves} In {_TRIALS} simulated trials nothing keeps growing there, and {went}."
-    return unproven("the ends of the trial", seen) + broken("a limit that tracks", slow)
-
-
 @jax.jit
 def _kernels(problem: Problem, learner: Learner, u: Array, scales: Array) -> Array:
     """What an update makes of a unit of each scaled input, around three times: [3, to, from, lags]."""
@@ -122,25 +134,3 @@ def _kernels(problem: Problem, learner: Learner, u: Array, scales: Array) -> Arr
     moved = advance(learner, begin(learner, impulses), impulses, errors)[1].reshape(len(u), m, -1, m)
     moved = jnp.moveaxis((moved - moved[:, :, -1:]) / scales[None, :, None, None], 0, -1)
     return jnp.stack([moved[:, i, :, t - reach : t + reach + 1] for i, t in enumerate(times)])
-
-
-@jax.jit
-def _course(
-    problem: Problem, learner: Learner, u: Array, scales: Array, factors: Array
-) -> tuple[Array, Array]:
-    """On the linearised plant: each trial's RMS error, and what is left of a change of u0 at its ends."""
-    problem, learner, u, scales, factors = in_working_precision((problem, learner, u, scales, factors))
-    y, slope = jax.linearize(functools.partial(free_output, problem), u)
-    place, scales = np.linspace(0, 1, len(u))[:, None], scales[None]
-    probe = np.random.default_rng(0).normal(size=(len(u), scales.size)) * np.exp(
-        -200 * np.minimum(place, 1 - place)
-    )
-    first = jnp.stack([problem.u0, problem.u0 + (scales * probe.astype(u.dtype)).reshape(u.shape)], axis=-1)
-
-    def trial(carry: tuple[Any, Array], _: None) -> tuple[tuple[Any, Array], tuple[Array, Array]]:
-        errors = (problem.reference[1:] - y)[..., None] - jax.vmap(slope, -1, -1)(carry[1] - u[..., None])
-        scored = (factors * errors[..., 0].reshape(factors.shape))[problem.delay :]
-        sizes = (jnp.sqrt(jnp.mean(x**2)) for x in (scored, jnp.diff(carry[1]).reshape(len(u), -1) / scales))
-        return advance(learner, *carry, errors), (next(sizes), next(sizes))
-
-    return jax.lax.scan(trial, (begin(learner, first), first), length=_TRIALS + 1)[1]

@@ -1,6 +1,7 @@
 """The lifted convergence test, for fixed linear laws."""
 
 import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +10,22 @@ import numpy as np
 from jaxtyping import Array
 
 from jilc import memory
-from jilc.certificate.assumptions import Gap, Loop, broken, overridden, shared_gaps, unbounded, unproven
+from jilc.certificate.assumptions import (
+    Gap,
+    Loop,
+    broken,
+    foreseen,
+    overridden,
+    shared_gaps,
+    unbounded,
+    unproven,
+)
 from jilc.certificate.convergence import ConvergenceTest, Observation
-from jilc.certificate.frequency_test import frequency_test
+from jilc.certificate.frequency_test import frequency_shortfalls, frequency_test
 from jilc.certificate.reach import Linearised, astronomical, lingers, swamped, working_eps
 from jilc.certificate.result import Certificate, verdict_on
 from jilc.certificate.slopes import varies_the_plant
-from jilc.certificate.trial_map import follow, spectral_radius
+from jilc.certificate.trial_map import follow, growth_rate, spectral_radius
 from jilc.checks import in_working_precision
 from jilc.learners.alignment import advance, begin
 from jilc.learners.annealing import factors_of, in_the_end
@@ -45,8 +55,9 @@ class LiftedTest(ConvergenceTest):
 
     def certify(self, loop: Loop, observation: Observation) -> Certificate:
         if loop.learner.law.linear:
-            long = loop.surveyed.facts.is_long and observation.test == "auto"
-            return _by_frequency(loop) if long or observation.test == "frequency" else lifted_verdict(loop)
+            span = None if observation.test == "frequency" else self.span(loop)
+            long = loop.surveyed.facts.is_long and observation.test == "auto" and span is None
+            return _by_frequency(loop) if long or observation.test == "frequency" else _lifted(loop, span)
         note = (
             f"The paper's theorem does not apply: {type(loop.learner.law).__name__} is another law. It is "
             "not a fixed linear one either, so only a study can speak for it."
@@ -54,10 +65,23 @@ class LiftedTest(ConvergenceTest):
         notes = tuple(text for text in (loop.slopes.breach, loop.slopes.integration, note) if text)
         return Certificate("none", False, False, False, notes)
 
+    def span(self, loop: Loop) -> np.ndarray | None:
+        """Orthogonal columns among which the law keeps its changes of the input. None if it uses them all."""
+        return None
 
-def lifted_verdict(loop: Loop, span: np.ndarray | None = None) -> Certificate:
-    """Test u_next = M·u + const, where M = Q·(I - L·G) is found from `update` itself, within any `span`."""
-    problem, learner, tracking = loop.problem, loop.problem.told(loop.learner), loop.surveyed.tracking_input
+    def shortfalls(self, loop: Loop) -> list[Callable[[Learner], float]]:
+        if (span := self.span(loop)) is None and loop.surveyed.facts.is_long:
+            return frequency_shortfalls(loop)
+
+        def shortfall(plant: Linearised, learner: Learner) -> float:
+            M = _trial_map(loop.problem.told(in_the_end(learner)), plant)[0]
+            return float(np.log1p(growth_rate(np.asarray(M, float)) / _NEUTRAL))
+
+        return [functools.partial(shortfall, plant) for plant in _linearised(loop, span)]
+
+
+def _linearised(loop: Loop, span: np.ndarray | None) -> Iterator[Linearised]:
+    problem, learner, tracking = loop.problem, loop.learner, loop.surveyed.tracking_input
     if span is None:
         memory.require(
             190 * (problem.horizon * max(problem.channels.counts)) ** 2,
@@ -65,15 +89,19 @@ def lifted_verdict(loop: Loop, span: np.ndarray | None = None) -> Certificate:
         )
     # The inputs count in the scales of the survey, so that no verdict depends on their units.
     scales = (loop.surveyed.facts.axes if span is None and problem.axes else learner._axes).scales[0]
-    plants = (
+    return (
         Linearised.of(problem, each, tracking, scales, span, learner.delay or 0) for each in loop.plants()
     )
-    outcomes = [_whole_test(learner, plant) for plant in plants]
+
+
+def _lifted(loop: Loop, span: np.ndarray | None) -> Certificate:
+    """Test u_next = M·u + const, where M = Q·(I - L·G) is found from `update` itself, within any `span`."""
+    outcomes = [_whole_test(loop.problem.told(loop.learner), plant) for plant in _linearised(loop, span)]
     holds, found = all(outcome.holds for outcome in outcomes), _of_the_loop(loop)
     columns = {name: [getattr(outcome, name) for outcome in outcomes] for name in _Outcome._fields[2:]}
     worst = {name: None if None in column else max(column) for name, column in columns.items()}
     if holds:
-        found += {gap.name: gap for outcome in outcomes for gap in outcome.gaps}.values()
+        found += foreseen(loop, list({gap.name: gap for each in outcomes for gap in each.gaps}.values()))
     radius, notes = worst["spectral_radius"], []
     if not holds and radius is not None and abs(radius - 1) <= _NEUTRAL:
         notes.append("The radius is 1 to rounding: some of the error is never learned.")

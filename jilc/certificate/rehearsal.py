@@ -1,116 +1,165 @@
-"""Undisturbed runs of Algorithm 1: which slopes it meets, and whether it reaches its limit."""
+"""What a rehearsal showed, and whether that is a pass. Every verdict on a learner needs one."""
 
-import jax.numpy as jnp
+import dataclasses
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from jilc.certificate.assumptions import Gap, Loop, broken, unproven
-from jilc.certificate.reach import (
-    NEAR,
-    TOO_SLOW,
-    Linearised,
-    astronomical,
-    lingers,
-    sizes_of,
-    swamped,
-    working_eps,
-)
-from jilc.certificate.slopes import with_trials
-from jilc.certificate.trial_map import follow
-from jilc.checks import Value
-from jilc.learners.adaptive import AdaptiveILC
-from jilc.learners.base import Learner, over_time
-from jilc.learners.estimator import diagonal_of
-from jilc.learners.tunable import LONG
-from jilc.plants.base import Plant
-from jilc.simulation.disturbance import Realization
-from jilc.simulation.problem import Problem
-from jilc.simulation.results import Run
-from jilc.simulation.single import simulate
+NEAR_THE_FLOOR = 2.0
+"""An error within this multiple of the noise floor leaves nothing worth learning."""
 
-_STILL_LEARNING = 2.0
+RELAPSE = 10.0
+"""A learner no longer holds its error when that has risen to this multiple of what it was."""
+
+LOUDER = 2.0
+"""A few runs meet this multiple of the disturbance. What they survive, a rare draw will hardly upset."""
+
+_TRACKS, _LOUDEST, _AUDIBLE, _RISING, _FAR = 0.1, 100.0, 0.01, 2.0, 4000
 
 
-def with_own_trials(loop: Loop) -> Loop:
-    """`loop`, with the slopes along the learner's own trials too, for as long as those are learning."""
-    run = _rehearse(loop.problem, loop.learner, loop.plants()[0])
-    assert run.history is not None
-    errors = np.asarray(run.rms_error)
-    sane = max(1, int(np.logical_and.accumulate(errors <= _STILL_LEARNING * errors[0]).sum()))
-    trials = np.asarray(run.history.u, float)[np.unique(np.geomspace(1, sane, 40).round().astype(int)) - 1]
-    return loop._replace(slopes=with_trials(loop.slopes, loop.problem, loop.disturbance, trials))
+class Floor(NamedTuple):
+    """The RMS of the part of the error that is new in each trial: in the true output, and as measured."""
+
+    true: float
+    measured: float
 
 
-def floating_point_gaps(loop: Loop, law: AdaptiveILC) -> list[Gap]:
-    if loop.surveyed.facts.is_long:
-        return _by_rehearsal_alone(loop, law)
-    for plant in loop.plants():
-        linear = Linearised.of(loop.problem, plant, loop.surveyed.tracking_input)
-        if huge := astronomical(linear, linear.exact_change):
-            return broken("a moderate input", huge)
-        run = _rehearse(loop.problem, law, plant)
-        if lost := _never_tracks(linear, law, run):
-            return broken("a limit within reach", lost)
-        if _late_error(run) > NEAR * linear.scale and (late := lingers(linear, *_slow_limit(linear, law), 0)):
-            return unproven("a limit in good time", late)
-    return []
+class Runs(NamedTuple):
+    """A row for each run.
+
+    Attributes:
+        rms_error, peak_learned: in each trial, the RMS error and the peak of each learned input.
+        peak_input: of the plant's whole input, in any trial.
+        u, y, measured: the last trial's learned input, and its true and its measured y(1..T).
+        inputs: the learned input of some trials.
+    """
+
+    rms_error: Any
+    peak_learned: Any
+    peak_input: Any
+    max_estimate: Any
+    u: Any
+    y: Any
+    measured: Any
+    inputs: Any
+    unsolved: Any
+
+    @property
+    def late(self) -> np.ndarray:
+        """The errors of the last quarter of the trials."""
+        return self.rms_error[:, -(self.rms_error.shape[1] // 4) :].astype(float)
 
 
-def _by_rehearsal_alone(loop: Loop, law: AdaptiveILC) -> list[Gap]:
-    """What happens after the rehearsal takes T×T matrices to tell, so on a long trial it is left open."""
-    for plant in loop.plants():
-        scale, tolerance = sizes_of(loop.problem.with_plant(plant))
-        run = _rehearse(loop.problem, law, plant)
-        if (late := _late_error(run)) > tolerance and (lost := _worse(run)):
-            return broken("a limit within reach", lost)
-        if late > max(NEAR * scale, tolerance):
-            left = f"After {len(run.rms_error) - 1} undisturbed trials the RMS error is still {late:.3g}."
-            return unproven(
-                "a limit in good time", f"{left} On so long a trial, jilc does not check further."
-            )
-    return []
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Rehearsal:
+    """Long runs of a learner, under the stated disturbance and on the drawn plants.
 
+    It is `passed` if no run diverges, ends above its first error or is still rising fast at the end, and
+    noise is not amplified beyond use. Nor may a run diverge under twice the disturbance.
 
-def _rehearse(problem: Problem, learner: Learner, plant: Plant) -> Run:
-    """An undisturbed run, as long as is cheap."""
-    fewest = 50 if problem.horizon > LONG else 200
-    trials = int(np.clip(1e9 / (learner.cost(problem.horizon) + 500 * problem.horizon), fewest, 4000))
-    return simulate(problem, learner, trials, Realization(params=plant.params), history=True)
+    Attributes:
+        amplification: by what factor learning has multiplied the noise in the measured error, by the last
+            trial. If no noise was stated, a very faint one was added to find this.
+    """
 
+    runs: Runs
+    calm: Runs
+    loud: Runs
+    amplification: float
+    first_floor: Floor
+    last_floor: Floor
+    spread: Floor
+    negligible: float
+    departures: np.ndarray
 
-def _never_tracks(plant: Linearised, law: AdaptiveILC, run: Run) -> str | None:
-    """Algorithm 1 is not linear, so the rehearsal decides. If that is too short, its slow limit does."""
-    if _late_error(run) <= plant.tolerance:
+    @property
+    def trials(self) -> int:
+        """How far it looked."""
+        return self.runs.rms_error.shape[1] - 1
+
+    @property
+    def samples(self) -> int:
+        """How many runs it made."""
+        return len(self.runs.rms_error)
+
+    @property
+    def passed(self) -> bool:
+        return self.fault is None
+
+    @property
+    def tracks(self) -> bool:
+        """Whether the error of any run fell tenfold, at any time."""
+        errors = np.concatenate([self.runs.rms_error, self.calm.rms_error])
+        return bool(np.any(errors.min(axis=1) <= _TRACKS * errors[:, 0]))
+
+    @property
+    def fault(self) -> str | None:
+        """What went wrong, in words that follow "It"."""
+        if failure := self.failure(self.runs):
+            return failure
+        audible = self.spread.true > _AUDIBLE * np.median(self.runs.rms_error[:, 0])
+        if audible and not self.amplification <= _LOUDEST:
+            return f"amplifies noise {self.amplification:.3g}-fold by trial {self.trials:,}"
+        if np.isinf(self.loud.rms_error).any():
+            return f"has no margin, and diverged under {LOUDER:g} times the stated disturbance"
         return None
-    if lost := _worse(run):
-        return lost
-    M, step = _slow_limit(plant, law)
-    if np.min(1 - np.diagonal(M)) < working_eps() ** (2 / 3):
-        return TOO_SLOW
-    return swamped(plant, M, follow(M, step, plant.G, plant.error))
 
+    def failure(self, runs: Runs) -> str | None:
+        def among(failed: np.ndarray) -> str:
+            where = f" in {failed.sum()} of {len(failed)} runs" * (len(failed) > 1)
+            only_there = runs is self.runs and not np.all(self.departures[failed] == (1, 0), axis=1).any()
+            return where + ", if the machine differs from the fit as far as that leaves open" * only_there
 
-def _worse(run: Run) -> str | None:
-    if not (run.status.diverged or _late_error(run) > float(run.rms_error[0]) * (1 + 1e-6)):
+        lost, first = np.isinf(runs.rms_error), runs.rms_error[:, 0]
+        if lost.any():
+            return f"diverged{among(lost[:, -1])}, from trial {np.argmax(lost.any(axis=0)):,} on"
+        if (above := (over := self.overshoot(runs)) > 1).any():
+            worst = np.argmax(over)
+            errors = f"{first[worst]:.3g} to {runs.late[worst].max():.3g}"
+            return f"ended above its first error{among(above)}, going from {errors} by trial {self.trials:,}"
+        if (rising := self.rising(runs)).any():
+            return f"is still rising fast in trial {self.trials:,}{among(rising)}"
         return None
-    outcome = str(run.status) if run.status.diverged else "ended above its first error"
-    return (
-        f"An undisturbed run of {len(run.rms_error) - 1} trials {outcome}: transient growth amplifies errors "
-        "and round-off, so floating point never reaches the limit. Tune the learner, or try NormOptimalILC."
-    )
 
+    def bars(self, runs: Runs) -> np.ndarray:
+        """The error that each run must end below. One that began at the noise floor may stay near it."""
+        first, floor = runs.rms_error[:, 0].astype(float), self.first_floor.measured
+        room = np.where(first <= NEAR_THE_FLOOR * floor, 3 * NEAR_THE_FLOOR * floor, first * (1 + 1e-6))
+        return room + self.negligible + 1e-300
 
-def _late_error(run: Run) -> float:
-    return float(np.max(run.rms_error[-len(run.rms_error) // 4 :]))
+    def overshoot(self, runs: Runs) -> np.ndarray:
+        """Each run's largest late error, over its bar."""
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(runs.late.max(axis=1) / self.bars(runs), nan=np.inf, posinf=np.inf)
 
+    def held_until(self, since: int) -> int:
+        """The last trial up to which no run relapses from the error that the runs have in trial `since`."""
+        errors = self.runs.rms_error[:, since:]
+        level = RELAPSE * errors[:, 0].max() + 1e3 * self.negligible
+        lost = (errors >= np.minimum(level, self.bars(self.runs))[:, None]).any(axis=0)
+        return max(since + int(np.argmax(lost)) - 1, 0) if lost.any() else self.trials
 
-def _slow_limit(plant: Linearised, law: AdaptiveILC) -> tuple[np.ndarray, np.ndarray]:
-    """With μ₂ > 0 the estimate forgets all but its diagonal as learning ends, which leaves a P law."""
+    def rising(self, runs: Runs) -> np.ndarray:
+        """Whether each run's error grows exponentially, and would pass its bar before long."""
+        size = runs.late.shape[1]
+        before, late = (
+            x.astype(float).mean(axis=1) for x in (runs.rms_error[:, -2 * size : -size], runs.late)
+        )
+        with np.errstate(invalid="ignore"):
+            rate = np.log((late + self.negligible + 1e-300) / (before + self.negligible + 1e-300))
+        ahead = (max(_FAR, 2 * self.trials) - self.trials) / size
+        return (rate > np.log(_RISING)) & (np.log(late + 1e-300) + ahead * rate > np.log(self.bars(runs)))
 
-    def per_step(value: Value) -> np.ndarray:
-        return np.asarray(over_time(value, jnp.asarray(plant.error)), float)
+    def summary(self) -> dict[str, Any]:
+        """The main results as plain numbers and text, ready for JSON."""
+        plain = ("passed", "fault", "trials", "samples", "amplification")
+        worst = {"late_rms": float(self.runs.late.max()), "peak_input": float(self.runs.peak_input.max())}
+        return {name: getattr(self, name) for name in plain} | worst
 
-    initial = per_step(diagonal_of(law.theta0))
-    theta = per_step(law.gamma[0]) * np.clip(initial, -per_step(law.theta_max), per_step(law.theta_max))
-    lam = per_step(law.lam) * (1 if law.anneal is None else per_step(law.anneal[-1]))
-    gain = per_step(law.gamma.sum(0)) * theta / (lam + theta**2)
-    return np.eye(len(gain)) - gain[:, None] * plant.G, gain * plant.error
+    def __repr__(self) -> str:
+        runs = f"{self.samples} run{'s' * (self.samples > 1)} of {self.trials:,} trials"
+        noise = "without bound" if self.amplification == np.inf else f"{self.amplification:.3g}-fold"
+        if self.fault:
+            return f"Rehearsal failed ({runs}): it {self.fault}. Noise is amplified {noise}."
+        late = f"the RMS error ends at {self.runs.late.max():.3g} or less"
+        return f"Rehearsal passed ({runs}): {late}, and noise is amplified {noise}."

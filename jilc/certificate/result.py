@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jilc.certificate.assumptions import Gap, Loop, lasting
+from jilc.certificate.rehearsal import Rehearsal
 from jilc.certificate.slopes import Region
 from jilc.errors import InputError
 from jilc.symbols import legible
 
-_OF_NO_USE = {"a moderate input", "a limit within reach", "a limit that tracks"}
+OUT_OF_REACH = {"a moderate input", "a limit within reach"}
+_OF_NO_USE = {*OUT_OF_REACH, "a limit that tracks"}
 
 _SOURCES = {
     "declared": "declared, and not refuted by sampling",
@@ -47,7 +49,7 @@ class Certificate:
         test: "condition 19" for Algorithm 1, "lifted" or "frequency" for a fixed linear law, or "none".
         holds: whether the test is passed, with the bounds that were used.
         applies: whether the theory covers this loop. A filter or a jump in the plant ends that, and so
-            does a limit that floating point cannot reach.
+            does a failed rehearsal.
         guaranteed: whether it holds, and every assumption is established. If it holds and applies
             without this, it is evidence.
         notes: what limits the verdict.
@@ -66,6 +68,8 @@ class Certificate:
         frequency_gain, worst_frequency: the peak of |Q·(1 - L·H)|, and where it lies.
         failing_bands: the lowest and highest frequency of each band in which it is above 1.
         curve: its `frequencies` and `gains`. They are in hertz if the plant has a sampling time.
+        rehearsal: long disturbed runs: whether they `passed`, or their `fault`; how many `samples` and
+            `trials` there were; and the `amplification` of noise.
     """
 
     test: str
@@ -90,16 +94,21 @@ class Certificate:
     worst_frequency: float | None = None
     failing_bands: tuple[tuple[float, float], ...] | None = None
     curve: Curve | None = dataclasses.field(default=None, compare=False)
+    rehearsal: Rehearsal | None = dataclasses.field(default=None, compare=False)
 
     @property
     def verdict(self) -> str:
         """The outcome in a few words, such as "met, and guaranteed"."""
+        failed = self.rehearsal is not None and not self.rehearsal.passed
         if self.test == "none":
-            return "no test applies"
+            return "no test applies" + ", and it fails in rehearsal" * failed
         if not self.holds:
             return "not met"
-        if _OF_NO_USE.intersection(self.unmet):
+        useless = not self.applies and _OF_NO_USE.intersection(self.unmet)
+        if useless and not (self.rehearsal and self.rehearsal.tracks):
             return "met, but it never tracks"
+        if failed or useless:
+            return "met, but it fails in rehearsal" if failed else "met, but it may not last"
         if not self.applies:
             return "met, but the theory does not apply"
         return "met, and guaranteed" if self.guaranteed else "met, as evidence only"
@@ -107,7 +116,9 @@ class Certificate:
     def summary(self) -> dict[str, Any]:
         """The main results as plain numbers and text, ready for JSON."""
         fields = {name: value for name, value in self._figures().items() if value is not None}
-        return {"verdict": self.verdict} | fields | ({"region": self.region._asdict()} if self.region else {})
+        fields |= {"region": self.region._asdict()} if self.region else {}
+        fields |= {"rehearsal": self.rehearsal.summary()} if self.rehearsal else {}
+        return {"verdict": self.verdict} | fields
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the frequency test, with the bands in which it fails, and return the axes."""
@@ -161,6 +172,8 @@ class Certificate:
             lines.append(f"  RMS error at the limit {self.limit_error:.3g}")
         if self.peak_growth is not None:
             lines.append(f"  peak error on the way {self.peak_growth:.3g} times the first")
+        if self.rehearsal is not None:
+            lines.append(f"  {self.rehearsal}")
         return legible("\n".join(lines + [f"  {note}" for note in self.notes]), sys.stdout)
 
 

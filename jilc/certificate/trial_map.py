@@ -14,6 +14,7 @@ from jilc.simulation.trials import BLOWUP
 _STEPS_PER_STRIDE = 64
 _STRIDES = 100
 _PROBES = 3
+_DOUBLINGS, _TRANSIENT, _LASTING = 24, 100.0, 5.0
 
 
 class Radius(NamedTuple):
@@ -29,6 +30,24 @@ def spectral_radius(M: np.ndarray, eps: float) -> Radius:
     shaken = M + 4 * eps * np.abs(M).max() * (M != 0) * np.random.default_rng(0).uniform(-1, 1, M.shape)
     one, other = (float(np.abs(np.linalg.eigvals(_balanced(each))).max()) for each in (M, shaken))
     return Radius(one, abs(one - other))
+
+
+def growth_rate(M: np.ndarray) -> float:
+    """Zero if no change of the input grows much under the powers of M; or else its logarithm for each trial.
+
+    It takes a few products, where the radius takes an eigenvalue problem that rounding may leave open.
+    """
+    probes = np.random.default_rng(0).normal(size=(len(M), _PROBES)) / len(M) ** 0.5
+    for doubling in range(_DOUBLINGS):
+        with np.errstate(all="ignore"):
+            size = np.nan_to_num(np.linalg.norm(M @ probes, axis=0).max(), nan=1e300, posinf=1e300)
+        if size > (_TRANSIENT if doubling < _DOUBLINGS - 1 else _LASTING):
+            return float(np.log(size)) / 2**doubling
+        if np.linalg.norm(M) < 1:
+            break
+        M = M @ M
+        M[np.abs(M) < 1e-150] = 0  # Subnormal numbers are slow.
+    return 0.0
 
 
 def _balanced(M: np.ndarray) -> np.ndarray:

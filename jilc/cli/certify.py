@@ -9,6 +9,7 @@ from jilc.cli.report import figure, say_files, say_learner, write_files
 from jilc.cli.setting import concrete_learner, with_setting
 from jilc.cli.terminal import finish, say
 from jilc.specs.spec import Spec
+from jilc.tuner.options import FIELDS
 
 _BOUND = (
     "Where (19) gets its bound on the learner's estimate of the gain: cap (theta_max), observed (in runs), "
@@ -24,6 +25,7 @@ def command(
     trials: Annotated[int, run(help="For an observed bound: how many trials each run has.")] = 100,
     samples: Annotated[int, run(help="For an observed bound: how many random runs to make.")] = 256,
     seed: Seed = 0,
+    trust_model: Annotated[bool, run("--trust-model", help=FIELDS["trust_model"].metadata["help"])] = False,
     out: Annotated[
         Path | None, output(metavar="DIR", help="Write certificate.json and any plot here.")
     ] = None,
@@ -32,13 +34,15 @@ def command(
     """Check whether theory says that a learner converges on a plant.
 
     It checks condition (19) for Algorithm 1, and the lifted or the frequency test for a fixed linear law. It
-    exits with 1 unless the test is passed and its theory applies.
+    exits with 1 unless the test is passed, its theory applies, and a long disturbed rehearsal goes well.
     """
     if out is not None:
         require_folder(out)
     learner = concrete_learner(spec)
     runs = (trials, spec.disturbance, samples, seed)
-    certificate = certify(spec.problem, learner, *runs, estimate_bound=estimate_bound, test=test)
+    certificate = certify(
+        spec.problem, learner, *runs, estimate_bound=estimate_bound, test=test, trust_model=trust_model
+    )
     summary = certificate.summary()
     if out is not None:
         summary = write_files(

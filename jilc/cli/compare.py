@@ -58,6 +58,7 @@ def _show(result: Comparison, summary: dict[str, Any]) -> None:
         place = rank if tuning.feasible else "-"
         rows.append((place, name, model, found.score, number(found.growth), tuning.certificate.verdict))
         notes += [f"{name} is infeasible: it {' and '.join(found.faults)}."] * (not tuning.feasible)
+        notes += [f"{name}: {text}" for text in (*tuning.cautions, *tuning.causes)]
         notes += [f"{name} was interrupted."] * tuning.interrupted
     table(("", "law", "uses a model", "score", "growth", "certificate"), rows)
     notes += [f"{name} was left out. {reason}" for name, reason in result.skipped.items()]

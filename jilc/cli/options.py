@@ -14,7 +14,7 @@ from jilc.plants.base import Plant
 from jilc.plants.channels import Channels
 from jilc.plants.limits import Limits
 from jilc.signals import as_input
-from jilc.signals.channels import read_channels, read_weights
+from jilc.signals.channels import channels_with_units, read_channels, read_weights
 from jilc.simulation.problem import Problem
 
 DEFAULT_OUT = Path("jilc-out")
@@ -130,7 +130,12 @@ def first_input(
     if u0 is None or numbers(u0) is not None:
         return u0 and numbers(u0)
     read = read_channels(
-        u0, channels.inputs, option="the header", dt=dt, expected=(horizon, horizon + 1), **_shared(reading)
+        u0,
+        channels.inputs,
+        option="the header",
+        dt=dt,
+        expected=(horizon, horizon + 1),
+        **shared_reading(reading),
     )
     return as_input(read[0], horizon, u0, channels.u_shape)
 
@@ -142,14 +147,14 @@ def wanted_output(
     names: Sequence[str] | None,
     dt: float | None,
     reading: dict[str, Any],
-) -> tuple[Value, Value, float | None]:
-    """What --reference, --column and --weights name, and the sampling time.
+) -> tuple[Value, Value, float | None, tuple[str, ...]]:
+    """What --reference, --column and --weights name, the sampling time, and the reference's units.
 
     `names` are the outputs', if known.
     """
     within = weights if weights and numbers(weights) is None and not Path(weights).is_file() else None
     try:
-        reference, own = read_channels(file, names, column, "--column", within, dt=dt, **reading)
+        reference, own, units = channels_with_units(file, names, column, "--column", within, dt=dt, **reading)
     except InputError as error:
         if not any(words in str(error) for words in ("cell is empty", "not a finite number")):
             raise
@@ -159,7 +164,7 @@ def wanted_output(
         if within
         else weights_from(weights, names, dt or own, reading)
     )
-    return reference, found, dt or own
+    return reference, found, dt or own, units
 
 
 def weights_from(
@@ -167,10 +172,10 @@ def weights_from(
 ) -> Value:
     if weights is None or numbers(weights) is not None:
         return weights and numbers(weights)
-    return read_weights(weights, names, dt=dt, **_shared(reading))
+    return read_weights(weights, names, dt=dt, **shared_reading(reading))
 
 
-def _shared(reading: dict[str, Any]) -> dict[str, Any]:
+def shared_reading(reading: dict[str, Any]) -> dict[str, Any]:
     """The options that hold for a command's further files too."""
     return {key: reading[key] for key in ("decimal", "encoding", "resample") if key in reading}
 

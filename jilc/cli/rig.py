@@ -5,11 +5,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 from typer import Argument
 
 from jilc.cli import options
-from jilc.cli.groups import add_command, under
+from jilc.cli.groups import Group, add_command, under
 from jilc.cli.options import Column, FirstInput, InputLimits, Json, Reading, Rest, Weights, given, task
 from jilc.cli.terminal import finish, number, say, table, warn
 from jilc.errors import InputError
@@ -19,9 +20,9 @@ from jilc.learners.axes import Axes
 from jilc.learners.base import Learner
 from jilc.plants.channels import Channels
 from jilc.rigs.folder import EXTENSIONS, Folder, Layout
-from jilc.rigs.guards import GROWTH_LIMIT
 from jilc.rigs.log_file import read_log
 from jilc.rigs.rig import Rig
+from jilc.rigs.safeguards import GROWTH_LIMIT
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -35,14 +36,26 @@ Functions = Annotated[
     Path | None, task(metavar="FILE.py", help="For BasisILC: the code of your own functions.")
 ]
 Reference = Annotated[Path, task(metavar="FILE", help="The output to follow, from t = 0.")]
-_RISE = 10
 _ROWS = 12
-_GROWTH = "Stop when a trial's RMS error exceeds this multiple of the first trial's."
+_GROWTH = (
+    "Stop when a trial's RMS error exceeds this multiple of the first trial's. inf never stops on the error."
+)
 _APPLIED = "The column of the input that was really applied, or none. Default: u, if there is one."
 _DELAY = "The dead time in samples, or one for each output. Default: the learner's."
 _SHORT = "The trial was cut short, so the log may end early. It teaches the inputs before the cut."
 _stop, _inputs, _log = under("Safety"), under("The input files"), under("The log")
 _MARK = "Their decimal mark from now on. LabVIEW in many languages needs a comma, and reads 0.5 as 0."
+_SAFETY = Group(
+    max_step=Annotated[
+        str | None, _stop(metavar="X", help="The largest change of the input from one trial to the next.")
+    ],
+    y_min=Annotated[str | None, _stop(metavar="X", help="Stop when the output falls below this.")],
+    y_max=Annotated[
+        str | None,
+        _stop(metavar="X", help="Stop when the output passes this. Each may have a number for each channel."),
+    ],
+)
+Bounds = Annotated[dict[str, Any], _SAFETY]
 
 
 def start(
@@ -60,6 +73,7 @@ def start(
     clipping: InputLimits,
     rest: Rest = None,
     growth_limit: Annotated[float, _stop(help=_GROWTH)] = GROWTH_LIMIT,
+    bounds: Bounds,
     extension: Annotated[str, _inputs("--format", help=f"Their format: {', '.join(EXTENSIONS)}.")] = "csv",
     header: Annotated[bool, _inputs(help="Whether they begin with a row of column names.")] = True,
     input_decimal: Annotated[str, _inputs(metavar="MARK", help=_MARK)] = ".",
@@ -71,16 +85,21 @@ def start(
     law = load_learner(learner, options.own_plant(plant))
     # A learner that knows no axes takes several only if they are asked for.
     names = None if law.axes is None and "," in (column or "") else law._axes.channels.outputs
-    wanted, counted, dt = options.wanted_output(reference, column, weights, names, dt, reading)
+    wanted, counted, dt, units = options.wanted_output(reference, column, weights, names, dt, reading)
     outputs = wanted[0].size
     channels = law.axes.channels if law.axes else Channels.of(law.implied_inputs(outputs) or outputs, outputs)
     law = law if delay is None else _with_delay(law, options.required_numbers("delay", delay, int), channels)
     first = options.first_input(u0, len(wanted) - 1, dt, reading, channels)
     limits = options.limits_from(None, clipping | given(rest=rest))
-    rig = Rig(law, wanted, first, limits=limits, growth_limit=growth_limit, dt=dt, weights=counted)
+    guards = _numbers(bounds) | {"growth_limit": growth_limit, "units": units if any(units) else None}
+    rig = Rig(law, wanted, first, limits=limits, dt=dt, weights=counted, **guards)
     rig._rehearse()
     with Folder.created(home, rig, Layout(extension, header, input_decimal)) as folder:
         _report(folder, as_json, lambda: say(f"Started. {_takes(rig)}"))
+
+
+def _numbers(bounds: dict[str, str]) -> dict[str, Any]:
+    return {name: options.required_numbers(name, text) for name, text in bounds.items()}
 
 
 def _with_delay(law: Learner, delay: Any, channels: Channels) -> Learner:
@@ -107,6 +126,9 @@ def move(
     u0: FirstInput = None,
     plant: Model = None,
     functions: Functions = None,
+    accept: Annotated[
+        bool, task("--accept", help="Take a reference whose header names another unit.")
+    ] = False,
     reading: Reading,
     as_json: Json = False,
 ) -> None:
@@ -117,11 +139,15 @@ def move(
         if rig.stopped:
             warn("The reference was not changed.")
             _report(folder, as_json)
-        wanted, counted, _ = options.wanted_output(
+        wanted, counted, _, units = options.wanted_output(
             reference, column, weights, rig.channels.outputs, rig.dt, reading
         )
         rig.change_reference(
-            wanted, options.first_input(u0, len(wanted) - 1, rig.dt, reading, rig.channels), weights=counted
+            wanted,
+            options.first_input(u0, len(wanted) - 1, rig.dt, reading, rig.channels),
+            weights=counted,
+            units=units,
+            accept=accept,
         )
         folder.commit()
         _report(folder, as_json, lambda: say(f"The reference has changed. {_takes(rig)}"))
@@ -139,6 +165,7 @@ def tell(
     ] = None,
     u: Annotated[str | None, _log("--input", "-u", help=_APPLIED)] = None,
     repeat: Annotated[bool, _log("--repeat", help="Accept a log that equals an earlier one.")] = False,
+    accept: Annotated[bool, _log("--accept", help="Take a suspect log all the same.")] = False,
     short: Annotated[bool, _log("--short", help=_SHORT)] = False,
     plant: Model = None,
     functions: Functions = None,
@@ -152,14 +179,19 @@ def tell(
         if rig.stopped:
             warn(f"{log} was not taken in.")
             _report(folder, as_json)
-        output, applied, steps = read_log(log, rig, y, u, short, **reading)
-        rig.tell(output, applied, repeat=repeat, note=log.name, short=steps)
+        found = read_log(log, rig.channels, len(rig.reference) - 1, rig.dt, y, u, short, **reading)
+        rig.tell(
+            found.y,
+            found.u,
+            repeat=repeat,
+            note=log.name,
+            short=found.steps,
+            accept=accept,
+            units=found.units,
+        )
         folder.commit()
         last, trials = rig.trials[-1], rig._journal.current
-        best = min(trial.rms_error for trial in trials if trial.length is None or trial is last)
-        if last.rms_error > _RISE * max(best, 1e-6 * trials[0].rms_error) and not rig.stopped:
-            warn(f"warning: the error is over {_RISE} times the best so far. See `jilc rig status`.")
-        source = "" if applied is None else " The applied input was read from the log."
+        source = "" if found.u is None else " The applied input was read from the log."
         cut = f", cut short at t = {last.length}" if last.length else ""
         text = (
             f"Trial {len(rig.trials) - 1}{cut}: RMS error {number(last.rms_error)}, from "
@@ -205,10 +237,16 @@ def undo(home: Home, as_json: Json = False) -> None:
         _report(folder, as_json, lambda: say(f"Trial {len(folder.rig.trials)} is undone."))
 
 
-def resume(home: Home, growth_limit: Annotated[float, _stop(help=_GROWTH)], as_json: Json = False) -> None:
-    """Go on after a stop, under a higher growth limit."""
+def resume(
+    home: Home,
+    *,
+    growth_limit: Annotated[float | None, _stop(help=_GROWTH)] = None,
+    bounds: Bounds,
+    as_json: Json = False,
+) -> None:
+    """Go on after a stop, and change any of the guards. The last trial must meet the growth limit."""
     with Folder.opened(home) as folder:
-        folder.rig.resume(growth_limit)
+        folder.rig.resume(**given(growth_limit=growth_limit), **_numbers(bounds))
         folder.commit()
         _report(folder, as_json)
 
@@ -239,9 +277,15 @@ def _report(
             say(f"The best input so far is that of trial {summary['best_trial']}: {where}")
             say("If the trial was faulty, use `jilc rig undo`. To go on anyway, use `jilc rig resume`.")
         else:
-            say(f"The input for trial {len(rig.trials)} is in {folder.next_input}")
+            say(
+                f"The input for trial {len(rig.trials)} peaks at {_peaks(rig.ask())}, and is in {folder.next_input}"
+            )
 
     finish(as_json, summary, show, ok=not rig.stopped)
+
+
+def _peaks(u: np.ndarray) -> str:
+    return ", ".join(map(number, np.abs(u).reshape(len(u), -1).max(axis=0)))
 
 
 def _remarks(rig: Rig, k: int, best: int | None) -> str:
@@ -258,16 +302,28 @@ def _show_trials(rig: Rig, figure: Path | None) -> None:
     summary, count = rig.summary(), len(rig.trials)
     best = summary["best_trial"]
     rows = [
-        (k, number(trial.rms_error), number(trial.max_error), trial.note, _remarks(rig, k, best))
+        (
+            k,
+            number(trial.rms_error),
+            number(trial.max_error),
+            _peaks(trial.u),
+            trial.note,
+            _remarks(rig, k, best),
+        )
         for k, trial in enumerate(rig.trials)
         if k in (0, best) or k >= count - _ROWS
     ]
     if rows:
-        table(("trial", "RMS error", "largest error", "log", ""), rows)
+        table(("trial", "RMS error", "largest error", "peak input", "log", ""), rows)
         say()
     limit = summary["growth_limit"]
-    stop = f"It stops at {limit:g} times the first RMS error." if math.isfinite(limit) else "It never stops."
+    stops = [f"at {limit:g} times the first RMS error", "if that error climbs back"] * math.isfinite(limit)
+    for name, side in (("y_min", "below"), ("y_max", "above")):
+        stops += [f"at an output {side} {', '.join(map(number, summary[name]))}"] if summary[name] else []
+    stop = f"It stops {', or '.join(stops)}." if stops else "It never stops."
     say(f"{count} trial(s), and {summary['undone']} undone. {stop}")
+    for surprise in rig.surprises:
+        say(surprise)
     if figure is not None:
         say(f"Wrote {figure}")
 

@@ -24,6 +24,7 @@ from jilc.cli.options import (
     limits_from,
     own_plant,
     required_numbers,
+    shared_reading,
     task,
     wanted_output,
     weights_from,
@@ -37,6 +38,7 @@ from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.base import Learner
 from jilc.learners.registry import law_named
 from jilc.plants.base import Plant
+from jilc.rigs.log_file import anchored_to_log
 from jilc.simulation.disturbance import Disturbance
 from jilc.simulation.problem import Problem
 from jilc.specs.sections import Source
@@ -50,6 +52,7 @@ _PROBLEM = (
 _LEARNER = "A learner.json, an object as file.py:name, or the name of a law, such as PDILC or PDILC+Q."
 _DISTURB = "Any other uncertainty, such as kind=gaussian, short=0.1 or plant.mass=0.05. May be repeated."
 _SET = "Change one of its parameters, such as lam=2 or gamma=0.8,0.2. May be repeated."
+_TRIAL = "A trial that the machine ran on this reference. The model is corrected to give that output."
 _START_TRIALS = 50
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".npz", ".mat")
 _random, _law = under("Uncertainty"), under("The learner")
@@ -95,10 +98,15 @@ def _problem(
     plant: Annotated[
         str | None, task(metavar="FILE.py:NAME", help="For a plant.json from `jilc fit --plant`: that code.")
     ] = None,
+    trial: Annotated[Path | None, task(metavar="LOG", help=_TRIAL)] = None,
+    trial_output: Annotated[str | None, task(help="Its output's column. Default: y, or their names.")] = None,
+    trial_input: Annotated[str | None, task(help="Its input's column, or none for u0. Default: u.")] = None,
     clipping: InputLimits,
     response: Response,
     reading: Reading,
 ) -> Spec:
+    if trial is None and (trial_output or trial_input):
+        raise InputError("--trial-output and --trial-input name columns of a log. Add --trial LOG.")
     if Path(problem).suffix.lower() in _TABLES and plant is None:
         found: Spec | Source = Source(measured_plant([problem], **response, reading=reading)[0])
     elif response:
@@ -116,19 +124,23 @@ def _problem(
     if old and not reference:
         wanted, counted = old.reference, weights_from(weights, channels.outputs, dt, reading)
     else:
-        wanted, counted, _ = wanted_output(
+        wanted, counted, *_ = wanted_output(
             Path(str(reference)), column, weights, channels.outputs, dt, reading
         )
     first = first_input(u0, len(wanted) - 1, dt, reading, channels)
     limits = limits_from(None if old is None else old.limits, clipping)
     if isinstance(found, Source):
         build = functools.partial(Problem, found.plant) if found.fit is None else found.fit.problem
-        return Spec(build(wanted, first, limits=limits, weights=counted), found.disturbance)
-    if first is None:
+        spec = Spec(build(wanted, first, limits=limits, weights=counted), found.disturbance)
+    else:
         usual = found.problem.u0
-        first = usual[0] if (usual == usual[:1]).all() else usual
-    changed = found.problem.replace(reference=wanted, u0=first, limits=limits, **given(weights=counted))
-    return dataclasses.replace(found, problem=changed)
+        first = first if first is not None else usual[0] if (usual == usual[:1]).all() else usual
+        changed = found.problem.replace(reference=wanted, u0=first, limits=limits, **given(weights=counted))
+        spec = dataclasses.replace(found, problem=changed)
+    if trial is None:
+        return spec
+    anchored = anchored_to_log(spec.problem, trial, trial_output, trial_input, **shared_reading(reading))
+    return dataclasses.replace(spec, problem=anchored)
 
 
 def _named(name: str, code: str | None, examples_disturbed: bool) -> Spec | Source:
@@ -174,6 +186,9 @@ def _uncertainty(
     if nominal and spec.problem.plant.alternatives is not None:
         plant = eqx.tree_at(lambda plant: plant.alternatives, spec.problem.plant, None)
         spec = dataclasses.replace(spec, problem=spec.problem.replace(plant=plant))
+    if nominal and (origin := spec.problem.plant.origin) is not None:
+        plant = spec.problem.plant.with_origin(origin._replace(plausible=None))
+        spec = dataclasses.replace(spec, problem=spec.problem.with_plant(plant))
     levels = {
         name: required_numbers(name, text) for name, text in given(w=w, delta=delta, noise=noise).items()
     }

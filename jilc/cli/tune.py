@@ -52,6 +52,7 @@ def _show(result: Tuning, summary: dict[str, Any]) -> None:
         *[("95% interval", lambda o: f"{number(o.score.low)} to {number(o.score.high)}")] * random,
         (f"error growth to trial {found.tuned.bands.shape[1] - 1}", lambda o: number(o.growth)),
         ("peak input", lambda o: number(o.peak_input)),
+        ("input over what is needed", lambda o: f"×{number(o.effort)}"),
         ("within the limits", lambda o: "yes" if o.within_limits else "no"),
     ]
     body = [(name, *(cell(step.outcome) for step in steps)) for name, cell in rows]

@@ -1,6 +1,7 @@
 """A learner as JSON."""
 
 import dataclasses
+import hashlib
 import json
 from typing import Any
 
@@ -9,23 +10,35 @@ from jilc.checks import instance
 from jilc.errors import InputError, unknown
 from jilc.files.documents import plain, read_document, with_infinities, write_document
 from jilc.files.entries import entry_of
+from jilc.files.forecast_entry import forecast_in, forecast_to_dict
 from jilc.files.plant_entry import NEEDS_CODE, AbsentPlant, plant_to_dict, with_code
 from jilc.learners.axes import Axes, Lags
 from jilc.learners.base import Learner, stored_fields
 from jilc.learners.basis_functions import function_named, stored_name
+from jilc.learners.forecast import attach, forecast_of
 from jilc.learners.registry import known_laws
 from jilc.plants.base import Plant
 from jilc.plants.limits import Limits
 from jilc.plants.linear_systems import Matrices
 from jilc.simulation.problem import Problem
 
-FORMAT, VERSION = "jilc.learner", 4
+FORMAT, VERSION = "jilc.learner", 5
+_FORECAST = 5
 _STRUCTURED = 3
 """The version from which a field may hold a system, limits or a plant."""
 
 
 def save_learner(path: PathLike, learner: Learner) -> None:
-    write_document(path, FORMAT, version_for(learner), {"learner": learner_to_dict(learner)})
+    version, body = version_for(learner), {"learner": learner_to_dict(learner)}
+    if (forecast := forecast_of(learner)) is not None:
+        version, body = _FORECAST, body | {"learner_version": version, "forecast": forecast_to_dict(forecast)}
+        body["forecast"]["for"] = _digest(body["learner"])
+    write_document(path, FORMAT, version, body)
+
+
+def _digest(entry: Any) -> str:
+    """Of a learner's fields. A forecast does not hold for a learner that was edited in its file."""
+    return hashlib.sha256(json.dumps(entry, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def load_learner(path: PathLike, plant: Plant | None = None) -> Learner:
@@ -35,7 +48,12 @@ def load_learner(path: PathLike, plant: Plant | None = None) -> Learner:
 
 def learner_in(document: dict[str, Any], path: PathLike, plant: Plant | None = None) -> Learner:
     try:
-        return completed(learner_from_dict(document.get("learner"), document["version"]), plant)
+        foreseen = document["version"] >= _FORECAST
+        version = entry_of(document, "learner_version" if foreseen else "version", int)
+        learner = completed(learner_from_dict(document.get("learner"), version), plant)
+        if foreseen and entry_of(entry_of(document, "forecast"), "for") == _digest(document["learner"]):
+            attach(learner, forecast_in(document["forecast"]))
+        return learner
     except InputError as error:
         raise InputError(f"Cannot load the learner in {path}: {error}") from error
 

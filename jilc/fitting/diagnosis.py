@@ -11,7 +11,7 @@ from jilc.fitting.model import general_model_in
 from jilc.fitting.prediction import free_run
 from jilc.fitting.preparation import slowness
 from jilc.fitting.records import MOST_FITTED, outputs, rms
-from jilc.fitting.result import Fit
+from jilc.fitting.result import CONTRARY, OPEN, Fit
 
 _OTHER_LAWS = "NormOptimalILC and FrequencyILC use the whole response, and do not need it."
 _NEGLIGIBLE = 2e-3
@@ -129,12 +129,12 @@ def _gain(fit: Fit, evidence: Evidence) -> list[str]:
         ]
     if "contrary" in evidence.choice.option.flaws:
         return [
-            f"The input gain, {gain.typical:.3g} ± {percent(gain.doubt)}, has the opposite sign to the step "
-            "response. Either the machine starts the wrong way, or the data mislead, as they do if a "
+            f"The input gain, {gain.typical:.3g} ± {percent(gain.doubt)}, {CONTRARY}. "
+            "Either the machine starts the wrong way, or the data mislead, as they do if a "
             "controller ran during the log and is not given as feedback. Algorithm 1 fails on such a gain. "
             + _OTHER_LAWS
         ]
-    if gain.doubt > 0.25:
+    if gain.doubt > OPEN:
         return [
             f"The data leave the input gain open: {gain.typical:.3g} ± {gain.doubt:.0%}. Algorithm 1 "
             "depends on it, and the spread of models covers a factor of two at most. Log an input with "

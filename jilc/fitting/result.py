@@ -14,7 +14,8 @@ from jilc.fitting.findings import Findings, error_of
 from jilc.fitting.model import general_model_in
 from jilc.fitting.own import leaf_names
 from jilc.fitting.prediction import free_run, run_from, warm_up
-from jilc.plants.base import Origin, Plant
+from jilc.plants.base import Plant
+from jilc.plants.origin import Origin, Plausible
 from jilc.signals.lengths import as_vector
 from jilc.simulation.disturbance import Disturbance
 from jilc.simulation.feedback import Feedback
@@ -22,6 +23,12 @@ from jilc.simulation.problem import Problem
 
 POOR = 0.35
 """The held-out error, as a share of the output's standard deviation, above which a fit is poor."""
+
+OPEN = 0.25
+"""The doubt in the input gain, as a share of it, above which the data leave it open."""
+
+CONTRARY = "has the opposite sign to the step response"
+"""A stored fit keeps this finding only in the words of its warning."""
 
 
 def outside_the_data(checks: Sequence[tuple[Any, ...]]) -> list[str]:
@@ -50,8 +57,15 @@ class Fit:
     _findings: Findings
 
     def __post_init__(self) -> None:
-        low, high = map(float, self._findings.input_range)
-        object.__setattr__(self, "plant", self.plant.with_origin(Origin(tuple(self.warnings), (low, high))))
+        gain, models = self._findings.gain, self.disturbance.models
+        open_gain = gain.doubt > OPEN or any(CONTRARY in text for text in self.warnings)
+        plausible = None if models is None else Plausible(models)
+        origin = Origin(tuple(self.warnings), self._input_range, self.poor, bool(open_gain), plausible)
+        object.__setattr__(self, "plant", self.plant.with_origin(origin))
+
+    @property
+    def _input_range(self) -> tuple[Any, Any]:
+        return float(self._findings.input_range[0]), float(self._findings.input_range[1])
 
     @property
     def rmse(self) -> float:

@@ -13,7 +13,6 @@ from jilc.fitting.paths import LinearPaths
 from jilc.fitting.prediction import free_run
 from jilc.fitting.result import POOR, Fit, outside_the_data
 from jilc.fitting.several_models import run_from, warm_up
-from jilc.plants.base import Origin
 from jilc.signals.lengths import as_columns
 from jilc.simulation.problem import Problem
 
@@ -25,9 +24,10 @@ class AxesFit(Fit):
     _by_output: tuple[Findings, ...]
     _input_ranges: np.ndarray
 
-    def __post_init__(self) -> None:
+    @property
+    def _input_range(self) -> tuple[Any, Any]:
         low, high = map(tuple, self._input_ranges.tolist())
-        object.__setattr__(self, "plant", self.plant.with_origin(Origin(tuple(self.warnings), (low, high))))
+        return low, high
 
     @property
     def rmse(self) -> Any:

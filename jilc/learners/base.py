@@ -16,6 +16,7 @@ from jilc import layout
 from jilc.checks import Value, count, real
 from jilc.errors import InputError, unknown
 from jilc.learners.axes import ONE, Axes, as_axes
+from jilc.learners.forecast import Forecast, forecast_of
 from jilc.learners.hooks import TuningHooks
 
 Signal = Float[Array, "N *batch"]
@@ -23,6 +24,11 @@ Signal = Float[Array, "N *batch"]
 
 For a law that `couples` several axes, the channels come between the two.
 """
+
+UNSOLVED = (
+    "Some of the learner's updates stopped short of their solution, so their steps are only approximate. "
+    "Raise lam, or narrow the range of the weights."
+)
 
 
 class View(NamedTuple):
@@ -109,6 +115,10 @@ class Learner(TuningHooks):
         """Those of a law that learns a few, and not a whole input."""
         return None
 
+    def unsolved(self, state: PyTree) -> Array | None:
+        """How many updates so far stopped short of their solution, [*batch], if the law iterates."""
+        return None
+
     def implied_inputs(self, outputs: int) -> int | None:
         """How many inputs its fields are shaped for, if they tell."""
         return None
@@ -125,6 +135,11 @@ class Learner(TuningHooks):
     def law(self) -> "Learner":
         """The law itself, inside any filters."""
         return self
+
+    @property
+    def forecast(self) -> Forecast | None:
+        """The errors and inputs that the tuner predicted. They are saved with it, and any change drops them."""
+        return forecast_of(self)
 
     @property
     def uses_model(self) -> bool:

@@ -122,6 +122,9 @@ class QFilter(Learner):
     def learned_coefficients(self, state: State) -> Array | None:
         return self.learner.learned_coefficients(state.inner)
 
+    def unsolved(self, state: State) -> Array | None:
+        return self.learner.unsolved(state.inner)
+
     def implied_inputs(self, outputs: int) -> int | None:
         return self.learner.implied_inputs(outputs)
 

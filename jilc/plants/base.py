@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -17,22 +17,13 @@ from jilc.checks import Value, real
 from jilc.errors import InputError
 from jilc.plants.both_modes import in_both_modes
 from jilc.plants.channels import ONE_AXIS, Channels, Names
+from jilc.plants.origin import Origin
 from jilc.plants.params import as_given, as_params
 
 Sample = Float[Array, " *channels"]
 """A signal at one step: a number or, on several axes, a vector."""
 Scalar = Float[Array, ""]
 Step = Int[Array, ""]
-
-
-class Origin(NamedTuple):
-    """What a fitted plant remembers of its fit: the warnings, and the range of the logged inputs.
-
-    On several axes, each end of that range has an entry for each input.
-    """
-
-    warnings: tuple[str, ...]
-    input_range: tuple[Any, Any]
 
 
 class _Attributes:

@@ -1,7 +1,7 @@
 """A dead time in front of any plant."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,11 +10,11 @@ from jaxtyping import PyTree
 
 from jilc.checks import Value, counts, instance, parameter
 from jilc.errors import InputError
-from jilc.plants.base import Origin, Plant, Sample, Step, check_earlier, earlier
-from jilc.plants.channels import Channels, Names
+from jilc.plants.base import Plant, Sample, Step, check_earlier, earlier
+from jilc.plants.wrapper import Wrapper
 
 
-class Delayed(Plant):
+class Delayed(Wrapper):
     """A plant with a dead time: the input of `plant` arrives `samples` steps late.
 
     Args:
@@ -23,7 +23,6 @@ class Delayed(Plant):
             one number for all of them. They are zero by default.
     """
 
-    plant: Plant
     samples: Any = eqx.field(static=True, converter=lambda n: counts("The delay in samples", n))
     u_before: Value = parameter("u_before", (0, 1, 2), optional=True, default=None, kw_only=True)
 
@@ -39,42 +38,10 @@ class Delayed(Plant):
         why = f"the delay is {self.samples}"
         check_earlier("u_before", self.u_before, int(np.max(self.samples)), why, self.channels.u_shape)
 
-    @property
-    def channels(self) -> Channels:
-        return self.plant.channels
-
-    def with_channels(self, inputs: Names | None = None, outputs: Names | None = None) -> Self:
-        return self._with(plant=self.plant.with_channels(inputs, outputs))
-
-    @property
-    def params(self) -> PyTree:  # type: ignore[override]
-        return self.plant.params
-
-    @property
-    def dt(self) -> float | None:  # type: ignore[override]
-        return self.plant.dt
-
-    def with_params(self, params: PyTree) -> Self:
-        return self._with(plant=self.plant.with_params(params))
-
-    def prepared(self) -> Plant:
-        return self._with(plant=self.plant.prepared())
-
-    @property
-    def core(self) -> Plant:
-        return self.plant.core
-
-    def with_origin(self, origin: Origin) -> Self:
-        return self._with(plant=self.plant.with_origin(origin))
-
     def beside(self, controller: Callable[[], Any]) -> Plant:
         if self.plant.beside(controller) is not self.plant:
             raise InputError("A closed loop's response holds its delay already. Leave out the added delay.")
         return self
-
-    def refined(self, factor: int) -> Plant | None:
-        finer = self.plant.refined(factor)
-        return None if finer is None else self._with(plant=finer)
 
     def settled(self, u: Value) -> Plant | None:
         inner = self.plant.settled(u)

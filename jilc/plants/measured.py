@@ -13,16 +13,18 @@ from numpy.typing import ArrayLike
 
 from jilc.checks import Value, choice, count, is_traced, real
 from jilc.errors import InputError, warn
-from jilc.plants.base import Origin, Plant, Scalar, Step
+from jilc.plants.base import Plant, Scalar, Step
 from jilc.plants.channels import MOST, Channels
 from jilc.plants.linear_systems import Matrices, control
 from jilc.plants.measured_grid import MeasuredGrid
+from jilc.plants.origin import Origin
 from jilc.plants.response_fit import POOR, best_fit, drawn_near, samples_of
 from jilc.plants.vector_fitting import Modes, Samples, fitted
 
 LOOPS = ("open", "closed")
 _FEWEST, _MOST_RESPONSES, _DRAWS = 8, 200, 32
 _SLIGHT = 0.02
+_MISSES = "The fit misses the frequency response"
 
 
 def from_frf(
@@ -106,7 +108,7 @@ def _grid(fit: Callable[..., Any], hertz: Any, response: Any, uncertainty: Any) 
     if not channels.several:
         return fits[0, 0]
     plant = MeasuredGrid.of(fits, channels, together=len(rows) > 1)
-    return plant.with_origin(Origin(tuple(doubts), (-np.inf, np.inf)))
+    return plant.with_origin(_origin(tuple(doubts)))
 
 
 def _is_slight(response: np.ndarray, i: int, j: int) -> bool:
@@ -147,7 +149,12 @@ def _path(
     params = [_params(fit, max(len(fit.poles) for fit in fits)) for fit in fits]
     models = jax.tree.map(lambda *leaves: np.stack(leaves), *params) if len(fits) > 1 else None
     plant = Measured(params[0], models, max(nominal.form.lag, 0), dt, loop, nominal.form.order)
-    return plant.with_origin(Origin(doubts, (-np.inf, np.inf)))
+    return plant.with_origin(_origin(doubts))
+
+
+def _origin(doubts: tuple[str, ...]) -> Origin:
+    """A frequency response tells no range of inputs."""
+    return Origin(doubts, (-np.inf, np.inf), poor=any(_MISSES in doubt for doubt in doubts))
 
 
 class Measured(Plant):
@@ -260,7 +267,7 @@ def _doubts(samples: Samples, nominal: Modes, miss: float, dt: float) -> list[st
     if miss > POOR or np.median(errors / (np.abs(samples.values) + 1e-300)) > 0.3:
         hertz = samples.angles[worst] / (2 * np.pi * dt)
         doubts.append(
-            f"The fit misses the frequency response, most at {hertz:.4g} Hz. Check dt, the units and the "
+            f"{_MISSES}, most at {hertz:.4g} Hz. Check dt, the units and the "
             "sign of the phase: a lag is negative. `jilc frf show` draws both."
         )
     if not nominal.form.stable:

@@ -8,18 +8,23 @@ from matplotlib.axes import Axes
 from jilc.plots.canvas import GUIDE, MAIN, OTHER, THIRD, three_axes
 from jilc.plots.curves import draw_input, draw_tracking, error_label, on_log_axis, over_trials
 from jilc.rigs.journal import Journal, Trial
+from jilc.rigs.outlook import applicable
 
 
 def draw_rig(journal: Journal, stopped: bool, u: np.ndarray, axes: Sequence[Axes] | None) -> list[Axes]:
     """`u` is the next input or, if the rig has stopped, the best."""
     curve, tracking, coming = three_axes(axes, max(journal.channels.counts))
-    trials, limit = journal.trials, journal.growth_limit
+    trials, limit = journal.trials, journal.guards.growth_limit
     curve.plot(on_log_axis([trial.max_error for trial in trials]), ".-", color=OTHER, label="largest")
     curve.plot(on_log_axis([trial.rms_error for trial in trials]), ".-", color=MAIN, label="RMS")
     first, count = len(trials) - len(journal.current), max(len(trials), 5)
     if journal.current and trials[first].rms_error and np.isfinite(limit):
         ceiling = limit * trials[first].rms_error
         curve.axhline(ceiling, first / count, color=GUIDE, linestyle="--", linewidth=1, label="RMS limit")
+    if (forecast := applicable(journal)) is not None:
+        rows = np.minimum(np.arange(count), len(forecast.high) - 1)
+        band = (on_log_axis(edge[rows]) for edge in (forecast.low, forecast.high))
+        curve.fill_between(np.arange(count), *band, color=MAIN, alpha=0.2, label="RMS, as predicted")
     if cut := [k for k, trial in enumerate(trials) if trial.length]:
         errors = on_log_axis([trials[k].rms_error for k in cut])
         curve.plot(cut, errors, "o", color=MAIN, markerfacecolor="white", label="cut short")

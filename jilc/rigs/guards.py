@@ -1,15 +1,14 @@
-"""What stands between a learner and a machine: the input limits, and the stop on a growing error."""
+"""What stands between a learner and a machine: the bounds on its input, and the stops."""
 
 import math
 
 import numpy as np
 
-from jilc.checks import check_growth_limit, real
 from jilc.plants.limits import Limits
 from jilc.rigs.journal import Journal, Trial
 
-GROWTH_LIMIT = 3.0
 _NEGLIGIBLE = 1e-6
+_CLIMB, _PAST_HALFWAY, _SLIGHT = 5.0, 2.0, 0.02
 
 
 class RigStopped(RuntimeError):
@@ -20,10 +19,13 @@ class RigStopped(RuntimeError):
         self.best_input = best_input
 
 
-def as_growth_limit(value: float | None) -> float:
-    limit = float(real("growth_limit", math.inf if value is None else value, infinite=True))
-    check_growth_limit(limit)
-    return limit
+def in_step(max_step: np.ndarray, last: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The change from the `last` input, shortened as a whole. Clipping it would put kinks in the input."""
+    change = np.abs(wanted - last).reshape(len(last), -1).max(axis=0)
+    # A little short, so that rounding cannot take it past the bound.
+    room = np.maximum(max_step - 4 * np.spacing(np.abs(last).max() + np.minimum(max_step, change)), 0)
+    share = np.min(room[change > room] / change[change > room], initial=1.0)
+    return wanted if share == 1 else last + share * (wanted - last)
 
 
 def within(limits: Limits | None, u: np.ndarray) -> np.ndarray:
@@ -48,19 +50,69 @@ def within(limits: Limits | None, u: np.ndarray) -> np.ndarray:
 
 def reason_to_stop(journal: Journal) -> str | None:
     last_index = len(journal.trials) - 1
-    if len(trials := journal.current) > 1 and math.isfinite(journal.growth_limit):
-        base, last = _compared(journal, trials)
-        # A first trial without any error would make rounding look like growth.
-        least = _NEGLIGIBLE * float(np.max(np.abs(journal.scoring().in_scales(journal.reference))))
-        if last > journal.growth_limit * max(base.rms_error, least):
-            index = journal.trials.index(base)
-            return (
-                f"The RMS error of trial {last_index}, {trials[-1].rms_error:.3g}, is more than "
-                f"{journal.growth_limit:g} times that of {f'trial {index}' if index else 'the first trial'}, "
-                f"{base.rms_error:.3g}."
-            )
+    if reason := growth(journal):
+        return reason
+    if journal.current and last_index > journal.guards.resumed:
+        if reason := _out_of_bounds(journal) or _climb(journal):
+            return reason
     if journal.next_input is None:
         return f"After trial {last_index} the learner asks for an input that is not finite."
+    return None
+
+
+def growth(journal: Journal) -> str | None:
+    limit = journal.guards.growth_limit
+    if len(trials := journal.current) < 2 or not math.isfinite(limit):
+        return None
+    base, last = _compared(journal, trials)
+    if not last > limit * max(base.rms_error, _least(journal)):
+        return None
+    index = journal.trials.index(base)
+    return (
+        f"The RMS error of trial {len(journal.trials) - 1}, {trials[-1].rms_error:.3g}, is more than "
+        f"{limit:g} times that of {f'trial {index}' if index else 'the first trial'}, {base.rms_error:.3g}."
+    )
+
+
+def _least(journal: Journal) -> float:
+    """A trial without any error would make rounding look like growth."""
+    return _NEGLIGIBLE * float(np.max(np.abs(journal.scoring().in_scales(journal.reference))))
+
+
+def _climb(journal: Journal) -> str | None:
+    """Whether the error has gone more than half of the way back from its best to its first, in logarithms.
+
+    It may jump about while it is still large, as on the paper's plant, and among small values.
+    """
+    trials, last = journal.trials, journal.trials[-1]
+    whole = [k for k, trial in enumerate(trials) if trial.move == last.move and trial.length is None]
+    since = [k for k in whole if k >= journal.guards.resumed]
+    if not (since and math.isfinite(journal.guards.growth_limit)):
+        return None
+    best = min(since, key=lambda k: trials[k].rms_error)
+    first, least = max(trials[whole[0]].rms_error, _least(journal)), trials[best].rms_error
+    error = last.rms_error if last.length is None else _compared(journal, (trials[best], last))[1]
+    ceiling = max(_CLIMB * least, _PAST_HALFWAY * math.sqrt(least * first), _SLIGHT * first, _least(journal))
+    if error <= ceiling or least > first / 2:
+        return None
+    return (
+        f"The RMS error has climbed back to {last.rms_error:.3g} in trial {len(trials) - 1}, after falling "
+        f"from {first:.3g} to {least:.3g} in trial {best}."
+    )
+
+
+def _out_of_bounds(journal: Journal) -> str | None:
+    guards, names = journal.guards, journal.channels.outputs
+    if not np.isfinite([guards.y_min, guards.y_max]).any():  # A stored trial is then not even read.
+        return None
+    y = journal.trials[-1].y.reshape(-1, len(names))
+    for name, sign, bounds in (("y_max", 1, guards.y_max), ("y_min", -1, guards.y_min)):
+        extremes = sign * np.max(sign * y, axis=0)
+        for i in np.flatnonzero(sign * (extremes - bounds) > 0)[:1]:
+            return (
+                f"In trial {len(journal.trials) - 1} the output{f' {names[i]}' * (len(names) > 1)} reached "
+                f"{extremes[i]:.6g}, past {name} = {bounds[i]:g}."
+            )
     return None
 
 

@@ -8,11 +8,14 @@ from typing import Self
 
 import numpy as np
 
+from jilc.checks import Value
 from jilc.errors import InputError
 from jilc.learners.alignment import fitted_to
 from jilc.learners.base import Learner
+from jilc.learners.forecast import Forecast
 from jilc.plants.channels import Channels
 from jilc.plants.limits import Limits
+from jilc.rigs.safeguards import Safeguards
 from jilc.simulation.scoring import Scoring, spans
 
 
@@ -92,10 +95,11 @@ class Journal:
     learner: Learner
     moves: tuple[Move, ...]
     limits: Limits | None
-    growth_limit: float
+    guards: Safeguards
     dt: float | None
     next_input: np.ndarray | None
     records: tuple[Trial, ...] = ()
+    forecast: Forecast | None = None
 
     @property
     def reference(self) -> np.ndarray:
@@ -122,6 +126,20 @@ class Journal:
     def is_regular(self) -> bool:
         """Whether it holds only whole trials of one reference."""
         return len(self.moves) == 1 and all(trial.length is None for trial in self.records)
+
+    def with_trial(self, trial: Trial) -> Self:
+        return replace(self, records=(*self.records, trial))
+
+    def comparable(self, length: int) -> tuple[Trial, ...]:
+        """The trials that ran at least so far on the current reference, or on the one that it goes on from."""
+        *before, now = self.moves
+        resumed = [
+            np.array_equal(old.reference, now.reference)
+            and np.array_equal(np.ravel(old.left), np.ravel(now.u0))
+            for old in before
+        ]
+        same = [*resumed, True]
+        return tuple(t for t in self.trials if same[t.move] and (t.length or self.horizon) >= length)
 
     def learner_for(self, move: int) -> Learner:
         horizon = self.moves[move].horizon
@@ -152,7 +170,9 @@ class Journal:
         error[: len(measured)] = self.moves[trial.move].reference[1 : len(measured) + 1] - measured
         return error
 
-    def sizes(self, trial: Trial, length: int | None = None) -> tuple[float, float, np.ndarray]:
+    def sizes(
+        self, trial: Trial, length: int | None = None, scales: Value = None
+    ) -> tuple[float, float, np.ndarray]:
         """The RMS and the largest error up to `length`, as they are scored; and each output's own RMS."""
         scoring, length = self.scoring(trial.move), length or len(trial.measured)
         weights = np.asarray(scoring.counted(), float)[:length]
@@ -161,7 +181,7 @@ class Journal:
         size = np.abs(self.error(trial)).reshape(scoring.horizon, -1)[:length] * (weights > 0)
         peaks = np.where(size.any(axis=0), size.max(axis=0), 1)  # Squares of huge errors would overflow.
         squares, shares = np.sum(weights * (size / peaks) ** 2, axis=0), weights.sum(axis=0)
-        scales = 1 if scoring.scales is None else scoring.scales
+        scales = scales if scales is not None else 1 if scoring.scales is None else scoring.scales
         rms = float(np.hypot.reduce(peaks / scales * np.sqrt(squares / shares.sum())))
         return rms, float(np.max(size / scales)), peaks * np.sqrt(squares / np.where(shares > 0, shares, 1))
 

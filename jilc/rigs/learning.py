@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from jilc.checks import in_working_precision
 from jilc.learners.alignment import advance, begin, opening, told
 from jilc.learners.base import Learner
-from jilc.rigs.guards import within
+from jilc.rigs.guards import in_step, within
 from jilc.rigs.journal import Journal, Trial
 
 
@@ -42,7 +42,11 @@ def learned(
     state, wanted = _advance(
         learner or _told(journal, trial.move), state, trial.u, journal.error(trial), length
     )
-    return state, within(journal.limits, wanted) if np.isfinite(wanted).all() else None
+    if not np.isfinite(wanted).all():
+        return state, None
+    # Both ends of the step are within the limits, unless the logged input was not.
+    step = in_step(journal.guards.max_step, trial.u, within(journal.limits, wanted))
+    return state, within(journal.limits, step)
 
 
 def opening_input(journal: Journal) -> np.ndarray:

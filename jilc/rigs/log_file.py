@@ -1,42 +1,65 @@
-"""A trial's log, read from a file and checked against its rig."""
+"""A trial's log, read from a file and checked against its task."""
 
-import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jilc.errors import InputError
 from jilc.plants.channels import Channels
-from jilc.rigs.rig import Rig
 from jilc.signals import Table, as_input, as_output, read_table
-from jilc.signals.channels import by_name, chosen
+from jilc.signals.channels import by_name, chosen, units_in
 from jilc.signals.reading import signals_in, table_options
 from jilc.signals.roles import usual_columns
 from jilc.signals.table import at
+from jilc.simulation.problem import Problem
 
-_OTHER_UNITS = 3.0
-_NOTABLE = 0.1
+
+class Log(NamedTuple):
+    """The output, the applied input if the log has one, how many steps a short trial ran, and y's units."""
+
+    y: np.ndarray
+    u: np.ndarray | None
+    steps: bool | int
+    units: tuple[str, ...]
+
+
+def anchored_to_log(problem: Problem, path: Path, y: str | None, u: str | None, **reading: Any) -> Problem:
+    """`problem.anchored`, by a trial's log. Without an input in it, that trial ran on `u0`."""
+    log = read_log(
+        path, problem.channels, problem.horizon, problem.plant.dt, y, u, option="--trial-", **reading
+    )
+    return problem.anchored(log.u, log.y)
 
 
 def read_log(
-    path: Path, rig: Rig, y: str | None, u: str | None, short: bool = False, **reading: Any
-) -> tuple[np.ndarray, np.ndarray | None, bool | int]:
-    """The arguments of `Rig.tell`: the output, the applied input if the log has one, and `short`.
+    path: Path,
+    channels: Channels,
+    horizon: int,
+    dt: float | None,
+    y: str | None,
+    u: str | None,
+    short: bool = False,
+    option: str = "--",
+    **reading: Any,
+) -> Log:
+    """`y` and `u` name the columns, as do the options that begin with `option`.
 
     `reading` is as for `read_signals`.
     """
     opening, timing = table_options(reading)
-    table, horizon, channels = read_table(path, **opening), len(rig.reference) - 1, rig.channels
+    table = read_table(path, **opening)
     outputs, used = (
-        _of_several(table, channels, y, u, timing.get("time")) if channels.several else _of_one(table, y, u)
+        _of_several(table, channels, y, u, timing.get("time"), option)
+        if channels.several
+        else _of_one(table, y, u, option)
     )
     try:
         log = signals_in(
-            table, [*outputs, *used], dt=rig.dt, may_end_early=used, expected=(horizon + 1, horizon), **timing
+            table, [*outputs, *used], dt=dt, may_end_early=used, expected=(horizon + 1, horizon), **timing
         )
     except InputError as error:
-        hint = " The option for the output's column is --output." if "Choose one" in str(error) else ""
+        hint = f" The option for the output's column is {option}output." if "Choose one" in str(error) else ""
         raise InputError(f"{error}{hint}") from error
     measured = np.column_stack(log.values[: len(outputs)]).reshape(-1, *channels.y_shape)
     steps: bool | int = short and len(measured) <= horizon
@@ -48,30 +71,25 @@ def read_log(
         steps = max(len(measured) - (log.first_time == 0), 1)
     if not steps:
         as_output(measured, horizon, str(path), log.first_time, channels.y_shape)
+    units = units_in(table, log)[: len(outputs)]
     if not used or u == "none":
-        return measured, None, steps
+        return Log(measured, None, steps, units)
     columns = log.values[len(outputs) :]
     applied = np.column_stack([x[: min(map(len, columns))] for x in columns]).reshape(-1, *channels.u_shape)
     applied = (
         applied[:horizon] if steps else as_input(applied, horizon, f"the input in {path}", channels.u_shape)
     )
-    if not any(np.array_equal(trial.y, measured) for trial in rig.trials):  # `tell` names a repeat.
-        compared = max(len(applied) - bool(steps), 1)
-        for logged, asked in zip(
-            *(x[:compared].reshape(compared, -1).T for x in (applied, rig.ask())), strict=True
-        ):
-            _check_applied(path, logged, asked, named=u is not None)
-    return measured, applied, steps
+    return Log(measured, applied, steps, units)
 
 
-def _of_one(table: Table, y: str | None, u: str | None) -> tuple[list[Any], list[str]]:
+def _of_one(table: Table, y: str | None, u: str | None, option: str) -> tuple[list[Any], list[str]]:
     """The keys of the output and of any input."""
 
     def column(key: str | None, role: str) -> int | None:
         found = usual_columns(table, role) if key is None else [table.index(key)]
         if len(found) > 1:
             raise InputError(
-                f"{table.path} has several columns that could be the {role}. Choose one with --{role}."
+                f"{table.path} has several columns that could be the {role}. Choose one with {option}{role}."
             )
         return found[0] if found else None
 
@@ -84,34 +102,22 @@ def _of_one(table: Table, y: str | None, u: str | None) -> tuple[list[Any], list
 
 
 def _of_several(
-    table: Table, channels: Channels, y: str | None, u: str | None, time: Any
+    table: Table, channels: Channels, y: str | None, u: str | None, time: Any, option: str
 ) -> tuple[list[Any], list[str]]:
     if u in (None, "none"):
         inputs = (
             []
             if u and y
-            else by_name(table, channels.inputs, "--input, or ignore them with --input none and --output")
+            else by_name(
+                table,
+                channels.inputs,
+                f"{option}input, or ignore them with {option}input none and {option}output",
+            )
             or []
         )
     else:
-        inputs = chosen(table, channels.inputs, u, "--input")
-    outputs = chosen(table, channels.outputs, y, "--output", time, inputs, strict=True)
+        inputs = chosen(table, channels.inputs, u, f"{option}input")
+    outputs = chosen(table, channels.outputs, y, f"{option}output", time, inputs, strict=True)
     for both in set(inputs) & set(outputs):
         raise InputError(f"{table.path}: {table.names[both]!r} is an input. Give a log of the outputs.")
     return list(map(at, outputs)), [] if u == "none" else list(map(at, inputs))
-
-
-def _check_applied(path: Path, applied: np.ndarray, asked: np.ndarray, named: bool) -> None:
-    """The next input builds on the applied one, so a column in other units would reach the machine."""
-    size, peak = np.abs(asked).max(), np.abs(applied).max()
-    if size and peak > _OTHER_UNITS * size and not named:
-        raise InputError(
-            f"The input in {path} reaches {peak:.3g}, but the one handed out reaches {size:.3g}. If it "
-            "really was applied, in the same units, choose it with --input. To ignore it, pass --input none."
-        )
-    if size and (gap := np.abs(applied - asked).max()) > _NOTABLE * size:
-        warnings.warn(
-            f"The input in {path} differs from the one handed out by up to {gap:.3g}. Learning goes on from "
-            "the logged one. If that is wrong, undo the trial and hand it in with --input none.",
-            stacklevel=2,
-        )

@@ -1,7 +1,10 @@
 """`Rig`: a learner that runs against the outside world."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Sequence
+from types import EllipsisType
 from typing import Any, Self
 
 import jax
@@ -10,22 +13,25 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jilc.atomic import PathLike
-from jilc.checks import count, instance, is_traced
-from jilc.errors import InputError
+from jilc.checks import instance, is_traced
+from jilc.errors import InputError, warn
 from jilc.files.learner_file import completed
 from jilc.learners.alignment import fitted_to
-from jilc.learners.base import Learner
+from jilc.learners.base import UNSOLVED, Learner
+from jilc.learners.forecast import forecast_of
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.channels import Channels, Names
 from jilc.plants.limits import Limits
-from jilc.rigs.guards import GROWTH_LIMIT, RigStopped, as_growth_limit, reason_to_stop, within
+from jilc.rigs.guards import RigStopped, in_step, reason_to_stop, within
+from jilc.rigs.intake import as_trial, refuse_if_suspect, refuse_repeat, with_units
 from jilc.rigs.journal import Journal, Trial
 from jilc.rigs.learning import brings_feedforward, learned, replayed
 from jilc.rigs.moves import as_move, axes_for, moved, opened
+from jilc.rigs.outlook import surprises
 from jilc.rigs.rig_file import Stamp, read_rig, write_rig
-from jilc.signals.lengths import as_columns, as_input, as_output
+from jilc.rigs.safeguards import GROWTH_LIMIT, Safeguards
 
-_SAME_INPUT = 1e-6
+Units = str | Sequence[str] | None
 
 
 class Rig:
@@ -39,10 +45,14 @@ class Rig:
         u0: the first input. Zero by default.
         limits: they hold on every input that the rig hands out.
         growth_limit: the rig stops when a trial's RMS error passes this multiple of the first trial's.
-            None never stops it.
+            It also stops when the error climbs back after learning. None switches both off.
         dt: the sampling time, against which `jilc rig` checks the time columns of logs.
         weights: on the squared errors, as for `Problem`.
         inputs, outputs: on several axes, their names or their number. A tuned learner brings them.
+        max_step: the most by which any sample of the input may change from one trial to the next. A larger
+            step is shortened as a whole. One number, or one for each input.
+        y_min, y_max: the rig stops when the output passes one. One number, or one for each output.
+        units: those of the outputs, such as "m". A log that is declared to be in another is refused.
 
     Examples:
         >>> rig = jilc.Rig(jilc.PILC(kp=0.5), reference=[0.0, 1.0, 1.0])
@@ -63,6 +73,10 @@ class Rig:
         weights: ArrayLike | None = None,
         inputs: Names | None = None,
         outputs: Names | None = None,
+        max_step: ArrayLike | None = None,
+        y_min: ArrayLike | None = None,
+        y_max: ArrayLike | None = None,
+        units: Units = None,
     ) -> None:
         if is_traced(learner, reference, u0, limits, weights):
             raise InputError("A rig needs concrete values. Inside jit or grad, use jilc.simulate.")
@@ -72,9 +86,10 @@ class Rig:
         move = as_move(channels := axes.channels if axes else Channels(), reference, weights, u0)
         if limits is not None:
             limits.check_inputs(channels.u_shape)
-        learner = fitted_to(learner, move.horizon, 0, axes)
-        settings = (limits, as_growth_limit(growth_limit), as_sampling_time(dt))
-        self._open(opened(Journal(learner, (move,), *settings, None)), None)
+        forecast, learner = forecast_of(learner), fitted_to(learner, move.horizon, 0, axes)
+        guards = Safeguards.of(learner._axes.channels, growth_limit, max_step, y_min, y_max, units)
+        journal = Journal(learner, (move,), limits, guards, as_sampling_time(dt), None, forecast=forecast)
+        self._open(opened(journal), None)
 
     def _open(self, journal: Journal, stamp: Stamp | None, leaves: list[Any] | None = None) -> None:
         self._journal, self._stamp, self._stored = journal, stamp, leaves
@@ -142,12 +157,17 @@ class Rig:
         """Why the rig hands out no input, or None while it does."""
         return reason_to_stop(self._journal)
 
+    @property
+    def surprises(self) -> list[str]:
+        """How the last trial and the next input differ from what the tuner predicted. `tell` warns of them."""
+        return surprises(self._journal)
+
     def ask(self) -> np.ndarray:
         """The input u(0..T-1) for the next trial. Asking changes nothing. It may raise `RigStopped`."""
         if self.stopped or self._journal.next_input is None:
             raise RigStopped(
                 f"{self.stopped} The rig has stopped. best_input() is the best input so far; undo() takes "
-                "the trial back, and resume() sets a higher limit.",
+                "the trial back, and resume() goes on.",
                 self.best_input(),
             )
         return self._journal.next_input.copy()
@@ -166,8 +186,13 @@ class Rig:
         repeat: bool | None = None,
         note: str = "",
         short: bool | int = False,
+        accept: bool = False,
+        units: Units = None,
     ) -> None:
         """Hand in a trial, and learn from it. A trial that stops the rig is kept too.
+
+        A suspect log raises `InputError`, and changes nothing: one with a spike, from a sensor that does not
+        respond, out of proportion to the reference, or with an input far from the one asked for.
 
         Args:
             y: the measured output: y(0..T), or y(1..T).
@@ -178,29 +203,41 @@ class Rig:
             short: that the trial was cut short, so that y and u may end early. It teaches the inputs before
                 the cut. With True, y begins as the last whole log did, or else at t = 0. A number says
                 for how many steps the trial ran.
+            accept: take a suspect log all the same.
+            units: those of y, if they are known. They must be the rig's.
         """
-        journal, asked = self._journal, self.ask()
-        instance("note", note, str, "text")
-        shapes, measured = journal.channels, as_columns(y, "y", journal.channels.y_shape)
-        length = self._steps_run(len(measured), short) if short else None
-        as_output(measured, length or journal.horizon, "y", shape=shapes.y_shape)
-        applied = asked if u is None else as_columns(u, "u", shapes.u_shape)
-        if length and length <= len(applied) < journal.horizon:
-            applied = np.concatenate([applied[:length], asked[length:]])
-        applied = as_input(applied, journal.horizon, "u", shapes.u_shape)
-        trial = journal.trial(asked, applied, measured, note, length=length)
+        journal = self._journal
+        trial = as_trial(journal, self.ask(), y, u, note, short)
         if not repeat:
-            self._refuse_repeat(trial, lenient=repeat is None)
-        longer = dataclasses.replace(journal, records=(*journal.records, trial))
-        if journal.is_regular and length:  # From now on the law keeps another state.
-            state = replayed(dataclasses.replace(journal, records=(*journal.records, trial.taken_back())))
+            refuse_repeat(journal, trial, lenient=repeat is None)
+        journal = with_units(journal, units, "log", accept)
+        if journal.is_regular and trial.length:  # From now on the law keeps another state.
+            before = replayed(journal.with_trial(trial.taken_back()))
         else:
-            state = self._state()
-        state, following = learned(longer, state, trial)
-        self._journal, self._learned = dataclasses.replace(longer, next_input=following), (state,)
+            before = self._state()
+
+        @functools.cache
+        def after(trial: Trial) -> tuple[PyTree, np.ndarray | None]:
+            return learned(journal.with_trial(trial), before, trial)
+
+        if not accept:
+            refuse_if_suspect(journal, trial, lambda trial: after(trial)[1])
+        state, following = after(trial)
+        journal = dataclasses.replace(journal.with_trial(trial), next_input=following)
+        # A filter may turn a warning into an error, so the rig changes last.
+        unsolved = (self.learner.unsolved(each) for each in (state, before))
+        for text in [*[UNSOLVED] * bool(next(unsolved) != next(unsolved)), *surprises(journal)]:
+            warn(text)
+        self._journal, self._learned = journal, (state,)
 
     def change_reference(
-        self, reference: ArrayLike, u0: ArrayLike | None = None, *, weights: ArrayLike | None = None
+        self,
+        reference: ArrayLike,
+        u0: ArrayLike | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        units: Units = None,
+        accept: bool = False,
     ) -> None:
         """Go on with another move, of any length. The trials so far stay on file.
 
@@ -211,10 +248,12 @@ class Rig:
             u0: its first input. By default, where the rig left off if it has followed this reference before,
                 and otherwise the rig's first input. A `BasisILC` adds its feedforward to that.
             weights: those of the new reference. The old ones are not kept.
+            units, accept: the reference's units, if they are known; and whether they may differ from the rig's.
         """
         journal, waiting = self._journal, self.ask()
         if is_traced(reference, u0, weights):
             raise InputError("A rig needs concrete values. Inside jit or grad, use jilc.simulate.")
+        journal = with_units(journal, units, "reference", accept)
         self._open(moved(journal, waiting, reference, weights, u0), self._stamp)
 
     def undo(self) -> Trial:
@@ -228,14 +267,38 @@ class Rig:
             )
         records = tuple(r.taken_back() if r is last else r for r in journal.records)
         asked = within(journal.limits, last.asked)
-        self._open(dataclasses.replace(journal, records=records, next_input=asked), self._stamp)
+        # The trial that takes its place has not been approved by any `resume`.
+        resumed = journal.guards.resumed
+        guards = journal.guards._replace(resumed=resumed if resumed < len(self.trials) - 1 else -1)
+        self._open(
+            dataclasses.replace(journal, records=records, next_input=asked, guards=guards), self._stamp
+        )
         return last
 
-    def resume(self, growth_limit: float | None) -> None:
-        """Go on under another growth limit, which the last trial must meet."""
-        journal = dataclasses.replace(self._journal, growth_limit=as_growth_limit(growth_limit))
+    def resume(
+        self,
+        growth_limit: float | EllipsisType | None = ...,
+        *,
+        max_step: ArrayLike | None = None,
+        y_min: ArrayLike | None = None,
+        y_max: ArrayLike | None = None,
+    ) -> None:
+        """Go on after a stop, and change any of these guards. The last trial must meet the growth limit.
+
+        A climb of the error then counts from that trial. An infinite bound removes one.
+        """
+        journal, old = self._journal, self._journal.guards
+        changes = {"max_step": max_step, "y_min": y_min, "y_max": y_max}
+        changes = {name: value for name, value in changes.items() if value is not None}
+        changes |= {} if growth_limit is ... else {"growth_limit": growth_limit}
+        guards = Safeguards.of(journal.channels, **old._asdict() | changes)
+        if reason_to_stop(journal := dataclasses.replace(journal, guards=guards)):
+            journal = dataclasses.replace(journal, guards=guards._replace(resumed=len(self.trials) - 1))
         if reason := reason_to_stop(journal):
             raise InputError(f"{reason} Undo that trial, or give a limit that it meets.")
+        if journal.current and journal.next_input is not None:
+            step = in_step(guards.max_step, self.trials[-1].u, journal.next_input)
+            journal = dataclasses.replace(journal, next_input=within(journal.limits, step))
         self._journal = journal
 
     def save(self, path: PathLike) -> None:
@@ -279,7 +342,10 @@ class Rig:
             "horizon": journal.horizon,
             "delay": journal.learner.delay,
             "dt": journal.dt,
-            "growth_limit": journal.growth_limit,
+            **{name: getattr(journal.guards, name) for name in ("growth_limit", "units")},
+            **{name: _if_set(getattr(journal.guards, name)) for name in ("max_step", "y_min", "y_max")},
+            "next_peak_input": None if self.stopped else self._peaks(self.ask()),
+            "surprises": self.surprises,
             "limits": None if journal.limits is None else dataclasses.asdict(journal.limits),
         }
 
@@ -310,26 +376,10 @@ class Rig:
         best = min(current, key=lambda trial: (-(trial.length or math.inf), trial.rms_error), default=None)
         return None if best is None else self.trials.index(best)
 
-    def _steps_run(self, samples: int, short: bool | int) -> int | None:
-        """Of a log with so many samples. None is the whole trial."""
-        horizon = self._journal.horizon
-        if isinstance(short, bool | np.bool_):
-            whole = [trial for trial in self.trials if trial.length is None]
-            short = samples - (len(whole[-1].y) - len(whole[-1].u) if whole else 1)
-        elif samples - count("short", short, 1, horizon) not in (0, 1):
-            raise InputError(
-                f"A trial that ran for {short} steps has {short + 1} samples or {short}, but y has {samples}."
-            )
-        if short < 1:
-            raise InputError("The trial ends before any output was measured. Run it again.")
-        return int(short) if short < horizon else None
+    def _peaks(self, u: np.ndarray) -> Any:
+        """A number or, on several axes, one for each input."""
+        return np.abs(u).max(axis=0).tolist()
 
-    def _refuse_repeat(self, new: Trial, lenient: bool) -> None:
-        twins = {k: old for k, old in enumerate(self.trials) if old.output_digest == new.output_digest}
-        slack = _SAME_INPUT * np.abs(new.asked).max(axis=0, keepdims=True)
-        alike = (old.asked for old in reversed(twins.values()) if old.asked.shape == new.asked.shape)
-        if twins and not (lenient and any(np.all(np.abs(asked - new.asked) <= slack) for asked in alike)):
-            raise InputError(
-                f"This log was already handed in, as trial {max(twins)}, so nothing has changed. Hand in the "
-                "new log. If the machine really gave the same samples again, pass repeat=True (--repeat)."
-            )
+
+def _if_set(bound: np.ndarray) -> list[float] | None:
+    return bound.tolist() if np.isfinite(bound).any() else None

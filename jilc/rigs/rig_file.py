@@ -15,20 +15,22 @@ from jilc.atomic import PathLike
 from jilc.errors import InputError
 from jilc.files.documents import read_document, write_document
 from jilc.files.entries import array_of, entry_of
+from jilc.files.forecast_entry import forecast_in, forecast_to_dict
 from jilc.files.learner_file import learner_from_dict, learner_to_dict, limits_in, version_for
 from jilc.files.locking import locked
 from jilc.learners.alignment import fitted_to
 from jilc.plants.base import as_sampling_time
 from jilc.plants.channels import Channels
 from jilc.rigs.archive import Archive
-from jilc.rigs.guards import as_growth_limit, within
+from jilc.rigs.guards import within
 from jilc.rigs.journal import Journal, Move, Trial
 from jilc.rigs.learning import first_input_of
+from jilc.rigs.safeguards import Safeguards
 from jilc.simulation.problem import first_input
 
-FORMAT, VERSION = "jilc.rig", 4
+FORMAT, VERSION = "jilc.rig", 5
 NAME = "rig.json"
-_ARCHIVED, _MOVES = 3, 4
+_ARCHIVED, _MOVES, _GUARDED = 3, 4, 5
 _MOST_TRIALS, _MOST_SAMPLES = 64, 20_000
 _STATE_LAYOUT = 1
 """Raise it when the state of a built-in law changes its meaning but not its shapes."""
@@ -45,17 +47,22 @@ def write_rig(path: PathLike, journal: Journal, last: Stamp | None, state: list[
     """`state` holds the leaves of the learner's state after the last trial, if that is at hand."""
     records, own = journal.records, version_for(journal.learner)
     version = own if journal.is_regular and journal.moves[0].weights is None else _MOVES
+    version = version if journal.guards.are_plain(journal.channels) and not journal.forecast else _GUARDED
     task: dict[str, Any] = {"reference": journal.reference}
     if version >= _MOVES:
         moves = [
             vars(move) | {"u0": first_input_of(journal, index)} for index, move in enumerate(journal.moves)
         ]
         task = {"learner_version": own, "moves": moves}
+    if version >= _GUARDED:
+        task |= journal.guards._asdict() | {
+            "forecast": journal.forecast and forecast_to_dict(journal.forecast)
+        }
     body: dict[str, Any] = {
         "learner": learner_to_dict(journal.learner),
         **task,
         "limits": None if journal.limits is None else dataclasses.asdict(journal.limits),
-        "growth_limit": journal.growth_limit,
+        "growth_limit": journal.guards.growth_limit,
         "dt": journal.dt,
         "next_input": journal.next_input,
         "count": len(records),
@@ -134,9 +141,15 @@ def _journal(document: dict[str, Any], archive: Archive) -> Journal:
         limits.check_inputs(channels.u_shape)
     if following is not None:
         following = within(limits, array_of(document, "next_input", (moves[-1].horizon, *channels.u_shape)))
-    growth_limit = as_growth_limit(float(array_of(document, "growth_limit", infinite=True)))
+    guarded = document["version"] >= _GUARDED
+    bounds = [
+        array_of(document, name, (-1,), infinite=True) for name in ("max_step", "y_min", "y_max") * guarded
+    ]
+    rest = [entry_of(document, "units", list), entry_of(document, "resumed", int)] if guarded else []
+    guards = Safeguards.of(channels, array_of(document, "growth_limit", infinite=True), *bounds, *rest)
+    forecast = forecast_in(document["forecast"]) if guarded and entry_of(document, "forecast") else None
     dt, count = as_sampling_time(entry_of(document, "dt")), entry_of(document, "count", int)
-    journal = Journal(learner, moves, limits, growth_limit, dt, following)
+    journal = Journal(learner, moves, limits, guards, dt, following, forecast=forecast)
     if archived:
         records = archive.trials(document["index"], count, document["version"])
         for trial in records:

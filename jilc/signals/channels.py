@@ -9,9 +9,9 @@ import numpy as np
 from jilc.atomic import PathLike
 from jilc.errors import InputError, warn
 from jilc.signals.columns import Column
-from jilc.signals.names import fold, split_unit
+from jilc.signals.names import fold, same_unit, split_unit
 from jilc.signals.picking import Key, time_columns
-from jilc.signals.reading import read_table, signals_in, table_options
+from jilc.signals.reading import Signals, read_table, signals_in, table_options
 from jilc.signals.table import Table, at
 from jilc.signals.timing import stated_period
 
@@ -53,7 +53,7 @@ def by_name(table: Table, names: Sequence[str], option: str) -> list[int] | None
             )
         column, wanted = table.columns[places[0]], name.partition("[")[2].rstrip("]").strip()
         whole = _key(column.name) == _key(identifier(name)) and split_unit(column.name)[1]
-        if wanted and column.unit and not whole and not _same_unit(column, wanted):
+        if wanted and column.unit and not whole and not same_unit(unit_of(column), wanted):
             raise InputError(
                 f"{table.path}: {column.name!r} is in {column.unit}, but the channel is {name!r}. "
                 f"Convert it or, if the units are the same, choose the columns with {option}."
@@ -110,6 +110,18 @@ def read_channels(
 
     With no `names`, it reads the chosen columns, or else all. The columns `beside` hold something else.
     """
+    return channels_with_units(path, names, columns, option, beside, **reading)[:2]
+
+
+def channels_with_units(
+    path: PathLike,
+    names: Sequence[str] | None,
+    columns: Columns,
+    option: str,
+    beside: Columns,
+    **reading: Any,
+) -> tuple[np.ndarray, float | None, tuple[str, ...]]:
+    """`read_channels`, and the unit that the file gives for each channel."""
     opening, timing = table_options(reading)
     table = read_table(path, **opening)
     taken, time = listed(beside, table) or [], timing.get("time")
@@ -120,7 +132,12 @@ def read_channels(
     else:
         keys = list(map(at, listed(columns, table) or ())) if isinstance(columns, list) else [columns]
     read = signals_in(table, [*keys, *map(at, taken)], **timing)
-    return np.column_stack(read.values[: len(keys)]) if len(keys) > 1 else read.values[0], read.dt
+    values = np.column_stack(read.values[: len(keys)]) if len(keys) > 1 else read.values[0]
+    return values, read.dt, units_in(table, read)[: len(keys)]
+
+
+def units_in(table: Table, read: Signals) -> tuple[str, ...]:
+    return tuple(unit_of(table.columns[table.names.index(name)]) for name in read.names)
 
 
 def read_weights(
@@ -142,11 +159,10 @@ def read_weights(
     return found
 
 
-def _same_unit(column: Column, wanted: str) -> bool:
-    """Case tells milli from mega, unless the logger writes everything in capitals."""
-    unit = column.unit.strip("[]()")
-    prefixed = len(unit) > 1 and unit[0] in "mM" and not column.name.isupper()
-    return unit.casefold() == wanted.casefold() and (unit[0] == wanted[0] or not prefixed)
+def unit_of(column: Column) -> str:
+    """A logger that writes everything in capitals means milli by M, not mega."""
+    unit = column.unit.strip("[]() ")
+    return unit.lower() if column.name.isupper() and unit.isupper() and len(unit) > 1 else unit
 
 
 def _key(name: str) -> str:

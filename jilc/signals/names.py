@@ -16,6 +16,23 @@ _SECONDS = {
     }.items()
     for word in words.split()
 }
+_SPELLINGS = {
+    word: unit
+    for unit, words in {
+        "m": "meter metre",
+        "mm": "millimeter millimetre",
+        "um": "micron micrometer micrometre",
+        "deg": "° degree grad",
+        "rad": "radian",
+        "°c": "c degc celsius",
+        "k": "kelvin",
+        "v": "volt",
+        "a": "amp amps ampere",
+        "n": "newton",
+        "%": "percent pct",
+    }.items()
+    for word in words.split()
+}
 _TIME = re.compile(
     r"t|tout|x axis|x value|(?:(?:elapsed|rel|relative|abs|absolute|sim|log|run|date|unix) ?)?"
     r"time(?: ?stamp)?"
@@ -44,6 +61,17 @@ def seconds_per(unit: str) -> float | None:
 
 def is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(cell)) or seconds_per(cell) is not None
+
+
+def same_unit(one: str, other: str) -> bool:
+    """Whether two spellings name one unit. Only as a prefix does the case matter, in milli and mega."""
+
+    def spelled(unit: str) -> str:
+        unit = re.sub(r"[\s·*^.]", "", fold(unit)).replace("μ", "u")
+        return _SPELLINGS.get(unit.removesuffix("s") if len(unit) > 4 else unit, unit)
+
+    prefixed = len(one) > 1 and len(spelled(one)) == len(one) and one[0] in "mM" and other[:1] in ("m", "M")
+    return spelled(one) == spelled(other) and not (prefixed and one[0] != other[0] and one[1:] != "m")
 
 
 def split_unit(name: str) -> tuple[str, str]:

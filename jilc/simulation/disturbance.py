@@ -229,9 +229,14 @@ def check_uncertainty(disturbance: Any) -> None:
     instance("disturbance", disturbance, get_args(Uncertainty), "a jilc.Disturbance or Realization")
 
 
-def with_alternatives(disturbance: Uncertainty, problem: Problem) -> Uncertainty:
-    """`disturbance`, with the `alternatives` of a measured plant as its models unless it has its own."""
-    models = problem.plant.alternatives
+def with_alternatives(disturbance: Uncertainty, problem: Problem, plausible: bool = False) -> Uncertainty:
+    """`disturbance`, with the `alternatives` of a measured plant as its models unless it has its own.
+
+    With `plausible`, a fit of logs brings its models likewise.
+    """
+    models, origin = problem.plant.alternatives, problem.plant.origin
+    if models is None and plausible and origin is not None and origin.plausible is not None:
+        models = origin.plausible.around(problem.plant.params)
     if models is None or isinstance(disturbance, Realization):
         return disturbance
     disturbance = disturbance or Disturbance()
@@ -240,6 +245,12 @@ def with_alternatives(disturbance: Uncertainty, problem: Problem) -> Uncertainty
 
 def is_random(disturbance: Uncertainty) -> bool:
     return isinstance(disturbance, Disturbance) and disturbance.is_random
+
+
+def changes_by_trial(disturbance: Uncertainty) -> bool:
+    """Whether any signal differs from trial to trial."""
+    signals = [x for name in ("noise", "w", "delta") if (x := getattr(disturbance, name, None)) is not None]
+    return getattr(disturbance, "sampler", None) is not None or any(np.any(signal) for signal in signals)
 
 
 def realize(disturbance: Uncertainty, problem: Problem, trials: int, key: PRNGKeyArray) -> Realization:

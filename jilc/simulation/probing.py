@@ -1,18 +1,19 @@
 """Run the plant along given inputs, and measure it at every step: its slopes, and its integration."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jilc.checks import Value, in_working_precision
 from jilc.learners.axes import ONE
 from jilc.plants.base import Plant, errors_of_the_plant
 from jilc.plants.narx import NARX
-from jilc.simulation.disturbance import Disturbance, Realization, Uncertainty
+from jilc.simulation.disturbance import Disturbance, Realization, Uncertainty, levels_for
 from jilc.simulation.problem import Problem
 from jilc.simulation.rollout import Trial, Upsets, roll_out
 
@@ -59,19 +60,44 @@ def probe(problem: Problem, disturbance: Uncertainty, inputs: np.ndarray) -> Pro
 
 
 def drawn(problem: Problem, disturbance: Uncertainty, index: Value) -> tuple[Plant, Upsets]:
-    """A plant, and the upsets of one trial. Successive indices go through every one of the `models`."""
-    if isinstance(disturbance, Disturbance):
-        if count := model_count(disturbance):
-            one = jax.tree.map(lambda x: jnp.take(x, index % count, axis=0)[None], disturbance.models)
-            disturbance = disturbance.replace(models=one)
-        disturbance = disturbance.sample(problem, 0, jax.random.fold_in(jax.random.key(0), index))
-    given = disturbance or Realization()
-    w, delta = (
-        jnp.zeros(shape) if rows is None else jnp.take(rows, index % len(rows), axis=0)
-        for rows, shape in ((given.w, problem.reference[1:].shape), (given.delta, problem.channels.y_shape))
-    )
+    """A plant, and the upsets of one trial."""
+    given = nth_realization(problem, disturbance, index, 0, jax.random.fold_in(jax.random.key(0), index))
     plant = problem.plant if given.params is None else problem.plant.with_params(given.params)
-    return plant, Upsets(w, delta)
+    return plant, Upsets(given.w[0], given.delta[0])
+
+
+def nth_realization(
+    problem: Problem, disturbance: Uncertainty, index: Value, trials: int, key: PRNGKeyArray
+) -> Realization:
+    """One of a series that covers the uncertainty sooner than chance would.
+
+    Successive indices go through every one of the `models`, and every other one has its bounded parameters
+    at a corner of their ranges. A given realization is repeated, from its trial `index` on.
+    """
+    if not isinstance(disturbance, Disturbance):
+        given, rows = disturbance or Realization(), index + jnp.arange(trials + 1)
+        signals = {name: x for name, x in vars(given).items() if name != "params" and x is not None}
+        signals = {name: jnp.take(x, rows % len(x), axis=0) for name, x in signals.items()}
+        return Realization(params=given.params, **signals).completed(problem, trials)
+    if count := model_count(disturbance):
+        one = jax.tree.map(lambda x: jnp.take(x, index % count, axis=0)[None], disturbance.models)
+        disturbance = disturbance.replace(models=one)
+    found = disturbance.sample(problem, trials, key)
+    if disturbance.params is None or disturbance.kind != "uniform":
+        return found
+    centre = disturbance.replace(params=None).sample(problem, trials, key).params
+    centre = problem.plant.params if centre is None else centre
+
+    def cornered(middle: Array, level: Value, value: Array) -> Array:
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            return value
+        return jnp.where((index // max(count, 1)) % 2, middle + level * jnp.sign(value - middle), value)
+
+    leaves = (
+        jax.tree.leaves(each) for each in (centre, levels_for(disturbance.params, centre), found.params)
+    )
+    params = jax.tree.unflatten(jax.tree.structure(found.params), list(map(cornered, *leaves)))
+    return dataclasses.replace(found, params=params)
 
 
 def model_count(disturbance: Uncertainty) -> int:

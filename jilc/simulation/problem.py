@@ -1,5 +1,6 @@
 """A task: a plant, the output that it should follow, and what surrounds it."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -16,12 +17,13 @@ from jilc.learners.base import Learner
 from jilc.plants.base import Plant
 from jilc.plants.channels import Channels
 from jilc.plants.limits import Limits
+from jilc.simulation.anchoring import Anchored, as_modelled
 from jilc.simulation.delay import detect_timing
 from jilc.simulation.feedback import Feedback
 from jilc.simulation.operating_point import warn_of_a_jump
 from jilc.simulation.pairing import Timing
 from jilc.simulation.rollout import Surroundings
-from jilc.simulation.scoring import Scoring, output_scales, reference_and_weights, require_a_sample
+from jilc.simulation.scoring import Scoring, gaps_in, output_scales, reference_and_weights, require_a_sample
 
 
 class Bounds(eqx.Module):
@@ -92,6 +94,7 @@ class Problem(eqx.Module):
     scales: Value
     _lags: Lags | None = eqx.field(static=True, repr=False)
     _scales_given: bool = eqx.field(static=True, repr=False)
+    _has_waypoints: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -123,9 +126,15 @@ class Problem(eqx.Module):
         self.plant, self.bounds, self.limits = plant, bounds, limits
         self.feedback = feedback and feedback.on(channels)
         self.reference, self.weights = reference_and_weights(reference, weights, channels.y_shape)
+        self._has_waypoints = gaps_in(reference) is not None
         self.u0 = first_input(u0, len(self.reference) - 1, channels.u_shape)
+        if isinstance(plant, Anchored) and len(plant.u) != len(self.u0):
+            raise InputError(
+                f"The model is anchored to a trial of {len(plant.u)} steps, but the reference has "
+                f"{len(self.u0)}. Change the reference first, and anchor it to a trial of that."
+            )
         self.delay, self._lags = (
-            detect_timing(plant, self.u0) if delay is None else as_timing(delay, channels)
+            detect_timing(as_modelled(plant), self.u0) if delay is None else as_timing(delay, channels)
         )
         if self.feedback is not None:
             self.plant = plant.beside(self.feedback.matrices)
@@ -137,7 +146,11 @@ class Problem(eqx.Module):
         require_a_sample(self.scoring)
         if scales is None and len(channels.outputs) > 1:
             self.scales = output_scales(self.plant, self.surroundings(), self.u0, self.weights)
-        if not is_traced(plant, self.reference, self.u0) and plant.origin is None:
+        if (
+            not is_traced(plant, self.reference, self.u0)
+            and plant.origin is None
+            and plant is as_modelled(plant)
+        ):
             warn_of_a_jump(plant, self.reference, self.u0, self.delay)
 
     @property
@@ -172,17 +185,49 @@ class Problem(eqx.Module):
         return Scoring(self.horizon, self.delay, self._lags, self.weights, self.scales)
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some fields changed. A new plant has its delay detected again."""
+        """A checked copy with some fields changed. A new plant has its delay detected again.
+
+        The weights of waypoints go with their reference: a new one brings its own, or has none.
+        """
         names = [field.name for field in dataclasses.fields(self) if not field.name.startswith("_")]
         for name in changes.keys() - set(names):
             raise unknown("field of Problem", name, names)
         arguments = {name: getattr(self, name) for name in names}
         arguments["delay"] = None if "plant" in changes else self.timing if self._lags else self.delay
+        same = "reference" not in changes or changes["reference"] is self.reference
+        weighted = self.weights is not None and (same or not self._has_waypoints)
         # The constructor of a user's subclass may be older than these two.
-        for name, used in (("weights", self.weights is not None), ("scales", self._scales_given)):
+        for name, used in (("weights", weighted), ("scales", self._scales_given)):
             if not used:
                 del arguments[name]
-        return type(self)(**arguments | changes)
+        changed = type(self)(**arguments | changes)
+        return changed._with_waypoints() if same and self._has_waypoints else changed
+
+    def _with_waypoints(self) -> Self:
+        """Marked so, since the gaps in its reference have been bridged, and no longer show."""
+        marked = copy.copy(self)
+        object.__setattr__(marked, "_has_waypoints", True)
+        return marked
+
+    def anchored(self, u: Value | None, y: Value) -> Self:
+        """The same task, with the model corrected so that it gives the measured `y` under the input `u`.
+
+        A model misses friction, offsets and whatever else repeats. Tuning on the corrected one starts from
+        the error that the machine really makes. Every plant that is drawn from it is corrected likewise.
+
+        Args:
+            u: the learned input of a trial on this reference, without what any feedback added. None is `u0`.
+            y: its measured output, y(0..T) or y(1..T).
+
+        Examples:
+            >>> problem = jilc.examples.smooth()
+            >>> y = jilc.respond(problem) + 0.3
+            >>> bool(np.allclose(jilc.respond(problem.anchored(None, y)), y))
+            True
+        """
+        u = self.u0 if u is None else _measured("u", u, self.u0.shape)[: self.horizon]
+        y = _measured("y", y, self.reference[1:].shape)
+        return self.with_plant(Anchored(as_modelled(self.plant), u, y, self.surroundings()))
 
     def with_plant(self, plant: Plant) -> Self:
         """The same task, with the same delays and scales, for a variant of this plant."""
@@ -201,6 +246,17 @@ class Problem(eqx.Module):
     def told(self, learner: Learner) -> Learner:
         """A `fitted` learner as it runs on this problem."""
         return told(learner, *self.surroundings(), self.weights)
+
+
+def _measured(name: str, signal: Value, shape: tuple[int, ...]) -> Value:
+    """Of a whole trial, with or without a row for t = 0 or t = T."""
+    signal = real(name, signal, (1, 2))
+    if len(signal) - shape[0] not in (0, 1) or signal[0].size != math.prod(shape[1:]):
+        raise InputError(
+            f"{name} has shape {signal.shape}, but a trial of this problem has {shape}, or one row more. "
+            "Give a whole trial on this reference."
+        )
+    return signal.reshape(-1, *shape[1:])
 
 
 def first_input(u0: Value | None, horizon: int, shape: tuple[int, ...] = ()) -> Value:

@@ -12,9 +12,11 @@ class Status(eqx.Module):
 
     Attributes:
         diverged_at: the first trial whose error was not finite or passed the limit; -1 if none did.
+        unsolved: for a law that iterates in each update, how many updates stopped short of their solution.
     """
 
     diverged_at: Int[Array, ""]
+    unsolved: Int[Array, ""] | None = None
 
     @property
     def diverged(self) -> Bool[Array, ""]:
@@ -29,7 +31,9 @@ class Status(eqx.Module):
             return repr(self)
         if np.ndim(self.diverged_at):
             return f"{np.sum(self.diverged)} of {np.size(self.diverged_at)} diverged"
-        return f"diverged at trial {self.diverged_at}" if self.diverged else "ok"
+        if self.diverged:
+            return f"diverged at trial {self.diverged_at}"
+        return f"{self.unsolved} update(s) not solved" if self.unsolved else "ok"
 
 
 class History(eqx.Module):

@@ -62,7 +62,7 @@ def reference_and_weights(reference: Any, weights: Any, shape: tuple[int, ...]) 
 
     The gaps in a reference get no weight, and straight lines across them.
     """
-    gaps = _gaps(reference)
+    gaps = gaps_in(reference)
     reference = real("reference", reference if gaps is None else _bridged(reference, gaps), (1, 2))
     if reference.shape[1:] != shape and (reference.shape[1:] or (1,)) != (shape or (1,)):
         wanted = (
@@ -166,7 +166,7 @@ def _is_mask(weights: Any) -> bool:
         return False
 
 
-def _gaps(reference: Any) -> np.ndarray | None:
+def gaps_in(reference: Any) -> np.ndarray | None:
     try:
         gaps = None if is_traced(reference) else np.isnan(np.asarray(reference))
     except (TypeError, ValueError):

@@ -1,6 +1,6 @@
 """Measure the sizes of a problem, so that nothing in jilc depends on its units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from jilc.learners.tunable import PlantFacts
 from jilc.plants.closed_loop import as_matrices, closed
 from jilc.plants.linear_systems import Matrices
 from jilc.plants.stepwise import linear_system, state_count
+from jilc.simulation.anchoring import as_modelled
 from jilc.simulation.jacobians import Jacobian, OnDemand, Sampled, jacobian_along
 from jilc.simulation.lifted import respond
 from jilc.simulation.probing import probe, substeps_needed, unstable_integration
@@ -18,6 +19,7 @@ from jilc.simulation.problem import Problem
 
 _MOST_STATES = 32
 _IDLE, _SINGULAR = 0.01, 1e-9
+_ENOUGH, _STALLED = 0.01, 0.2
 
 
 class Survey(NamedTuple):
@@ -39,7 +41,8 @@ def survey(problem: Problem) -> Survey:
     trials = _towards_tracking(problem, first.scaled_by(axes))
     last = jacobian_along(problem, u := trials[-1]).scaled_by(axes)
     both = (first, last) if last.usable and last.differs_from(first) else (first,)
-    gains = np.concatenate([each.gains for each in both])
+    # The first input may lie in a dead band, so the gain is that along the task, if there is any.
+    gains = both[-1].gains if both[-1].gains.any() else first.gains
     peak, (inputs, outputs) = max(each.peak for each in both), (x.reshape(1, -1) for x in first.axes.scales)
     u, u0, reference = (
         x.reshape(len(x), -1) / size for x, size in ((u, inputs), (u0, inputs), (problem.reference, outputs))
@@ -58,7 +61,9 @@ def survey(problem: Problem) -> Survey:
     else:
         gain, more["axes"], more["gains"] = _mixed(axes, np.mean(gains, axis=0))
         more["input_scales"] = np.array([max(rms(column), _IDLE * scale) for column in (u - u0).T])
-    facts = PlantFacts(gain, peak, scale, models, delay, both[-1].response, system, problem.plant, **more)
+    facts = PlantFacts(
+        gain, peak, scale, models, delay, both[-1].response, system, as_modelled(problem.plant), **more
+    )
     return Survey(facts, np.stack([problem.u0, *trials]))
 
 
@@ -83,7 +88,7 @@ def _mixed(axes: Axes, gains: np.ndarray) -> tuple[float, Axes, np.ndarray]:
 
 
 def _small_system(problem: Problem) -> Matrices | None:
-    loop = closed(problem.plant, problem.surroundings().controller, problem.reference)
+    loop = closed(as_modelled(problem.plant), problem.surroundings().controller, problem.reference)
     if state_count(loop) > _MOST_STATES:
         return None
     system, linear = linear_system(loop)
@@ -117,25 +122,44 @@ def _unstable_integration(problem: Problem) -> str | None:
 
 
 def _towards_tracking(problem: Problem, jacobian: Jacobian) -> list[np.ndarray]:
+    """Descend from the first input or, if that stalls far from tracking, from across whatever held it up."""
+
+    def error(u: np.ndarray) -> float:
+        return float(np.nan_to_num(rms(scored_error(problem, u)), nan=np.inf))
+
+    first = error(jacobian.u)
+    trials = _descent(problem, jacobian, _ENOUGH * first)
+    if error(trials[-1]) <= _STALLED * first:
+        return trials
+    # In a dead band the slope may have any size and either sign. Its direction still says where to look.
+    step = jacobian.step(scored_error(problem, jacobian.u), 1.0)
+    leaps = (jacobian.u + sign * 10.0 ** (power / 2) * step for power in range(-6, 9) for sign in (1, -1))
+    leap = jacobian_along(problem, min(map(_within_limits(problem), leaps), key=error)).scaled_by(
+        jacobian.axes
+    )
+    if not (leap.usable and error(leap.u) < error(trials[-1])):
+        return trials
+    return _descent(problem, leap, _ENOUGH * first)
+
+
+def _within_limits(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
+    limits = None if problem.feedback else problem.limits
+    return lambda u: u if limits is None else np.asarray(limits.apply(u))
+
+
+def _descent(problem: Problem, jacobian: Jacobian, enough: float) -> list[np.ndarray]:
     """Levenberg-Marquardt on the undisturbed plant. It stops early: only the sizes matter."""
-
-    def error(u: np.ndarray) -> np.ndarray:
-        return scored_error(problem, u)
-
     u = jacobian.u
-    e, damping, trials = error(u), 1e-2, [u]
-    enough = 0.01 * rms(e)
+    e, damping, trials = scored_error(problem, u), 1e-2, [u]
     for _ in range(int(np.clip(1e10 / u.size**3, 6, 30))):
         while damping < 1e4:
-            tried = u + jacobian.step(e, damping)
-            if problem.limits is not None and not problem.feedback:
-                tried = np.asarray(problem.limits.apply(tried))
-            if rms(error(tried)) < rms(e):
+            tried = _within_limits(problem)(u + jacobian.step(e, damping))
+            if rms(left := scored_error(problem, tried)) < rms(e):
                 break
             damping *= 10
         else:
             break
-        u, e, damping = tried, error(tried), max(damping / 10, 1e-8)
+        u, e, damping = tried, left, max(damping / 10, 1e-8)
         trials.append(u)
         if rms(e) <= enough or not (jacobian := jacobian_along(problem, u).scaled_by(jacobian.axes)).usable:
             break

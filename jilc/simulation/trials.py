@@ -47,12 +47,14 @@ def run_trials(
     history: bool | str = False,
     good_trials: Array | None = None,
     last_trial: Array | None = None,
+    sensed: Callable[[Array], Array] | None = None,
 ) -> Run:
     """Run one realization, or a block of them on a last axis. Every argument is already checked.
 
     `good_trials` is how many trials come before the run diverges, if that is known. No derivative then
     passes through the later ones. With `last_trial`, which may be traced, the run stops there: its curves
-    mean nothing beyond that, and it has no reverse mode.
+    mean nothing beyond that, and it has no reverse mode. `sensed` turns the measured error into the one
+    that the learner gets.
     """
     batch, plant_varies = (
         realization.delta.shape[1 + problem.channels.several :],
@@ -86,6 +88,7 @@ def run_trials(
         )
 
         measured = error if upsets.noise is None else error - upsets.noise
+        measured = measured if sensed is None else sensed(measured)
         # A linear law has finite slopes, and without a gate a mapped batch shares its matrices.
         inputs = (learner, carry.state, u, measured)
         law, state, applied_u, measured = inputs if learner.law.linear else until_divergence(k + 1, *inputs)
@@ -115,7 +118,7 @@ def run_trials(
     rows = (jnp.arange(len(realization.delta)), upsets, realization.lengths)
     scan = _checkpointed_scan if last_trial is None else functools.partial(_partial_scan, last_trial + 1)
     last, (curves, alive, kept) = scan(trial, first, rows)
-    status = Status(jnp.where(last.alive, -1, jnp.sum(alive, axis=0)))
+    status = Status(jnp.where(last.alive, -1, jnp.sum(alive, axis=0)), learner.unsolved(last.state))
     rms, size, peak, by_output, by_input = curves
     coefficients = learner.learned_coefficients(last.state)
     return Run(

@@ -78,6 +78,18 @@ class ReferenceTable(SignalTable):
     scales: Vector | None = None
 
 
+class TrialTable(_Table):
+    file: str
+    output: str | None = None
+    input: str | None = None
+    time: str | int | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    data_line: int | None = None
+    sheet: str | int | None = None
+    resample: bool = False
+
+
 class BoundsTable(_Table):
     gain_min: float
     gain_max: float
@@ -126,6 +138,7 @@ class Document(_Table):
     bounds: BoundsTable | None = None
     limits: LimitsTable | None = None
     feedback: FeedbackTable | None = None
+    trial: TrialTable | None = None
     disturbance: DisturbanceTable | None = None
     learner: dict[str, Any] | None = None
     tuning: TuningTable | None = None  # type: ignore[valid-type]

@@ -14,6 +14,7 @@ from jilc.errors import InputError
 from jilc.files.python_object import load_object
 from jilc.learners.base import Learner
 from jilc.plants.limits import Limits
+from jilc.rigs.log_file import anchored_to_log
 from jilc.signals import as_input
 from jilc.simulation.disturbance import Disturbance
 from jilc.simulation.problem import Bounds, Problem
@@ -49,6 +50,11 @@ def load_spec(path: PathLike) -> Spec:
     with _within(path, "plant"):
         source = sections.plant_from(tables.plant, folder)
     problem, disturbance, learner = _problem(path, tables, source), source.disturbance, None
+    if tables.trial is not None:
+        with _within(path, "trial"):
+            columns = (tables.trial.output, tables.trial.input)
+            reading = tables.trial.given("file", "output", "input")
+            problem = anchored_to_log(problem, folder / tables.trial.file, *columns, **reading)
     if tables.disturbance is not None:
         with _within(path, "disturbance"):
             levels = tables.disturbance.given()
@@ -112,4 +118,7 @@ def _problem(path: PathLike, tables: Document, source: sections.Source) -> Probl
     if base is not None and base.plant is source.plant:
         parts["delay"] = base.timing
     with _within(path, "plant"):
-        return Problem(source.plant, **parts) if source.fit is None else source.fit.problem(**parts)
+        problem = Problem(source.plant, **parts) if source.fit is None else source.fit.problem(**parts)
+    inherited = base is not None and base._has_waypoints and tables.reference is None
+    at_points = inherited or (tables.weights is not None and tables.weights.between == "free")
+    return problem._with_waypoints() if at_points else problem

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from jilc.certificate.convergence import condition_of
+from jilc.certificate.rehearsal import NEAR_THE_FLOOR
 from jilc.errors import InputError, warn
 from jilc.learners.registry import name_of
 from jilc.simulation.batch import Progress
 from jilc.simulation.trials import LEARNED
 from jilc.tuner.diagnosis import causes, saturates
-from jilc.tuner.floor import NEAR_THE_FLOOR, began_at_the_floor, has_learned, noise_floor, round_off
+from jilc.tuner.floor import began_at_the_floor, has_learned, round_off
 from jilc.tuner.outcome import Outcome
-from jilc.tuner.procedure import optimise
+from jilc.tuner.procedure import tune_law
 from jilc.tuner.result import Advice, Tuning
 from jilc.tuner.search import HOPELESS
 from jilc.tuner.starts import Starts, given_starts
@@ -32,30 +33,34 @@ def explained(tuning: Tuning, task: Task, learner: Starts, progress: Progress | 
     """`tuning` with its `causes` and `advice`. `learner` is what the user asked to tune."""
     tuned = tuning.validation.tuned
     uses_19 = condition_of(tuning.learner) is not None and task.options.constraint != "none"
+    if (origin := task.problem.plant.origin) is not None and origin.poor:  # No law can mend that.
+        return tuning
     left = _left_behind(task, tuned) if tuning.feasible else []
     if tuning.feasible:
         if not has_learned(task, tuned):
             return dataclasses.replace(tuning, causes=(_NOTHING_TO_LEARN,))
         weak = tuned.final_rms > _WEAK * tuned.first_rms or bool(left)
-        if not (uses_19 or weak) or _at_the_floor(task, tuned):
+        if not (uses_19 or weak) or _at_the_floor(task, tuning):
             return tuning
 
     def attempt(changes: dict[str, Any]) -> Advice | None:
         if progress is not None:
             progress(0.97, f"trying {Advice.words(changes)}")
         outcome = _short_run(task, **{"learner": learner} | changes)
-        if outcome is None or outcome.faults:
+        if outcome is None:
             return None
         gain = _error(task, tuned) / _error(task, outcome)
         return Advice(changes, outcome.final_rms) if gain > _WORTHWHILE or not tuning.feasible else None
 
-    if task.goal.growth_limit < tuned.growth < np.inf and began_at_the_floor(task, tuned):
+    if task.goal.growth_limit < tuned.growth < np.inf and began_at_the_floor(task, tuning.learner, tuned):
         wider = attempt({"growth_limit": int(np.ceil(2 * tuned.growth))})
         by_chance = f"{_NOTHING_TO_LEARN} Chance alone can then take a trial past the limit on growth."
-        return dataclasses.replace(tuning, causes=(by_chance,), advice=(wider,) if wider else ())
+        return dataclasses.replace(
+            tuning, causes=(by_chance,), advice=(wider,) if wider else (), advised=True
+        )
     # Dropping (19) allows bolder steps, which cannot help where the cautious ones blow up.
     hopeless = task.surveyed.facts.is_long and tuned.growth > HOPELESS
-    relaxed = attempt(_WITHOUT_19) if uses_19 and not hopeless else None
+    relaxed = attempt(_WITHOUT_19) if uses_19 and not (hopeless or tuning.causes) else None
     if tuning.feasible and not (relaxed or weak):
         return tuning
     laws, last_resorts = _alternatives(tuning, task, learner)
@@ -66,15 +71,21 @@ def explained(tuning: Tuning, task: Task, learner: Starts, progress: Progress | 
         return tuning
     for text in left:
         warn(text)
-    reasons = left + causes(task, uses_19)
+    reasons = [*tuning.causes, *left, *causes(task, uses_19)]
     if relaxed:
         factor = tuned.final_rms / max(relaxed.final_rms, round_off(task, tuned.first_rms))
         cost = f"costs a factor of {factor:.3g}" if tuning.feasible and factor > 1 else "stands in the way"
         reasons.insert(0, f"Condition (19) {cost} here: it keeps every step short of the plant's inverse.")
     too_slow = f"The plant shows no fault, but this law is too slow on it for {task.trials} trials."
-    reasons = reasons or [too_slow]
+    brief = "The plant shows no fault, but no setting of this law was found that both learns and lasts."
+    reasons = reasons or [too_slow if tuning.good_for is None else brief]
+    if not tuning.feasible and (tuning.good_for or 0) >= task.trials and not tuning.causes:
+        reasons.append(
+            f"The nearest held its error for {tuning.good_for:,} trials. If you will stop learning by then, "
+            "constraint='none' (--constraint none) accepts such a learner."
+        )
     advice.sort(key=lambda each: each.final_rms)
-    return dataclasses.replace(tuning, causes=tuple(reasons), advice=tuple(advice))
+    return dataclasses.replace(tuning, causes=tuple(reasons), advice=tuple(advice), advised=True)
 
 
 def _left_behind(task: Task, tuned: Outcome) -> list[str]:
@@ -88,11 +99,17 @@ def _left_behind(task: Task, tuned: Outcome) -> list[str]:
     ]
 
 
-def _at_the_floor(task: Task, tuned: Outcome) -> bool:
+def _at_the_floor(task: Task, tuning: Tuning) -> bool:
     """If so, nothing can do twice as well, and no run is needed to show it."""
-    if tuned.final_rms <= round_off(task, tuned.first_rms):
-        return True
-    return tuned.final_rms <= NEAR_THE_FLOOR * noise_floor(task, tuned.u).last
+    tuned, rehearsal, fade = (
+        tuning.validation.tuned,
+        tuning.certificate.rehearsal,
+        getattr(task.disturbance, "fade", None),
+    )
+    floor = (
+        0.0 if rehearsal is None else rehearsal.last_floor.true * (1 if fade is None else fade**task.trials)
+    )
+    return tuned.final_rms <= max(round_off(task, tuned.first_rms), NEAR_THE_FLOOR * floor)
 
 
 def _error(task: Task, outcome: Outcome) -> float:
@@ -123,16 +140,16 @@ def _alternatives(
 
 
 def _short_run(task: Task, learner: Starts, **changes: Any) -> Outcome | None:
-    """How a tuning with these changes ends, on a share of the budget. None if it cannot be run."""
+    """How a tuning with these changes ends, on a share of the budget. None unless it is feasible for good."""
     changes |= {"budget": _SHORT * task.options.budget, "schedule": False, "anneal": False}
     if task.surveyed.facts.is_long:  # Its few candidates would not repay the compilation of a gradient.
         changes["method"] = "evolution"
     task = task._replace(options=dataclasses.replace(task.options, **changes))
     try:
         starts = given_starts(learner, task.problem, task.surveyed.facts)
-        found = optimise(task, starts, task.budget_for(starts[0]), None)
+        found = tune_law(task, starts, task.budget_for(starts[0]), None)
     except InputError:
         return None
     if found.interrupted:
         raise KeyboardInterrupt
-    return found.validation.tuned
+    return found.validation.tuned if found.feasible and found.good_for is None else None

@@ -1,19 +1,16 @@
 """How much the tuner may simulate. It counts arithmetic, never time, so that a seed fixes the result."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jilc.checks import in_working_precision
 from jilc.learners.base import Learner
-from jilc.plants.both_modes import inner_programs
+from jilc.simulation.cost import trial_cost
 from jilc.simulation.problem import Problem
 
 _WORK = 2.4e10
 _MOST_CANDIDATES = 4000
-_TRANSCENDENTAL = {"sin", "cos", "tan", "tanh", "exp", "log", "log1p", "pow", "erf", "atan2", "logistic"}
+_HURDLE_WORK, _HURDLE_CANDIDATES = 1e11, (80, 500)
 
 
 class Budget(NamedTuple):
@@ -33,9 +30,16 @@ class Budget(NamedTuple):
     def runs(self) -> int:
         return round(self.candidates * self.samples)
 
+    def over_hurdles(self, cost: float, multiple: float) -> "Budget":
+        """For a search in which each candidate takes this much more work."""
+        affordable = _HURDLE_WORK * max(multiple, 0.25) / max(cost, 1)
+        return self._replace(
+            candidates=float(np.clip(min(affordable, 2 * self.candidates), *_HURDLE_CANDIDATES))
+        )
+
 
 def plan(problem: Problem, learner: Learner, trials: int, random: bool, multiple: float) -> Budget:
-    per_run = (trials + 1) * (learner.cost(problem.horizon) + problem.horizon * _step_cost(problem))
+    per_run = (trials + 1) * trial_cost(problem, learner)
     runs = _WORK / per_run
     if not random:
         return Budget(max(multiple * float(np.clip(runs / 2, 150, _MOST_CANDIDATES)), 40), 1, 1, 1)
@@ -47,23 +51,3 @@ def plan(problem: Problem, learner: Learner, trials: int, random: bool, multiple
 
 def _power_of_two(value: float, least: int, most: int) -> int:
     return 2 ** int(np.log2(np.clip(value, least, most)))
-
-
-def _step_cost(problem: Problem) -> float:
-    plant = in_working_precision(problem.plant).prepared()
-    u, w = (np.zeros(shape).tolist() for shape in (plant.channels.u_shape, plant.channels.y_shape))
-    x, _ = jax.eval_shape(plant.start, jnp.array(w))
-    step = jax.make_jaxpr(lambda x, u, w: plant.step(jnp.array(0), x, u, w))(x, jnp.array(u), jnp.array(w))
-    return 20 * max(plant.channels.counts) + _operations(step.jaxpr)
-
-
-def _operations(jaxpr: Any) -> float:
-    total = 0.0
-    for step in jaxpr.eqns:
-        inner = inner_programs(step)
-        size = max((np.prod(getattr(v.aval, "shape", ())) for v in (*step.invars, *step.outvars)), default=1)
-        if inner:
-            total += step.params.get("length", 1) * sum(map(_operations, inner))
-        else:
-            total += size * (20 if step.primitive.name in _TRANSCENDENTAL else 0.5)
-    return total

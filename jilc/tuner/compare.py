@@ -48,7 +48,7 @@ class Comparison:
         rows = [
             {"law": name, "uses_model": tuning.learner.uses_model, "feasible": tuning.feasible}
             | tuning.validation.tuned.summary()
-            | {"certificate": tuning.certificate.summary()}
+            | {"good_for": tuning.good_for, "certificate": tuning.certificate.summary()}
             for name, tuning in self.ranking.items()
         ]
         sizes = {"trials": self.best.trials, "runs": self.runs, "samples": self.best.validation.samples}
@@ -65,6 +65,11 @@ class Comparison:
             f"{name}: {tuning.validation.tuned.score}"
             + (", with a model" if tuning.learner.uses_model else "")
             + ("" if tuning.feasible else ", not feasible")
+            + (
+                f", for {tuning.good_for:,} trials only"
+                if tuning.feasible and tuning.good_for is not None
+                else ""
+            )
             for name, tuning in self.ranking.items()
         )
         skipped = (f"{name} was skipped. {why}" for name, why in self.skipped.items())
@@ -131,7 +136,17 @@ def compare(
     certificate = with_doubts(best.certificate, problem, best.learner, task.trials)
     ranking[name] = dataclasses.replace(best, certificate=certificate)
     if not best.feasible:
-        warn(" ".join(["No law keeps the limits and learns. Do not run any of them.", *causes(task, False)]))
+        warn(
+            " ".join(
+                [
+                    "No law keeps the limits and learns. Do not run any of them.",
+                    *best.causes,
+                    *causes(task, False),
+                ]
+            )
+        )
+    for caution in best.cautions:
+        warn(f"{name}: {caution}")
     return Comparison(ranking, skipped, allowed.runs)
 
 

@@ -17,13 +17,14 @@ from jilc.simulation.problem import Problem
 from jilc.tuner.box import Box
 from jilc.tuner.budget import Budget
 from jilc.tuner.goal import Goal, Metrics
-from jilc.tuner.jobs import GradientJob, MetricsJob, gradient_size
+from jilc.tuner.jobs import CandidatesJob, GradientJob, MetricsJob, gradient_size
 from jilc.tuner.state import Candidate, Fitness, State
 from jilc.tuner.task import Task
 
 # A study folds in indices from zero, so with these the tuner never meets a study's realizations.
 _SEARCH, _SELECTION = 2**32 - 1, 2**32 - 2
 _GRADIENT_COST = 5
+_SLIGHT = 1e-3
 _SINGLE_LANE_COST = 2
 _DECODED_AT_ONCE = 16
 _AT_ONCE = 64
@@ -35,12 +36,13 @@ class Evaluator:
 
     def __init__(self, task: Task, box: Box, budget: Budget) -> None:
         self.task, self.budget, self.goal = task, budget, task.goal_for(box.start)
-        self.trials, self.last_trial = task.trials, task.options.look_ahead * task.trials
+        self.trials, self.last_trial = task.trials, task.last_trial
         self.random, self._start, self._varying = is_random(task.disturbance), box.start, box.varying()
         self._shapes = jax.tree.leaves(jax.eval_shape(box.learner, box.origin))
         key = as_key(task.options.seed)
         self.search_key = jax.random.fold_in(key, _SEARCH)
         self._selection_key, self.validation_key = jax.random.split(jax.random.fold_in(key, _SELECTION))
+        self._shortfalls: dict[bytes, float] = {}
         self.for_selection = functools.cache(self._for_selection)
         # Fewer realizations than this in one call would leave the vector units idle.
         self.fewest_samples = budget.samples // 2 if budget.samples >= 16 else budget.samples
@@ -59,7 +61,7 @@ class Evaluator:
     ) -> tuple[State, list[Fitness]]:
         """Run candidates on the same realizations: the usual number, `repeats` times over."""
         state, found = self.measured(state, box, points, key, self.samples(repeats))
-        return state, self.judged(state, found)
+        return state, self.judged(state, found, box, points)
 
     def measured(
         self, state: State, box: Box, points: np.ndarray, key: PRNGKeyArray, samples: int, first: int = 0
@@ -73,9 +75,21 @@ class Evaluator:
         )
         return self.charged(state, candidates), (scored, limited)
 
-    def judged(self, state: State, found: tuple[Metrics, Metrics]) -> list[Fitness]:
+    def judged(
+        self, state: State, found: tuple[Metrics, Metrics], box: Box, points: np.ndarray
+    ) -> list[Fitness]:
         excess, score = found[1].excess(self.trials, state.margins), self.goal.pooled(found[0].cost)
+        if self.task.hurdles and (within := excess == 0).any():
+            excess[within] = self.shortfalls(box, points[within])
         return list(map(Fitness, excess.tolist(), score.tolist()))
+
+    def shortfalls(self, box: Box, points: np.ndarray) -> list[float]:
+        """From the task's hurdles. They are small, so that missing one ranks before breaking a limit."""
+        job, vectors = CandidatesJob(*self._job_for(box.start)), self._vectors(box, points).astype(float)
+        for vector in vectors:
+            if vector.tobytes() not in self._shortfalls:
+                self._shortfalls[vector.tobytes()] = _SLIGHT * self.task.hurdles.shortfall(job.at(vector)[1])
+        return [self._shortfalls[vector.tobytes()] for vector in vectors]
 
     def gradients(
         self, state: State, box: Box, point: np.ndarray, key: PRNGKeyArray, samples: int

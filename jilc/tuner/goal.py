@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jilc.certificate.convergence import condition_of
-from jilc.checks import Value
+from jilc.certificate.rehearsal import RELAPSE
+from jilc.checks import Value, is_traced
 from jilc.errors import InputError
 from jilc.learners.base import Learner
 from jilc.simulation.results import Run
@@ -25,12 +27,19 @@ OBJECTIVES: dict[str, Callable[[Run], Array]] = {
 }
 OVER = ("geometric", "mean", "tail")
 LIMITS = ("error growth", "peak input", "condition (19)")
-RELAPSE = 10.0
-"""Past the tuned trials, the typical error may rise to this multiple of what it was, and no further."""
+EFFORT = np.array([1.75, 4.5])
+"""The multiples of what tracking needs that are free of charge: in the scored trial, and on the way there."""
 
 _PACE_WEIGHT = 0.01
 _FAR_BETTER = 0.003
 _DIVERGED = 100.0
+
+
+class Need(NamedTuple):
+    """The peak of each input that tracking takes on the undisturbed plant, and that plant's first error."""
+
+    peak_input: Value
+    first_rms: Value
 
 
 class Metrics(NamedTuple):
@@ -38,8 +47,9 @@ class Metrics(NamedTuple):
 
     Attributes:
         value: the objective.
-        cost: the objective as the search sees it, with round-off taken out.
+        cost: the objective as the search sees it, with round-off taken out and effort charged.
         violation: for each of LIMITS, the log of the run's value over the limit. Positive breaks it.
+        effort: the peak input of the last trial and of any, as multiples of what tracking needs.
         by_output: on several axes, each output's RMS error in the first trial and in the last.
     """
 
@@ -48,6 +58,7 @@ class Metrics(NamedTuple):
     violation: Any
     rms_error: Any
     peak_input: Any
+    effort: Any
     max_estimate: Any
     y: Any
     u: Any
@@ -81,6 +92,7 @@ class Goal(eqx.Module):
     scale: Value
     growth_limit: Value
     peak_input: Value
+    need: Need
     beta_f: Value | None
     output_scales: Value = None
     evenness: Value = None
@@ -103,12 +115,35 @@ class Goal(eqx.Module):
         room = condition.headroom(learner.law, self.beta_f, run.max_estimate) if condition else jnp.inf
         growth = jnp.max(run.rms_error[1:]) / (first + floor)
         peaks = jnp.max(run.max_by_input, axis=0) if run.max_by_input is not None else peak_input
+        # Under feedback, a large learned input can hide behind the controller's action against it.
+        learned = jnp.max(jnp.abs(run.u.reshape(len(run.u), -1)), axis=0)
+        harder = jax.lax.stop_gradient(jnp.maximum((first + floor) / (self.need.first_rms + floor), 1))
+        last = run.max_input[-1] if run.max_by_input is None else run.max_by_input[-1]
+        efforts = [jnp.max(jnp.maximum(each, learned) / self.need.peak_input) for each in (last, peaks)]
+        effort = jnp.stack(efforts) / harder
+        cost *= self.charge(effort)
         used = jnp.stack([growth / self.growth_limit, jnp.max(peaks / self.peak_input), 1 / room])
         violation = jnp.where(run.status.ok, jnp.log(used + 1e-30), jnp.inf)
         value, cost = (jnp.where(run.status.ok & ~jnp.isnan(x), x, jnp.inf) for x in (value, cost))
         estimate = None if self.beta_f is None else run.max_estimate
         by_output = None if run.rms_by_output is None else run.rms_by_output[np.array([0, -1])]
-        return Metrics(value, cost, violation, run.rms_error, peak_input, estimate, run.y, run.u, by_output)
+        return Metrics(
+            value, cost, violation, run.rms_error, peak_input, effort, estimate, run.y, run.u, by_output
+        )
+
+    def charge(self, effort: Value) -> Value:
+        """The factor on the error: past `EFFORT`, twice the input must buy a quarter of the error.
+
+        A user's own limit, or own objective, takes its place.
+        """
+        if callable(self.objective):
+            return 1.0
+        xp = jnp if is_traced(effort) else np
+        return xp.where(
+            xp.isinf(self.peak_input).all(),
+            xp.clip(xp.max(effort / EFFORT.astype(effort.dtype)), 1, 1e10) ** 2,
+            1,
+        )
 
     def value(self, run: Run) -> Array:
         if isinstance(self.objective, str):

@@ -40,12 +40,18 @@ class Options:
         str,
         _LIMITS,
         "How Algorithm 1 keeps condition (19): cap (by capping its estimate, which allows a guarantee), "
-        "observed (only on the estimates seen in simulation), or none.",
+        "observed (only on the estimates seen in simulation), or none. With none, no law need pass its "
+        "convergence test or last through the rehearsal, and the result says how many trials it is good for.",
     )
     growth_limit: float | None = _option(
         2.0, float, _LIMITS, "Keep every trial's RMS error below this multiple of the first trial's."
     )
-    peak_input: Any = _option(None, float, _LIMITS, "Reject learners whose input exceeds this size.")
+    peak_input: Any = _option(
+        None,
+        float,
+        _LIMITS,
+        "Reject learners whose input exceeds this size. Default: weigh it against the error.",
+    )
     anneal_limit: float = _option(
         100.0,
         float,
@@ -53,6 +59,9 @@ class Options:
         "The largest factor by which annealing may slow learning, and the following of drift.",
     )
     look_ahead: int = _option(4, int, _LIMITS, "Check the limits over this many times the scored trials.")
+    trust_model: bool = _option(
+        False, bool, _LIMITS, "Take a fitted plant as it is: without its plausible models, or its warnings."
+    )
     free: Collection[str] | None = _option(
         None, list[str], _SEARCH, "The parameters to tune, such as lam,gamma. Default: the law's usual ones."
     )

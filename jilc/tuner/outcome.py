@@ -18,10 +18,13 @@ class Outcome:
         first_rms, final_rms: the geometric mean of the RMS error in the first and last tuned trial.
         growth: the largest RMS error as a multiple of the first. Like the next three, it covers every
             realization and the look-ahead.
-        faults: why it is not feasible, in words: the limits that it breaks, or that it does not learn.
+        faults: why it is not feasible, in words: a limit, a test or a rehearsal that it fails, or that it
+            does not learn.
         bands: the 5%, 50% and 95% quantiles of the RMS error in each trial, look-ahead included.
         y, u: the last tuned trial's output and learned input, in the median realization.
         max_estimate: with constraint="observed", the largest estimate of the gain at each step.
+        effort: the typical peak input, as a multiple of what tracking needs.
+        charge: the factor on the score with which that counts against it.
         by_output: on several axes, `first_rms` and `final_rms` of each output, by name and in its own unit.
     """
 
@@ -38,11 +41,13 @@ class Outcome:
     within_limits: bool
     max_estimate: np.ndarray | None = None
     by_output: dict[str, tuple[float, float]] | None = None
+    effort: float = 1.0
+    charge: float = 1.0
 
     @property
     def rank(self) -> tuple[bool, float]:
-        """Outcomes sort by this: the feasible ones first, and then the lower score."""
-        return bool(self.faults), self.score.value
+        """Outcomes sort by this: the feasible ones first, and then the lower score, with effort charged."""
+        return bool(self.faults), self.score.value * self.charge
 
     def summary(self) -> dict[str, Any]:
         estimates = {"score": self.score._asdict(), "diverged_share": self.diverged_share._asdict()}
@@ -51,6 +56,7 @@ class Outcome:
             "final_rms",
             "growth",
             "peak_input",
+            "effort",
             "faults",
             *["by_output"] * bool(self.by_output),
         )

@@ -35,6 +35,8 @@ class Agreement(NamedTuple):
 
 def settled_method(evaluator: Evaluator, state: State) -> State | None:
     """`state` with its method, if that needs no measurement."""
+    if evaluator.task.hurdles:
+        return state._replace(method="evolution", reason="a first choice failed its test or its rehearsal")
     if (asked := evaluator.task.options.method) != "auto":
         return state._replace(method=asked, reason="it was asked for")
     if evaluator.gradient_size() > memory.limit():

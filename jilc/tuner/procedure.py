@@ -2,13 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jilc.certificate.assumptions import Loop
-from jilc.certificate.convergence import Observation, convergence_test
 from jilc.learners.base import Learner
 from jilc.simulation.batch import Progress
 from jilc.tuner.anneal import AnnealingBox, anneal, within_limit
@@ -21,6 +19,7 @@ from jilc.tuner.starts import box_around, free_fields
 from jilc.tuner.state import Stage, State
 from jilc.tuner.task import Task
 from jilc.tuner.validate import Validated, best_finalist, best_start, validate
+from jilc.tuner.verdict import Verdict, verdict_on
 from jilc.tuner.yardstick import yardstick
 
 _SEARCHES = 3
@@ -36,26 +35,70 @@ class Optimum(NamedTuple):
     state: State
     interrupted: bool
     given: Learner | None
-    unannealed: Learner | None = None
+    unannealed: Validated | None = None
 
 
 def tune_law(task: Task, starts: list[Learner], budget: Budget, progress: Progress | None) -> Tuning:
-    """Optimise and certify. If the winner's own trials meet a higher gain than was sampled, do it again."""
-    for _ in range(_SEARCHES):
-        found = optimise(task, starts, budget, progress)
-        tuned, start, validation, state, interrupted = found[:5]
-        loop = Loop(task.problem, tuned.learner, task.disturbance, task.surveyed, task.slopes)
-        runs = (task.options.look_ahead * task.trials, budget.checks, task.options.seed)
-        observation = Observation(*runs, seen=tuned.outcome.max_estimate)
-        certificate = convergence_test(tuned.learner).certify(loop, observation)
-        beta_f = certificate.beta_f or 0
-        outrun = (certificate.lam_margin or 0) < 0 and beta_f > task.beta_f
-        if not outrun or task.options.constraint == "none" or interrupted or tuned.outcome.faults:
+    """Optimise, and judge the winner. Search again, on stricter terms, if that showed something new.
+
+    Its own trials may meet a higher gain than was sampled, or it may fail its test or its rehearsal.
+    """
+    attempts: list[Tuning] = []
+    while True:
+        found, verdict = _judged(task, optimise(task, starts, budget, progress), budget, progress)
+        attempts.append(_tuning(task, found, verdict))
+        certificate, beta_f = verdict.certificate, verdict.certificate.beta_f or 0
+        outrun = (
+            (certificate.lam_margin or 0) < 0 and beta_f > task.beta_f and task.options.constraint != "none"
+        )
+        if found.interrupted or found.tuned.outcome.faults or len(attempts) == _SEARCHES:
             break
-        task = task._replace(beta_f=_HEADROOM * beta_f)
-    evidence = (certificate, validation, state.method, state.reason, tuned.stage, state.history, interrupted)
-    earlier: dict[str, Any] = {"given": found.given, "unannealed": found.unannealed}
-    return Tuning(task.problem, task.trials, tuned.learner, start, *evidence, **earlier)
+        if outrun:
+            task = task._replace(beta_f=_HEADROOM * beta_f)
+        elif verdict.hurdles and len(verdict.hurdles) > len(task.hurdles):
+            if task.hurdles.shortfall(found.tuned.learner):  # Nothing cleared the earlier ones.
+                break
+            task = task._replace(hurdles=verdict.hurdles)
+            budget = budget.over_hurdles(verdict.hurdles.cost, task.options.budget)
+        else:
+            break
+    # If none is feasible, the first says most: the later ones were bent towards what they missed.
+    chosen = next((each for each in reversed(attempts) if each.feasible), attempts[0])
+    return dataclasses.replace(chosen, interrupted=found.interrupted)
+
+
+def _judged(task: Task, found: Optimum, budget: Budget, progress: Progress | None) -> tuple[Optimum, Verdict]:
+    """If only the annealing fails, the learner from before that stage is taken."""
+    try:
+        if progress is not None and not found.interrupted:
+            progress(0.96, "rehearsing")
+    except KeyboardInterrupt:
+        found = found._replace(interrupted=True)
+    verdict, before = verdict_on(task, found.tuned, budget), found.unannealed
+    if verdict.hurdles is None or before is None or before.learner is found.tuned.learner:
+        return found, verdict
+    return found._replace(tuned=before), verdict_on(task, before, budget)
+
+
+def _tuning(task: Task, found: Optimum, verdict: Verdict) -> Tuning:
+    tuned, state = verdict.tuned, found.state
+    return Tuning(
+        task.problem,
+        task.trials,
+        tuned.learner,
+        found.start,
+        verdict.certificate,
+        dataclasses.replace(found.validation, tuned=tuned.outcome),
+        state.method,
+        state.reason,
+        tuned.stage,
+        state.history,
+        found.interrupted,
+        causes=verdict.doubts,
+        given=found.given,
+        unannealed=found.unannealed and found.unannealed.learner,
+        good_for=verdict.good_for,
+    )
 
 
 def optimise(task: Task, starts: list[Learner], budget: Budget, progress: Progress | None) -> Optimum:
@@ -105,7 +148,7 @@ def _annealed(
             validation = dataclasses.replace(validation, yardstick=mark[0], yardstick_rms=mark[1])
         if tuned.learner is before.learner:
             state = state._replace(method=found.state.method, reason=found.state.reason)
-        return Optimum(tuned, found.start, validation, state, interrupted, found.given, before.learner)
+        return Optimum(tuned, found.start, validation, state, interrupted, found.given, before)
 
     planned = 1.1 * evaluator.budget.candidates
     state = found.state._replace(

@@ -29,13 +29,13 @@ def race(
     half, kept = samples // 2, math.ceil(share * len(points))
     if len(points) < _FEWEST or kept == len(points) or half < evaluator.fewest_samples:
         state, found = evaluator.measured(state, box, points, key, samples)
-        return state, _ranked(range(len(points)), evaluator.judged(state, found))
+        return state, _ranked(range(len(points)), evaluator.judged(state, found, box, points))
     state, early = evaluator.measured(state, box, points, key, half)
-    order = _ranked(range(len(points)), evaluator.judged(state, early))
+    order = _ranked(range(len(points)), evaluator.judged(state, early, box, points))
     leaders = [index for index, _ in order[:kept]]
     state, late = evaluator.measured(state, box, points[leaders], key, half, first=half)
     whole = jax.tree.map(lambda a, b: np.concatenate([a[leaders], b], axis=1), early, late)
-    return state, _ranked(leaders, evaluator.judged(state, whole)) + order[kept:]
+    return state, _ranked(leaders, evaluator.judged(state, whole, box, points[leaders])) + order[kept:]
 
 
 def _ranked(indices: Sequence[int], fitness: list[Fitness]) -> list[tuple[int, Fitness]]:

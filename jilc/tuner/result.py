@@ -56,6 +56,9 @@ class Tuning:
         advice: what did better in a short run, best first.
         given: the learner as it was passed, if (19) needed a change to it.
         unannealed: with `anneal`, the tuned learner before that stage.
+        good_for: if the learner failed its test or its rehearsal, the last trial up to which every rehearsed
+            run held its error. None if it passed both.
+        advised: whether other laws and options were tried.
     """
 
     problem: Problem
@@ -73,6 +76,8 @@ class Tuning:
     advice: tuple[Advice, ...] = ()
     given: Learner | None = None
     unannealed: Learner | None = None
+    good_for: int | None = None
+    advised: bool = False
 
     @property
     def milestones(self) -> list[Milestone]:
@@ -90,21 +95,36 @@ class Tuning:
 
     @property
     def feasible(self) -> bool:
-        """Whether the learner learned, and kept every limit, in the validation."""
+        """Whether the learner learned within every limit, and passed its own test and its rehearsal.
+
+        With constraint="none" it may fail those two, and is then feasible for `good_for` trials only.
+        """
         return not self.validation.tuned.faults
 
     @property
     def explanation(self) -> list[str]:
         """The causes and the advice, as sentences."""
-        in_vain = bool(self.causes) and not (self.advice or self.feasible)
+        in_vain = self.advised and not (self.advice or self.feasible)
         nothing = [
             "No other law or option that was tried did better. Change the task, the limits or the plant."
         ]
-        return [*self.causes, *map(str, self.advice), *nothing * in_vain]
+        return [*self.cautions, *self.causes, *map(str, self.advice), *nothing * in_vain]
+
+    @property
+    def cautions(self) -> list[str]:
+        """What to know before running a feasible learner."""
+        effort = self.validation.tuned.effort
+        found = {
+            f"The learner is good for {self.good_for or 0:,} trials only. Stop learning by then, and keep "
+            "the best input.": self.good_for is not None,
+            f"Its input peaks at {effort:.3g} times what tracking to within 1% needs. To bound that, set "
+            "peak_input (--peak-input).": self.validation.tuned.charge > 4,
+        }
+        return [text for text, applies in found.items() if applies and self.feasible]
 
     def summary(self) -> dict[str, Any]:
         """The main results as plain numbers and text, ready for JSON."""
-        plain = ("feasible", "trials", "method", "reason", "found_by", "interrupted", "causes")
+        plain = ("feasible", "trials", "method", "reason", "found_by", "interrupted", "causes", "good_for")
         return {name: getattr(self, name) for name in plain} | {
             "runs": self.history[-1].runs if self.history else 0,
             "advice": [each._asdict() for each in self.advice],

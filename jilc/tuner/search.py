@@ -58,7 +58,9 @@ def _scout(
 ) -> Generator[Any, None, tuple[State, list[Candidate]]]:
     """The best of the starts and of points strewn over their boxes, no two of them close together."""
     total, found = evaluator.budget.candidates, []
-    many = 0 if state.method == "gradient" else int(0.15 * total / len(boxes) / 2)
+    # What clears the hurdles may lie far from every start.
+    share = 0.4 if evaluator.task.hurdles else 0.0 if state.method == "gradient" else 0.15
+    many = int(share * total / len(boxes) / 2)
     state, key = state.next_key()
     for box in boxes:
         state, rng = state.next_rng()

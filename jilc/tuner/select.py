@@ -17,9 +17,15 @@ def score(evaluator: Evaluator, finalist: Candidate) -> float:
 
 def fitness(evaluator: Evaluator, finalist: Candidate) -> Fitness:
     """Unlike `score`, this runs the look-ahead, which is costly."""
+    excess = _excess(evaluator, finalist)
+    if excess == 0 and evaluator.task.hurdles:
+        (excess,) = evaluator.shortfalls(finalist.box, finalist.point[None])
+    return Fitness(excess, score(evaluator, finalist))
+
+
+def _excess(evaluator: Evaluator, finalist: Candidate) -> float:
     ahead = evaluator.for_selection(finalist, evaluator.last_trial)
-    excess = ahead.excess(evaluator.trials, _RESERVE * evaluator.random)
-    return Fitness(float(excess), score(evaluator, finalist))
+    return float(ahead.excess(evaluator.trials, _RESERVE * evaluator.random))
 
 
 def ranked(evaluator: Evaluator, state: State) -> list[Candidate]:
@@ -45,7 +51,9 @@ def leaders(evaluator: Evaluator, state: State) -> list[Candidate]:
 def tightened(evaluator: Evaluator, state: State, rejected: Candidate) -> State | None:
     """`state`, with limits under which the search rejects this finalist too. None if that gains nothing."""
     failed, best = fitness(evaluator, rejected), fitness(evaluator, select(evaluator, state))
-    if failed.excess == 0 or (best.excess == 0 and best.score - failed.score <= 0.01 * abs(best.score)):
+    if _excess(evaluator, rejected) == 0 or (
+        best.excess == 0 and best.score - failed.score <= 0.01 * abs(best.score)
+    ):
         return None
     tuned, ahead = (evaluator.for_selection(rejected, k) for k in (evaluator.trials, evaluator.last_trial))
     early, late = (metrics.excess(evaluator.trials, state.margins) for metrics in (tuned, ahead))

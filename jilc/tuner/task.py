@@ -1,23 +1,52 @@
 """A checked request to tune, with what was measured of its plant. Nothing in it depends on the law."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from jilc.certificate.certify import taken_as_it_is
 from jilc.certificate.convergence import condition_of
+from jilc.certificate.rehearser import Rehearser
 from jilc.certificate.slopes import Slopes, beta_f_of, sample_slopes
 from jilc.checks import is_traced
 from jilc.errors import InputError, warn
+from jilc.learners.axes import ONE
 from jilc.learners.base import Learner
 from jilc.simulation.disturbance import Uncertainty, check_uncertainty, is_random, with_alternatives
+from jilc.simulation.lifted import plant_input
 from jilc.simulation.problem import Problem, check_problem
-from jilc.simulation.survey import Survey, survey
+from jilc.simulation.survey import Survey, rms, scored_error, survey
 from jilc.tuner.budget import Budget, plan
-from jilc.tuner.goal import Goal
+from jilc.tuner.goal import Goal, Need
 from jilc.tuner.options import Options
 
-_EVENNESS = 0.2
+_EVENNESS, _IDLE = 0.2, 0.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Hurdles:
+    """What a search must clear besides its limits, once a first choice has failed its verdict.
+
+    Attributes:
+        tests, runs: how far a learner is from passing its test on each plant, and some runs of the rehearsal.
+        cost: of those runs, in the units of `Learner.cost`.
+    """
+
+    tests: tuple[Callable[[Learner], float], ...] = ()
+    runs: tuple[Callable[[Learner], float], ...] = ()
+    cost: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.tests) + len(self.runs)
+
+    def shortfall(self, learner: Learner) -> float:
+        """From 0, if it clears them all, to 2. The runs are costly, so they come last."""
+        for rank, measures in ((1, self.tests), (0, self.runs)):
+            if missed := next(filter(None, (measure(learner) for measure in measures)), 0.0):
+                return rank + 1 - 1 / (1 + missed)
+        return 0.0
 
 
 class Task(NamedTuple):
@@ -27,6 +56,8 @@ class Task(NamedTuple):
     surveyed: Survey
     slopes: Slopes
     beta_f: float
+    need: Need
+    hurdles: Hurdles = Hurdles()
 
     @classmethod
     def of(cls, problem: Problem, disturbance: Uncertainty, options: Options) -> Self:
@@ -38,22 +69,33 @@ class Task(NamedTuple):
             raise InputError(
                 f"peak_input must be one number, or one for each input. There are {problem.channels}."
             )
-        disturbance, surveyed = with_alternatives(disturbance, problem), survey(problem)
+        problem = taken_as_it_is(problem) if options.trust_model else problem
+        disturbance, surveyed = with_alternatives(disturbance, problem, plausible=True), survey(problem)
         slopes = sample_slopes(problem, surveyed, disturbance)
         if slopes.integration:
             warn(slopes.integration)
         beta_f = beta_f_of(problem, slopes)[0] or abs(surveyed.facts.gain)
-        return cls(problem, disturbance, options, surveyed, slopes, beta_f)
+        return cls(problem, disturbance, options, surveyed, slopes, beta_f, _need(problem, surveyed))
 
     @property
     def trials(self) -> int:
         return self.options.trials
 
     @property
+    def last_trial(self) -> int:
+        """Of the look-ahead."""
+        return self.options.look_ahead * self.trials
+
+    def rehearser(self, learner: Learner) -> Rehearser:
+        return Rehearser(self.problem, learner, self.disturbance, self.options.seed, self.last_trial)
+
+    @property
     def goal(self) -> Goal:
         asked, problem = self.options, self.problem
         scale = np.sqrt(np.mean(problem.scoring.in_scales(problem.reference) ** 2))
-        goal = Goal(asked.objective, str(asked.over), scale, asked.growth_limit, asked.peak_input, None)
+        goal = Goal(
+            asked.objective, str(asked.over), scale, asked.growth_limit, asked.peak_input, self.need, None
+        )
         if problem.scales is None:
             return goal
         # Outputs that share no input do not compete, so each is tuned as if it were alone.
@@ -78,3 +120,14 @@ class Task(NamedTuple):
 
     def budget_for(self, learner: Learner) -> Budget:
         return plan(self.problem, learner, self.trials, is_random(self.disturbance), self.options.budget)
+
+
+def _need(problem: Problem, surveyed: Survey) -> Need:
+    first, tracking = surveyed.trials[0], surveyed.tracking_input
+    inputs = np.abs(
+        np.concatenate([first, tracking, plant_input(problem, first), plant_input(problem, tracking)])
+    )
+    peaks, scales = inputs.reshape(len(inputs), -1).max(axis=0), (surveyed.facts.axes or ONE).scales[0]
+    # An input that the task hardly uses may still help the others.
+    peaks = np.maximum(peaks, _IDLE * scales * np.max(peaks / scales))
+    return Need(np.where(peaks > 0, peaks, np.inf), np.float64(rms(scored_error(problem))))

@@ -27,7 +27,8 @@ def tune(
 ) -> Tuning:
     """Find the parameters of a law that track best after `trials` trials, within the limits.
 
-    Ctrl-C ends the search, and the best so far is validated. If nothing both learns and keeps the limits,
+    The winner must also pass its law's convergence test, and a rehearsal of up to 2,000 disturbed trials.
+    Ctrl-C ends the search, and the best so far is validated. If nothing both learns and passes all that,
     it warns, and the result's `feasible` is False. The result then has `causes` and `advice`, as it does
     when keeping (19) more than doubles the error. `objective` may also be a JAX function from a `Run` to a
     number; the runs are then averaged by their mean.
@@ -48,7 +49,7 @@ def tune(
     starts = given_starts(learner, problem, task.surveyed.facts)
     task.warn_of_a_breach(starts)
     result = tune_law(task, starts, task.budget_for(starts[0]), progress)
-    certificate = with_doubts(result.certificate, problem, result.learner, task.trials)
+    certificate = with_doubts(result.certificate, task.problem, result.learner, task.trials)
     result = dataclasses.replace(result, certificate=certificate)
     if options.advise and not result.interrupted:
         with contextlib.suppress(KeyboardInterrupt):
@@ -56,4 +57,6 @@ def tune(
     if not result.feasible:
         nearest = f"the nearest {' and '.join(result.validation.tuned.faults)}"
         warn(" ".join([f"No feasible learner was found: {nearest}. Do not run it.", *result.explanation]))
+    for caution in result.cautions:
+        warn(caution)
     return result

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jilc.certificate.rehearsal import RELAPSE
 from jilc.learners.base import Learner
 from jilc.studies.statistics import estimate, quantiles, share
 from jilc.tuner.box import Box
 from jilc.tuner.evaluate import Evaluator
 from jilc.tuner.floor import began_at_the_floor, has_learned
-from jilc.tuner.goal import LIMITS, RELAPSE
+from jilc.tuner.goal import LIMITS
 from jilc.tuner.outcome import Outcome
 from jilc.tuner.select import fitness, ranked, select
 from jilc.tuner.state import Candidate, State
@@ -43,11 +44,15 @@ def best_finalist(evaluator: Evaluator, state: State, start: Validated) -> Valid
             tried.insert(0, validated(finalist))
             if not tried[0].outcome.faults:
                 break
-    if len(tried) == 1 and start.outcome.faults and state.finalists:
+    task = evaluator.task
+    stumbles = bool(state.finalists) and task.hurdles.shortfall(start.learner) > 0
+    if len(tried) == 1 and (start.outcome.faults or stumbles) and state.finalists:
         tried = [validated(select(evaluator, state))]
-    best, task = min(tried, key=lambda each: each.outcome.rank), evaluator.task
+    elif stumbles:
+        tried.pop()
+    best = min(tried, key=lambda each: each.outcome.rank)
     found = best.outcome
-    if found.final_rms == np.inf or has_learned(task, found) or began_at_the_floor(task, found):
+    if found.final_rms == np.inf or has_learned(task, found) or began_at_the_floor(task, best.learner, found):
         return best
     # Not learning is a fault too. A learner that does nothing keeps every limit.
     errors = f"{found.first_rms:.3g} to {found.final_rms:.3g} in {task.trials} trials"
@@ -67,6 +72,7 @@ def validate(evaluator: Evaluator, learner: Learner) -> Outcome:
     with np.errstate(all="ignore"):
         growth = np.fmax.reduce(ahead.rms_error.max(axis=1) / ahead.rms_error[:, 0], initial=1)
     median = np.argsort(tuned.value)[len(tuned.value) // 2]
+    effort = np.median(tuned.effort, axis=0)
     return Outcome(
         score=estimate(tuned.value, evaluator.goal.over, random=evaluator.random),
         first_rms=estimate(tuned.rms_error[:, 0]).value,
@@ -81,6 +87,8 @@ def validate(evaluator: Evaluator, learner: Learner) -> Outcome:
         within_limits=not faults,
         max_estimate=None if ahead.max_estimate is None else ahead.max_estimate.max(axis=0),
         by_output=None if tuned.by_output is None else _by_output(evaluator, tuned.by_output),
+        effort=float(effort[1]),
+        charge=float(evaluator.goal.charge(effort)),
     )
 
 

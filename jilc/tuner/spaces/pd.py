@@ -43,7 +43,7 @@ def _gain_range(start: Value, facts: PlantFacts) -> Range:
 
 def _rise(facts: PlantFacts) -> int:
     """How many samples the impulse response takes to peak."""
-    response = facts.response if facts.is_long or facts.axes else facts.models[0][:, 0]
+    response = facts.response if facts.is_long or facts.axes else facts.models[-1][:, 0]
     return int(np.argmax(facts.sizes(response)[facts.delay :]))
 
 

@@ -1,0 +1,83 @@
+"""Hold a rig's trials against what the tuner predicted for its learner."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jilc.learners.forecast import Forecast, Outline
+from jilc.rigs.journal import Journal, Trial
+
+_SLACK, _NEGLIGIBLE = 2.0, 1e-6
+_ANCHOR = "Tune again with a measured trial (--trial LOG, or problem.anchored), or on a new fit."
+
+
+class Expectation(NamedTuple):
+    """The forecast for one `trial` of a journal."""
+
+    journal: Journal
+    forecast: Forecast
+    trial: int
+
+    @property
+    def low(self) -> float:
+        return float(self.forecast.low[self.forecast.row(self.trial)])
+
+    @property
+    def high(self) -> float:
+        return float(
+            max(self.forecast.high[self.forecast.row(self.trial)], _NEGLIGIBLE * self.forecast.high[0])
+        )
+
+    @property
+    def next_peak(self) -> np.ndarray:
+        """Of each input, up to the trial after this one."""
+        return self.forecast.peak_input[: self.trial + 2].max(axis=0)
+
+    def error_of(self, trial: Trial) -> float:
+        """As the tuner scored it."""
+        return self.journal.sizes(trial, scales=self.forecast.scales)[0]
+
+
+def applicable(journal: Journal) -> Forecast | None:
+    """A forecast holds for the task that was tuned, from its first input on."""
+    move = journal.moves[0]
+    if journal.forecast is None or len(journal.moves) > 1 or move.u0 is None:
+        return None
+    same = journal.forecast.task.matches(Outline.of(move.reference, move.u0, move.weights))
+    return journal.forecast if same else None
+
+
+def expectation(journal: Journal) -> Expectation | None:
+    """For the coming trial."""
+    forecast = applicable(journal)
+    return None if forecast is None else Expectation(journal, forecast, len(journal.trials))
+
+
+def surprises(journal: Journal) -> list[str]:
+    """How the last trial and the next input leave the forecast's band."""
+    found, last = [], len(journal.trials) - 1
+    good_for = None if journal.forecast is None else journal.forecast.good_for
+    if good_for is not None and len(journal.current) > good_for:
+        found.append(f"The tuner found this learner good for {good_for} trials only. Keep the best input.")
+    if (forecast := applicable(journal)) is None or last < 0 or journal.trials[-1].length:
+        return found
+    expected = Expectation(journal, forecast, last)
+    error = expected.error_of(journal.trials[-1])
+    # A machine that learns better than its model is no concern. One that starts elsewhere has another task.
+    if error > _SLACK * expected.high or (last == 0 and error < expected.low / _SLACK):
+        found.append(
+            f"The machine has left the predicted band: the RMS error of trial {last} is {error:.3g}, and the "
+            f"tuner expected {expected.low:.3g} to {expected.high:.3g}."
+        )
+    if journal.next_input is not None:
+        peaks, scales = (
+            np.abs(journal.next_input).reshape(journal.horizon, -1).max(axis=0),
+            journal.learner._axes.scales[0],
+        )
+        usual = np.maximum(expected.next_peak, 0.1 * scales * np.max(expected.next_peak / scales))
+        for j in np.flatnonzero(peaks > _SLACK * usual)[:1]:
+            found.append(
+                f"The next input{f' {journal.channels.inputs[j]}' * journal.channels.several} leaves the "
+                f"predicted band: it peaks at {peaks[j]:.3g}, and the tuner expected {expected.next_peak[j]:.3g}."
+            )
+    return [*found[:-1], f"{found[-1]} {_ANCHOR}"] if found and "band" in found[-1] else found

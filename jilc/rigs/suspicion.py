@@ -1,0 +1,306 @@
+"""Whether a log is more likely a fault of the measurement than what the machine did.
+
+A learner believes its log, and turns any fault in it into the next input. So each log is held against what
+is known: the reference, the earlier trials, and the tuner's forecast. The last check needs no theory of the
+fault. It asks whether the log would make the input jump.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from jilc.rigs.guards import reason_to_stop
+from jilc.rigs.journal import Journal, Trial
+from jilc.rigs.outlook import Expectation, expectation
+
+Update = Callable[[Trial], np.ndarray | None]
+"""The input that the learner would ask for after a trial. None if that is not finite."""
+
+_OUT_OF_PROPORTION, _OTHER_UNIT, _UNFORESEEN = 3.0, 50.0, 5.0
+_SPIKE, _WINDOW, _NOTABLE = 5.0, 7, 0.25
+_SILENT_TRIALS, _FLAT = 4, 0.05
+_JUMP, _FAR = 1.7, 0.75
+
+
+@dataclasses.dataclass(frozen=True)
+class _Log:
+    """One output of a new trial, from t = 1. `journal` does not hold that trial yet."""
+
+    journal: Journal
+    trial: Trial
+    output: int
+    update: Update
+    expected: Expectation | None
+
+    @property
+    def name(self) -> str:
+        channels = self.journal.channels
+        return f"the output {channels.outputs[self.output]}" if channels.several else "the output"
+
+    def of(self, trial: Trial) -> np.ndarray:
+        return _columns(trial.measured)[: len(self.trial.measured), self.output]
+
+    @functools.cached_property
+    def y(self) -> np.ndarray:
+        return self.of(self.trial)
+
+    @functools.cached_property
+    def reference(self) -> np.ndarray:
+        return _columns(self.journal.reference)[1 : len(self.y) + 1, self.output]
+
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        return np.asarray(self.journal.scoring().counted())[: len(self.y), self.output] > 0
+
+    @functools.cached_property
+    def earlier(self) -> tuple[Trial, ...]:
+        return self.journal.comparable(len(self.y))
+
+    def error(self, trial: Trial) -> np.ndarray:
+        return (self.reference - self.of(trial)) * self.counts
+
+    @functools.cached_property
+    def size(self) -> float:
+        """Of the task. Where a disturbance outweighs the reference, the first trial has shown that."""
+        wanted = _columns(self.journal.reference)[:, self.output]
+        return max(_peak(wanted), np.ptp(wanted), *(_peak(self.error(trial)) for trial in self.earlier[:1]))
+
+
+def suspicion(journal: Journal, trial: Trial, update: Update) -> str | None:
+    """What speaks against a new trial, as a sentence or two. None if nothing does."""
+    expected, stops = expectation(journal), reason_to_stop(journal.with_trial(trial))
+    logs = [_Log(journal, trial, i, update, expected) for i in range(len(journal.channels.outputs))]
+    logs = [log for log in logs if log.counts.any()]
+    with np.errstate(all="ignore"):
+        for check in (_spike, functools.partial(_out_of_proportion, stops=bool(stops)), _silent):
+            if found := next(filter(None, map(check, logs)), None):
+                return found
+        if found := _other_input(journal, trial, update):
+            return found
+        if stops:  # The stop says more, and hands out no input.
+            return None
+        return next(filter(None, map(_unforeseen, logs)), None) or _jump(
+            journal, trial, update, logs, expected
+        )
+
+
+def _out_of_proportion(log: _Log, stops: bool) -> str | None:
+    """A machine that runs away gets there by degrees, and that is a matter for the stop."""
+    if not log.size or _as_forecast(log):
+        return None
+    ratio, reach = _peak(log.error(log.trial)) / log.size, _peak(log.y * log.counts)
+    said = f"{_capital(log.name)} reaches {reach:.3g}, out of all proportion to its reference, which "
+    remedy = "Check the log's unit and its column."
+    if ratio > (_OTHER_UNIT if stops and log.earlier else _OUT_OF_PROPORTION):
+        return f"{said}reaches {_peak(log.reference):.3g}. {remedy}"
+    if log.earlier or len(log.y) < 2 * _WINDOW:
+        return None
+    # A machine at rest shows only its noise, in whatever unit.
+    noise = min(np.median(np.abs(np.diff(x, 2))) / 1.65 for x in (log.y, log.y - log.reference))
+    if noise > _NOTABLE * log.size and np.median(np.abs(np.diff(log.trial.u, 2, axis=0))) <= 0.1 * _peak(
+        log.trial.u
+    ):
+        return f"The noise on {log.name}, {noise:.3g}, is out of all proportion to its reference. {remedy}"
+    return None
+
+
+def _spike(log: _Log) -> str | None:
+    """A few samples that stand out from their neighbours, and from all that could explain them."""
+    if len(log.y) <= _WINDOW:
+        return None
+    last = log.earlier[-1] if log.earlier else None
+    signals = [log.y, log.y - log.reference, *([log.y - log.of(last)] if last else [])]
+    outliers, levels = np.moveaxis([_outliers(signal) for signal in signals], 1, 0)
+    height = np.take_along_axis(outliers, np.abs(outliers).argmin(axis=0)[None], 0)[0]
+    found = log.counts & (np.abs(height) > np.maximum(_SPIKE * levels.min(axis=0), _driven(log, last)))
+    if not found.any():
+        return None
+    worst = int(np.argmax(np.abs(height) * found))
+    if not (log.size and abs(height[worst]) > _NOTABLE * log.size):
+        # Under feedback, a spike that is small beside the reference can still dwarf the error.
+        y = np.array(log.trial.y)
+        _columns(y)[-len(log.y) :, log.output] -= height * found
+        asked, clean = log.update(log.trial), log.update(dataclasses.replace(log.trial, y=y))
+        if (
+            asked is None
+            or clean is None
+            or np.all(_peaks(asked - clean) <= _NOTABLE * _reach(log.journal, clean))
+        ):
+            return None
+    return (
+        f"{_capital(log.name)} has a spike of {height[worst]:.3g} at t = {worst + 1}, which neither the input "
+        "nor the reference explains. Check the sensor, and run the trial again."
+    )
+
+
+def _outliers(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each sample lies from the median of its neighbours, and how much the signal moves there."""
+    smooth = scipy.ndimage.median_filter(signal, _WINDOW, mode="mirror")
+    steps, trend = (np.abs(np.diff(x, prepend=x[1])) for x in (signal, smooth))
+    nearby = scipy.ndimage.median_filter(steps, 2 * _WINDOW + 1, mode="mirror")
+    level = np.maximum(
+        scipy.ndimage.maximum_filter(trend, _WINDOW + 2), 1.7 * np.maximum(nearby, np.median(steps))
+    )
+    return signal - smooth, level
+
+
+def _driven(log: _Log, last: Trial | None) -> np.ndarray:
+    """How high a spike the input could make at each time, by what has changed in it since the last trial."""
+    u, delay = _columns(log.trial.u), log.journal.learner.delay or 0
+    change = np.abs(np.diff(u - (0 if last is None else _columns(last.u)), axis=0, prepend=0))
+    shares = np.pad(np.max(change / np.where(_peaks(u) > 0, _peaks(u), np.inf)[None], axis=1), (delay, 0))
+    recent = scipy.ndimage.maximum_filter(
+        shares[: len(log.y)], _WINDOW, origin=_WINDOW // 2 - 1, mode="nearest"
+    )
+    return 2 * log.size * recent
+
+
+def _silent(log: _Log) -> str | None:
+    """A sensor that shows nothing: all at once, or in several trials while the input moves on."""
+    if len(log.y) < 3:
+        return None
+    error, remedy = _rms(log.error(log.trial)), "Check the sensor and the drive, and the log's column."
+    if log.earlier:
+        last = log.earlier[-1]
+        moved = min(np.std(log.of(last)), np.std(log.reference)) > _rms(np.diff(log.of(last)))
+        flat = np.std(log.y) < max(_FLAT * np.std(log.of(last)), _rms(np.diff(log.y)))
+        if (
+            moved
+            and flat
+            and np.std(log.y) < np.std(log.of(last)) / 3
+            and error > 1.2 * _rms(log.error(last))
+        ):
+            return f"{_capital(log.name)} stands still, where it moved in the last trial. {remedy}"
+    trials = (*log.earlier[1 - _SILENT_TRIALS :], log.trial)
+    if len(trials) < _SILENT_TRIALS or not np.any(
+        _peaks(trials[-1].u - trials[0].u) > _FLAT * _peaks(trials[-1].u)
+    ):
+        return None
+    outputs = np.array([log.of(trial) for trial in trials])
+    whole, each = outputs[-1] - outputs[0], _rms(np.diff(outputs, axis=0))
+    # However slowly a learner goes, a live output moves the same way each time, and towards its reference.
+    towards = abs(whole @ log.error(log.trial)) / (error * len(whole) ** 0.5)
+    white = _rms(np.diff(outputs[-1])) > np.std(outputs[-1])
+    if (
+        np.std(outputs) < 2 * _FLAT * error
+        and _rms(whole) <= 1.8 * each
+        and (towards <= 4 * each or not white)
+    ):
+        return (
+            f"{_capital(log.name)} has not responded in {len(trials)} trials, while the input changed by "
+            f"{_peak(trials[-1].u - trials[0].u):.3g}. {remedy}"
+        )
+    return None
+
+
+def _unforeseen(log: _Log) -> str | None:
+    """Of a reference's first trial, which has no other to be compared with."""
+    if log.earlier or _as_forecast(log):
+        return None
+    journal, error = log.journal, _rms(log.error(log.trial))
+    if log.expected is not None:
+        if not log.expected.error_of(log.trial) > _UNFORESEEN * log.expected.high:
+            return None
+        return (
+            f"The first RMS error is {log.expected.error_of(log.trial):.3g}, and the tuner expected "
+            f"{log.expected.high:.3g} at most. Check the sensor and the log's unit. If they are right, the "
+            "model is not: tune again with this log as the measured trial (--trial LOG, or problem.anchored)."
+        )
+    # A machine under feedback follows any reference, so one that suddenly does not is not being measured.
+    firsts = {trial.move: trial for trial in reversed(journal.trials)}.values()
+    spreads = (np.std(_columns(journal.moves[trial.move].reference)[:, log.output]) for trial in firsts)
+    shares = [
+        journal.sizes(trial)[2][log.output] / spread for trial, spread in zip(firsts, spreads, strict=True)
+    ]
+    if (
+        shares
+        and np.std(log.reference)
+        and error / np.std(log.reference) > max(2 * _UNFORESEEN * max(shares), 0.5)
+    ):
+        return (
+            f"{_capital(log.name)} does not follow this reference at all, though it followed the earlier ones "
+            "from their first trial. Check the sensor, the log's unit, and that the machine has the new reference."
+        )
+    return None
+
+
+def _as_forecast(log: _Log) -> bool:
+    return log.expected is not None and log.expected.error_of(log.trial) <= 2 * log.expected.high
+
+
+def _other_input(journal: Journal, trial: Trial, update: Update) -> str | None:
+    """The next input builds on the logged one. A drive that merely saturates is no fault."""
+    if np.array_equal(trial.u, trial.asked):
+        return None
+    rows = max((trial.length or len(trial.u) + 1) - 1, 1)
+    applied, asked = (_columns(u)[:rows] for u in (trial.u, trial.asked))
+    following = update(dataclasses.replace(trial, u=trial.asked))
+    reach = _reach(journal, trial.asked, *([] if following is None else [following]))
+    saturates = np.ptp(applied, axis=0) > _FLAT * _peaks(asked)
+    clipped = np.clip(asked, applied.min(axis=0, keepdims=True), applied.max(axis=0, keepdims=True))
+    gaps = _peaks(applied - np.where(saturates[None], clipped, asked))
+    far = gaps > _FAR * np.where(_peaks(asked) > _NOTABLE * reach, _peaks(asked), reach)
+    for j in np.flatnonzero(far)[:1]:
+        name = f" {journal.channels.inputs[j]}" * journal.channels.several
+        return (
+            f"The logged input{name} is up to {_peaks(applied - asked)[j]:.3g} from the one handed out, which "
+            f"reaches {_peaks(asked)[j]:.3g}. Check its unit and its column. To ignore it, leave out u "
+            "(--input none)."
+        )
+    return None
+
+
+def _jump(
+    journal: Journal, trial: Trial, update: Update, logs: list[_Log], expected: Expectation | None
+) -> str | None:
+    """Learning takes ever smaller steps. A large one on an error that has suddenly changed is not learning."""
+    if not (logs and (earlier := logs[0].earlier)) or (following := update(trial)) is None:
+        return None
+    inputs = [each.u for each in (*earlier[:1], *earlier[-2:], trial)]
+    steps = np.max(
+        [_peaks(later - before) for before, later in zip(inputs, inputs[1:], strict=False)], axis=0
+    )
+    usual = np.maximum(_JUMP * _reach(journal, trial.u), 0 if expected is None else 1.2 * expected.next_peak)
+    jumps = (_peaks(following) > usual) & (_peaks(following - trial.u) > 1.1 * steps) & (usual > 0)
+
+    def features(error: np.ndarray) -> np.ndarray:
+        return np.array([_rms(error), *(_peak(np.diff(np.pad(error, (n, 0)), n)) for n in (0, 1, 2))])
+
+    changed = any(np.any(features(log.error(trial)) > 1.5 * features(log.error(earlier[-1]))) for log in logs)
+    for j in np.flatnonzero(jumps & changed)[:1]:
+        name = f" {journal.channels.inputs[j]}" * journal.channels.several
+        return (
+            f"The error has suddenly changed, and would take the peak of the input{name} from "
+            f"{_peaks(trial.u)[j]:.3g} to {_peaks(following)[j]:.3g}. Check the log for an offset, a gap or "
+            "another sign, and run the trial again."
+        )
+    return None
+
+
+def _reach(journal: Journal, *inputs: np.ndarray) -> np.ndarray:
+    """The peak of each input. One that is hardly used is measured by the others."""
+    peaks, scales = np.max([_peaks(u) for u in inputs], axis=0), journal.learner._axes.scales[0]
+    return np.maximum(peaks, _NOTABLE * scales * np.max(peaks / scales))
+
+
+def _columns(signal: np.ndarray) -> np.ndarray:
+    return signal.reshape(len(signal), -1)
+
+
+def _peaks(signal: np.ndarray) -> np.ndarray:
+    return np.abs(_columns(signal)).max(axis=0)
+
+
+def _peak(signal: np.ndarray) -> float:
+    return float(np.abs(signal).max())
+
+
+def _rms(signal: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(signal**2)))
+
+
+def _capital(text: str) -> str:
+    return text[0].upper() + text[1:]

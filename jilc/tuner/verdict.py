@@ -1,0 +1,158 @@
+"""Judge a tuned learner as `certify` would, and turn a failure into hurdles for the next search."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jilc.certificate.assumptions import Loop
+from jilc.certificate.certify import judge
+from jilc.certificate.convergence import Observation, condition_of, convergence_test
+from jilc.certificate.rehearsal import RELAPSE, Rehearsal, Runs
+from jilc.certificate.result import OUT_OF_REACH, Certificate
+from jilc.learners.base import Learner
+from jilc.learners.forecast import Forecast, Outline, attach
+from jilc.tuner.budget import Budget
+from jilc.tuner.spaces.base import space_of
+from jilc.tuner.task import Hurdles, Task
+from jilc.tuner.validate import Validated
+
+_WITNESSES, _FORECAST_TRIALS = 2, 50
+_AIMED = (0.01, 0.7)
+_DIVERGED = 30.0
+
+
+class Verdict(NamedTuple):
+    """`tuned` has any further faults in its outcome.
+
+    Attributes:
+        good_for: the last trial that it is good for, if it failed its test or its rehearsal.
+        doubts: why the plant's fit cannot vouch for it.
+        hurdles: what a new search must clear to do better. None if searching again is no use.
+    """
+
+    tuned: Validated
+    certificate: Certificate
+    good_for: int | None
+    doubts: tuple[str, ...]
+    hurdles: Hurdles | None
+
+
+def verdict_on(task: Task, tuned: Validated, budget: Budget) -> Verdict:
+    learner, outcome, rehearser = tuned.learner, tuned.outcome, task.rehearser(tuned.learner)
+    rehearsal = rehearser.rehearsal()
+    loop = Loop(task.problem, learner, task.disturbance, task.surveyed, task.slopes, rehearser, rehearsal)
+    observation = Observation(task.last_trial, budget.checks, task.options.seed, seen=outcome.max_estimate)
+    certificate = judge(loop, observation)
+    untested, unrehearsed = _test_fault(loop, certificate), _rehearsal_fault(task, rehearsal)
+    good_for = rehearsal.held_until(task.trials) if untested or unrehearsed else None
+    faults = [fault for fault in (untested, unrehearsed) if fault]
+    if task.options.constraint == "none" and (good_for is None or good_for >= task.trials):
+        faults = []
+    doubts = _doubts(task, learner)
+    hurdles = _hurdles(task, loop, bool(unrehearsed)) if faults and not (doubts or outcome.faults) else None
+    faults += ["rests on a fit that cannot vouch for it"] * bool(doubts)
+    outcome = dataclasses.replace(
+        outcome, faults=(*outcome.faults, *faults), within_limits=outcome.within_limits and not faults
+    )
+    if not outcome.faults:
+        attach(learner, _forecast(task, rehearsal, good_for))
+    return Verdict(tuned._replace(outcome=outcome), certificate, good_for, doubts, hurdles)
+
+
+def _keeps_a_test(loop: Loop) -> bool:
+    """A `Condition` is kept by the search itself. Where the gain vanishes, a linearisation says nothing."""
+    curved = loop.slopes.breach and len(loop.surveyed.facts.models) > 1
+    return not (condition_of(loop.learner) or curved)
+
+
+def _test_fault(loop: Loop, certificate: Certificate) -> str | None:
+    if not _keeps_a_test(loop) or certificate.test == "none" or "a linear update" in certificate.unmet:
+        return None
+    lost = not certificate.applies and loop.rehearsal.passed and OUT_OF_REACH.intersection(certificate.unmet)
+    return f"fails the {certificate.test} test" if lost or not certificate.holds else None
+
+
+def _rehearsal_fault(task: Task, rehearsal: Rehearsal) -> str | None:
+    if rehearsal.fault:
+        return f"fails in rehearsal (it {rehearsal.fault})"
+    if np.any(_growth(task, rehearsal, rehearsal.runs) > 1):
+        return f"breaks the limit on error growth in rehearsal, after trial {task.last_trial}"
+    return None
+
+
+def _growth(task: Task, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:
+    """Each run's largest error past the look-ahead, as a share of what is allowed."""
+    with np.errstate(invalid="ignore"):
+        later = runs.rms_error[:, task.last_trial + 1 :].max(axis=1)
+        return np.nan_to_num(later / rehearsal.bars(runs) / task.goal.growth_limit, posinf=np.inf)
+
+
+def _doubts(task: Task, learner: Learner) -> tuple[str, ...]:
+    """What the fit warned of, as far as it bears on this law."""
+    origin = task.problem.plant.origin
+    if origin is None or not (origin.poor or (origin.open_gain and space_of(learner).needs_one_sign)):
+        return ()
+    anyway = "To take the fit as it is, pass trust_model=True (--trust-model)."
+    if origin.poor:
+        return (f"The fit misses its own data. Mend what it warned of, and fit again. {anyway}",)
+    return (
+        "The fit leaves the input's first effect open, and this law rests on that. Log an input with faster "
+        f"changes and fit again, or choose a law that uses the whole response. {anyway}",
+    )
+
+
+def _hurdles(task: Task, loop: Loop, rehearsed: bool) -> Hurdles:
+    """The law's test on every plant, hardest first; and the runs of the rehearsal that went worst."""
+    measures = task.hurdles.tests
+    if not measures and _keeps_a_test(loop) and loop.learner.law.linear:
+        measures = tuple(convergence_test(loop.learner).shortfalls(loop))
+    measures = tuple(sorted(measures, key=lambda measure: -measure(loop.learner)))
+    if not rehearsed:
+        return dataclasses.replace(task.hurdles, tests=measures)
+    rehearser, rehearsal = loop.rehearser, loop.rehearsal
+    by_block = _shortfalls(task, rehearsal, rehearsal.runs).reshape(-1, rehearser.lanes).max(axis=1)
+    worst = [rehearser.settings[i] for i in np.argsort(-by_block, kind="stable")[:_WITNESSES]]
+
+    loud = rehearser.loud * bool(np.isinf(rehearsal.loud.rms_error).any())
+    worst = worst[: _WITNESSES - len(loud)]
+
+    def measure(learner: Learner) -> float:
+        runs, stated = rehearser.run([*worst, *loud], learner), len(worst) * rehearser.lanes
+        return float(max(_shortfalls(task, rehearsal, runs)[:stated].max(), _lost(runs).max()))
+
+    cost = _WITNESSES * rehearser.lanes * rehearser.trials * rehearser.trial_cost
+    return Hurdles(measures, (measure, *task.hurdles.runs), task.hurdles.cost + cost)
+
+
+def _shortfalls(task: Task, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:
+    """How far each run is from holding its error, in logarithms. This asks for more than a bare pass."""
+    with np.errstate(all="ignore"):
+        aim = np.clip(RELAPSE * runs.rms_error[:, task.trials] / rehearsal.bars(runs), *_AIMED)
+        over = np.log(np.fmax(rehearsal.overshoot(runs) / aim, _growth(task, rehearsal, runs) / _AIMED[1]))
+    over = np.maximum(np.nan_to_num(over, nan=_DIVERGED), 0.1 * rehearsal.rising(runs))
+    return np.minimum(over, _DIVERGED) + _lost(runs)
+
+
+def _lost(runs: Runs) -> np.ndarray:
+    """The share of each run's trials that came after it had diverged."""
+    return np.isinf(runs.rms_error).mean(axis=1)
+
+
+def _forecast(task: Task, rehearsal: Rehearsal, good_for: int | None) -> Forecast:
+    problem, runs = task.problem, rehearsal.runs
+    last = rehearsal.trials if good_for is None else good_for
+    rows = np.arange(min(last, max(task.last_trial, _FORECAST_TRIALS)) + 1)
+    errors, peaks = (
+        runs.rms_error[:, : last + 1].astype(float),
+        runs.peak_learned[:, : last + 1].astype(float),
+    )
+    noise = max(rehearsal.first_floor.measured, rehearsal.last_floor.measured)
+    return Forecast(
+        np.minimum.reduceat(errors.min(axis=0), rows),
+        np.maximum.reduceat(np.hypot(errors.max(axis=0), noise), rows),
+        np.maximum.reduceat(peaks.max(axis=0), rows),
+        np.ones(1) if problem.scales is None else problem.scales,
+        Outline.of(problem.reference, problem.u0, problem.weights),
+        good_for,
+    )
