@@ -46,3 +46,8 @@ def pivots(matrix: Array) -> Array:
         return first[0]
     rest = matrix[1:, 1:] - matrix[1:, :1] * matrix[:1, 1:] / jnp.where(first == 0, 1, first)
     return jnp.concatenate([first[0], pivots(rest)])
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b with every digit. By default, a recent GPU rounds float32 factors to ten bits."""
+    return jnp.matmul(a, b, precision="highest")

@@ -67,7 +67,15 @@ def certify(
     choice("test", test, ("auto", "lifted", "frequency"))
     surveyed, rehearser = survey(problem), Rehearser(problem, learner, disturbance, seed, trials)
     slopes = sample_slopes(problem, surveyed, disturbance)
-    loop = Loop(problem, learner, disturbance, surveyed, slopes, rehearser, rehearser.rehearsal())
+    loop = Loop(
+        problem,
+        learner,
+        disturbance,
+        surveyed,
+        slopes,
+        rehearser,
+        rehearser.rehearsal(surveyed.tracking_input),
+    )
     found = judge(loop, Observation(trials, samples, seed, estimate_bound, test=test))
     return with_doubts(found, problem, learner, trials)
 

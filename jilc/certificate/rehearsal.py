@@ -14,6 +14,7 @@ RELAPSE = 10.0
 LOUDER = 2.0
 """A few runs meet this multiple of the disturbance. What they survive, a rare draw will hardly upset."""
 
+_FALLING = 0.99
 _TRACKS, _LOUDEST, _AUDIBLE, _RISING, _FAR = 0.1, 100.0, 0.01, 2.0, 4000
 
 
@@ -55,7 +56,8 @@ class Rehearsal:
     """Long runs of a learner, under the stated disturbance and on the drawn plants.
 
     It is `passed` if no run diverges, ends above its first error or is still rising fast at the end, and
-    noise is not amplified beyond use. Nor may a run diverge under twice the disturbance.
+    noise is not amplified beyond use. Nor may a run diverge under twice the disturbance or, if the learner is
+    still on its way at the end, from the input that tracks.
 
     Attributes:
         amplification: by what factor learning has multiplied the noise in the measured error, by the last
@@ -71,6 +73,7 @@ class Rehearsal:
     spread: Floor
     negligible: float
     departures: np.ndarray
+    ahead: Runs | None = None
 
     @property
     def trials(self) -> int:
@@ -93,6 +96,13 @@ class Rehearsal:
         return bool(np.any(errors.min(axis=1) <= _TRACKS * errors[:, 0]))
 
     @property
+    def under_way(self) -> bool:
+        """Whether a calm run is still clearly learning at the end."""
+        errors = self.calm.rms_error
+        falling = errors[:, -1] < _FALLING * errors[:, self.trials // 2]
+        return bool(np.any(falling & (errors[:, -1] > _AUDIBLE * errors[:, 0])))
+
+    @property
     def fault(self) -> str | None:
         """What went wrong, in words that follow "It"."""
         if failure := self.failure(self.runs):
@@ -102,6 +112,10 @@ class Rehearsal:
             return f"amplifies noise {self.amplification:.3g}-fold by trial {self.trials:,}"
         if np.isinf(self.loud.rms_error).any():
             return f"has no margin, and diverged under {LOUDER:g} times the stated disturbance"
+        if self.ahead is not None and np.isinf(self.ahead.rms_error).any():
+            return (
+                f"is still learning in trial {self.trials:,}, and diverged from the input that it heads for"
+            )
         return None
 
     def failure(self, runs: Runs) -> str | None:

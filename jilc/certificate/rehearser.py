@@ -144,7 +144,8 @@ class Rehearser:
             dataclasses.replace(self._job, learner=learner or self._job.learner), settings, until
         )
 
-    def rehearsal(self) -> Rehearsal:
+    def rehearsal(self, tracking: np.ndarray) -> Rehearsal:
+        """`tracking` is an input that roughly follows the reference."""
         first, probes, size = self.settings[0], self._job.probes, len(self.settings) * self.lanes
         runs = self.run(
             [*self.settings, self._with_noise(first) if probes else self._calm(first), *self.loud]
@@ -159,7 +160,11 @@ class Rehearser:
         amplification = np.inf if lost else spread.measured / floor.measured if floor.measured else 1.0
         floors = (Floor(0.0, 0.0),) * 3 if probes else (self.first_floor, floor, spread)
         departures = np.repeat([(each.gain, each.lag) for each in self.settings], self.lanes, axis=0)
-        return Rehearsal(stated, calm, loud, amplification, *floors, self.negligible, departures)
+        found = Rehearsal(stated, calm, loud, amplification, *floors, self.negligible, departures)
+        if not (found.under_way and found.passed):
+            return found
+        # A slow learner could pass only because it has not yet got to where the trouble is.
+        return dataclasses.replace(found, ahead=self._run(self._from(tracking), [first, *self.loud], None))
 
     @functools.cached_property
     def first_floor(self) -> Floor:
@@ -167,9 +172,11 @@ class Rehearser:
 
     def floor(self, u: np.ndarray) -> Floor:
         """How much of the error is new in each trial while the input is held at `u`."""
-        held = eqx.tree_at(lambda job: job.problem.u0, self._job, np.asarray(u, float))
-        both = self._run(held, [self._with_noise(self.settings[0]), self._calm(self.settings[0])], 0)
+        both = self._run(self._from(u), [self._with_noise(self.settings[0]), self._calm(self.settings[0])], 0)
         return self._difference(_rows(both, slice(self.lanes)), _rows(both, slice(self.lanes, None)))
+
+    def _from(self, u0: np.ndarray) -> _RehearsalJob:
+        return eqx.tree_at(lambda job: job.problem.u0, self._job, np.asarray(u0, float))
 
     def _with_noise(self, setting: Setting) -> Setting:
         return setting._replace(probe=self._probe)

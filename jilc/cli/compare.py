@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from jilc.cli.groups import under
 from jilc.cli.options import DEFAULT_OUT, Json, Out, listed, require_folder
-from jilc.cli.report import figure, say_files, say_scales, write_files
+from jilc.cli.report import figure, listed_in, say_files, say_scales, write_files
 from jilc.cli.setting import named_learner, with_setting
 from jilc.cli.terminal import finish, number, progress_bar, say, table
 from jilc.cli.tuning_options import tuning_options
@@ -43,7 +43,9 @@ def command(
         if tuning.feasible
     }
     writers["comparison.png"] = figure(result.plot)
-    summary = write_files(out, writers, "comparison.json", result.summary())
+    summary = write_files(
+        out, writers, "comparison.json", result.summary(), listed_in(out / "comparison.json")
+    )
     finish(as_json, summary, lambda: _show(result, summary), ok=result.best.feasible)
 
 

@@ -1,19 +1,22 @@
 """Write a command's files, and say what it worked on."""
 
-from collections.abc import Callable, Mapping
+import json
+import tempfile
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jilc.atomic import write_atomically
-from jilc.cli.terminal import number, say
+from jilc.atomic import write_together
+from jilc.cli.terminal import number, say, warn
 from jilc.files.documents import to_json
 from jilc.learners.base import Learner
 from jilc.learners.basis import BasisILC
 from jilc.learners.registry import name_of
 from jilc.simulation.problem import Problem
 
+_EARLIER = "earlier"
 Writers = Mapping[str, Callable[[Path], None]]
 
 
@@ -28,13 +31,34 @@ def figure(draw: Callable[[], Any]) -> Callable[[Path], None]:
     return write
 
 
-def write_files(out: Path, writers: Writers, name: str, summary: dict[str, Any]) -> dict[str, Any]:
-    """Write each file, then the summary under `name`. It returns the summary, which lists them."""
-    for file, write in writers.items():
-        write(out / file)
+def write_files(
+    out: Path, writers: Writers, name: str, summary: dict[str, Any], outdated: Collection[str] = ()
+) -> dict[str, Any]:
+    """Write the files and their summary, `name`, together or not at all. It returns that summary.
+
+    Any `outdated` files that an earlier run left, and this one does not replace, move into a subfolder.
+    """
     summary = summary | {"files": [str(out / file) for file in (*writers, name)]}
-    write_atomically(out / name, to_json(summary))
+    contents = {}
+    with tempfile.TemporaryDirectory() as drafts:
+        for file, write in writers.items():
+            write(draft := Path(drafts, file))
+            contents[out / file] = draft.read_bytes()
+    left = [out / file for file in outdated if file not in writers and (out / file).is_file()]
+    moved = {out / _EARLIER / path.name: path.read_bytes() for path in left}
+    write_together(moved | contents | dict.fromkeys(left), out / name, to_json(summary))
+    if left:
+        warn(f"warning: an earlier run's {', '.join(path.name for path in left)} moved to {out / _EARLIER}.")
     return summary
+
+
+def listed_in(summary: Path) -> list[str]:
+    """The names of the files that an earlier run wrote beside its summary."""
+    try:
+        names = [Path(file).name for file in json.loads(summary.read_bytes())["files"]]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+    return [name for name in names if name != summary.name]
 
 
 def say_files(summary: dict[str, Any]) -> None:

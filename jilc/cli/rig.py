@@ -278,7 +278,8 @@ def _report(
             say("If the trial was faulty, use `jilc rig undo`. To go on anyway, use `jilc rig resume`.")
         else:
             say(
-                f"The input for trial {len(rig.trials)} peaks at {_peaks(rig.ask())}, and is in {folder.next_input}"
+                f"The input for trial {len(rig.trials)} is in {folder.next_input}\n"
+                f"It peaks at {_peaks(rig.ask())}."
             )
 
     finish(as_json, summary, show, ok=not rig.stopped)

@@ -7,7 +7,7 @@ import numpy as np
 from jilc.cli.options import DEFAULT_OUT, Json, Out, listed, require_folder
 from jilc.cli.report import figure, parameters, say_files, say_scales, write_files
 from jilc.cli.setting import with_setting
-from jilc.cli.terminal import finish, number, progress_bar, say, table, warn
+from jilc.cli.terminal import finish, number, progress_bar, say, table
 from jilc.cli.tuning_options import tuning_options
 from jilc.files.learner_file import learner_to_dict, save_learner
 from jilc.learners.registry import name_of
@@ -34,10 +34,8 @@ def command(
     writers["tuning.png"] = figure(result.plot)
     if result.certificate.curve is not None:
         writers["certificate.png"] = figure(result.certificate.plot)
-    if not result.feasible and (out / "learner.json").exists():
-        warn(f"warning: {out / 'learner.json'} comes from an earlier run, and is left as it was.")
     summary = result.summary() | {"learner": learner_to_dict(result.learner)}
-    summary = write_files(out, writers, "summary.json", summary)
+    summary = write_files(out, writers, "summary.json", summary, ("learner.json", "certificate.png"))
     finish(as_json, summary, lambda: _show(result, summary), ok=result.feasible)
 
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from jilc.atomic import PathLike, write_atomically
 from jilc.errors import InputError
+from jilc.signals.writing import header_line
 
 
 def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
     """Columns of equal length, at full precision. Infinity is written as inf."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
+    text.write(header_line(columns, ","))
     writer.writerows(zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True))
     write_atomically(path, text.getvalue())
 

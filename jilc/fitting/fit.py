@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jilc.checks import choice, count, instance
-from jilc.errors import InputError
+from jilc.errors import InputError, warn
 from jilc.fitting import records as logs, same_row as rows
 from jilc.fitting.checking import Split
 from jilc.fitting.choice import Choice, Option, choose
@@ -128,20 +128,29 @@ def fit(
         raise InputError(
             f"The plant has {model.channels}, but the records have {channels}. Check their columns."
         )
+    named = Channels.of(
+        channels.inputs if inputs is None else inputs, channels.outputs if outputs is None else outputs
+    )
+    if named.counts != channels.counts:
+        raise InputError(f"The records have {channels}, but the names are for {named}. Give one for each.")
+    if named != channels and (own or not channels.several):
+        warn(
+            "inputs and outputs name only the channels of a general model of several axes, and are not used."
+        )
     if channels.several:
         return fit_several(
-            _on_several_axes(model, order, free, delay, dt, share, channels, inputs, outputs),
+            _on_several_axes(model, order, free, delay, dt, share, named),
             found,
             rng,
             tell,
             _MOST_SHOWN,
         )
-    delay, added = None if delay is None else _checked_delay(delay, data), 0
+    delay, added = None if delay is None else logs.checked_delay(delay, data), 0
     names: tuple[str, ...] = ()
     if isinstance(model, Plant):
         dt, added, leaves = _one_rate(model, dt), delay or 0, _own_leaves(model, order, free)
         model = Delayed(model, added) if added else model
-        delay = _checked_delay(detect_timing(model, data[0].u[: logs.MOST_FITTED]).delay, data)
+        delay = logs.checked_delay(detect_timing(model, data[0].u[: logs.MOST_FITTED]).delay, data)
         names = tuple(leaf_names(model.params)[i] for i in leaves)
     else:
         order = _checked_order(choice("model (or a jilc plant)", model, KINDS), order, delay, free, data)
@@ -198,16 +207,12 @@ def _on_several_axes(
     delay: Any,
     dt: float | None,
     share: float,
-    channels: Channels,
-    *names: Any,
+    named: Channels,
 ) -> Request:
     if isinstance(model, Plant):
         leaves = _own_leaves(model, order, free)
         own = tuple(leaf_names(model.params)[i] for i in leaves)
         return Request(model, leaves, own, None, delay, _one_rate(model, dt), share, model.channels)
-    named = Channels.of(names[0] or channels.inputs, names[1] or channels.outputs)
-    if named.counts != channels.counts:
-        raise InputError(f"The records have {channels}, but the names are for {named}. Give one for each.")
     _checked_order(choice("model (or a jilc plant)", model, KINDS), None, None, free, ())
     return Request(
         model, (), (), order if order is None else count("order", order, 1), delay, dt, share, named
@@ -290,16 +295,6 @@ def _validation(validation: Any) -> tuple[float, list[Record]]:
             f"validation must be a share from 0 to 0.5, or records (u, y), but is {validation!r:.60}."
         )
     return float(validation), []
-
-
-def _checked_delay(delay: Any, data: Sequence[Record]) -> int:
-    shortest = min(len(record.y) for record in data)
-    if count("delay", delay) > shortest - logs.SHORTEST:
-        raise InputError(
-            f"A delay of {delay} leaves too little of a record of {shortest} samples. It counts samples, "
-            "not seconds. Give a shorter delay, or log for longer."
-        )
-    return int(delay)
 
 
 def _one_rate(plant: Plant, dt: float | None) -> float | None:

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jilc.checks import count
 from jilc.errors import InputError
-from jilc.plants.channels import MOST, Channels
+from jilc.plants.channels import Channels
 from jilc.signals.lengths import as_columns
 
 MOST_SAMPLES, MOST_RECORDS = 5_000_000, 100
@@ -52,7 +53,17 @@ def require_alike(records: Sequence[Record]) -> None:
 def _columns(signal: Any) -> int:
     """A matrix with few rows and many columns holds trials, not channels."""
     shape: tuple[int, ...] = getattr(signal, "shape", ())
-    return shape[1] if len(shape) == 2 and shape[1] <= MOST and shape[0] > max(shape[1], SHORTEST - 2) else 1
+    return shape[1] if len(shape) == 2 and shape[0] > max(shape[1], SHORTEST - 2) else 1
+
+
+def checked_delay(delay: Any, records: Sequence[Record]) -> int:
+    shortest = min(len(record.y) for record in records)
+    if count("delay", delay) > shortest - SHORTEST:
+        raise InputError(
+            f"A delay of {delay} leaves too little of a record of {shortest} samples. It counts samples, "
+            "not seconds. Give a shorter delay, or log for longer."
+        )
+    return int(delay)
 
 
 def require_size(samples: int) -> None:

@@ -45,12 +45,13 @@ def fit_several(
 ) -> AxesFit:
     """`found` holds the prepared logs."""
     records, controller = found.records, found.loop and found.loop.controller
-    plan = logs.kept_lengths(records, asked.share, logs.SHORTEST) if asked.share else None
+    delay = None if asked.delay is None else counts("delay", asked.delay)
+    latest = max(logs.checked_delay(late, records) for late in np.ravel(delay or 0).tolist())
+    plan = logs.kept_lengths(records, asked.share, latest + logs.SHORTEST) if asked.share else None
     kept = records if plan is None else logs.shortened(records, plan)
     checks = [(each, 0) for each in found.separate]
     checks += [(each, seen) for each, seen in zip(records, plan or (), strict=False) if seen < len(each.y)]
     fitted = logs.shortened(kept, [min(len(y), logs.MOST_FITTED // len(kept)) for _, y in kept])
-    delay = None if asked.delay is None else counts("delay", asked.delay)
     if isinstance(asked.model, Plant):
         tell(0.0, "fitting the plant's parameters")
         model = models.of_own_plant(delayed(asked.model, delay or 0), asked.leaves, fitted, controller, rng)
@@ -59,7 +60,7 @@ def fit_several(
             fitted,
             asked.channels,
             _checked_order(asked),
-            _delays(delay, asked.channels, kept),
+            _delays(delay, asked.channels),
             asked.dt,
             controller,
             rng,
@@ -129,15 +130,11 @@ def _checked_order(asked: Request) -> int | None:
     return asked.order
 
 
-def _delays(delay: Any, channels: Channels, records: Sequence[Record]) -> tuple[int, ...] | None:
+def _delays(delay: Any, channels: Channels) -> tuple[int, ...] | None:
     each = (delay,) * len(channels.inputs) if isinstance(delay, int) else delay
     if each is not None and len(each) != len(channels.inputs):
         raise InputError(
             f"delay has {len(each)} entries, but the records have {channels}. Give one for each input."
-        )
-    if each is not None and max(each) > (shortest := min(len(y) for _, y in records)) // 3:
-        raise InputError(
-            f"A delay of {max(each)} leaves too little of a record of {shortest} samples. It counts samples."
         )
     return each
 

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jilc import memory
-from jilc.checks import Value, instance
+from jilc.checks import Value, in_working_precision, instance
 from jilc.errors import InputError
+from jilc.fingerprint import Fingerprint, is_users
 from jilc.learners.axes import Axes
 from jilc.learners.base import Learner, View
 from jilc.plants.channels import Channels
@@ -31,6 +32,24 @@ def fitted_to(learner: Learner, horizon: int, delay: int, axes: Axes | None = No
         learner._axes.require_mixing(type(learner.law).__name__, "Give it axes=jilc.Axes(..., mixing=...)")
     learner.check_horizon(horizon)
     return learner
+
+
+def fingerprinted(learner: Learner, reference: Value) -> Learner:
+    """A fitted learner, which shares compiled programs only with those whose users' code does the same."""
+    functions = [each for each in jax.tree.leaves(getattr(learner.law, "basis", ())) if callable(each)]
+    if not any(map(is_users, (type(learner), type(learner.law), *functions))):
+        return learner
+    return learner._with(_code=Fingerprint.of(_first_update, learner._with(_code=None), reference))
+
+
+def _first_update(learner: Learner, reference: Array) -> Any:
+    learner, reference = in_working_precision((learner, reference))
+    learner, u = (
+        told(learner, reference, None, None, None),
+        jnp.zeros((len(reference) - 1, *learner._axes.channels.u_shape)),
+    )
+    state = begin(learner, u)
+    return opening(learner, state, u), advance(learner, state, u, reference[1:])
 
 
 def _merged(own: Axes | None, task: Axes | None) -> Axes | None:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from jilc import layout
 from jilc.checks import Value, count, real
 from jilc.errors import InputError, unknown
+from jilc.fingerprint import Fingerprint
 from jilc.learners.axes import ONE, Axes, as_axes
 from jilc.learners.forecast import Forecast, forecast_of
 from jilc.learners.hooks import TuningHooks
@@ -61,6 +62,7 @@ class Learner(TuningHooks):
     )
     axes: Axes | None = eqx.field(default=None, kw_only=True, converter=as_axes, metadata={"since": 4})
     _view: View | None = eqx.field(default=None, kw_only=True, repr=False)
+    _code: Fingerprint | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
     couples: ClassVar[bool] = False
     """Whether `update` takes the errors of all outputs, [N, outputs, *batch], for all inputs at once."""
@@ -138,7 +140,7 @@ class Learner(TuningHooks):
 
     @property
     def forecast(self) -> Forecast | None:
-        """The errors and inputs that the tuner predicted. They are saved with it, and any change drops them."""
+        """The errors and inputs that the tuner predicted. They are saved too; any change drops them."""
         return forecast_of(self)
 
     @property
@@ -193,6 +195,10 @@ class Learner(TuningHooks):
         """A signal in one form, whatever the axes and the batch."""
         return signal.reshape(len(signal), 1 if self.axes is None else signal.shape[1], -1)
 
+    def _none_unsolved(self, u0: Signal) -> Array:
+        """The first count for `unsolved`."""
+        return jnp.zeros(u0.shape[1 + (self.axes is not None) :], jnp.int32)
+
     def _weights(self, size: int) -> Float[Array, "N outputs"]:
         """Those of the aligned errors. An error that comes before its axis can respond has none."""
         reached = jnp.asarray(self._axes.lags.reached(size), float)
@@ -232,8 +238,8 @@ class Learner(TuningHooks):
 
 
 def stored_fields(law: Any) -> list[dataclasses.Field[Any]]:
-    """The fields of a learner or of its class, without the one that belongs to the task."""
-    return [field for field in dataclasses.fields(law) if field.name != "_view"]
+    """The fields of a learner or of its class, without those that belong to one run."""
+    return [field for field in dataclasses.fields(law) if field.name not in ("_view", "_code")]
 
 
 def over_time(value: Value, like: Signal) -> Array:
@@ -242,7 +248,7 @@ def over_time(value: Value, like: Signal) -> Array:
     return per_step.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def each_run(function: Callable[..., Array], *signals: Array | None) -> Array:
+def each_run(function: Callable[..., PyTree], *signals: Array | None) -> PyTree:
     """A function of single runs, over the last axis of its arguments.
 
     On a CPU the runs take turns: each then stops iterating when it is done, and batched LAPACK calls, which
@@ -250,7 +256,7 @@ def each_run(function: Callable[..., Array], *signals: Array | None) -> Array:
     """
     rows = jax.tree.map(lambda signal: jnp.moveaxis(signal, -1, 0), signals)
     found = jax.vmap(function)(*rows) if layout.is_wide() else jax.lax.map(lambda row: function(*row), rows)
-    return jnp.moveaxis(found, 0, -1)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), found)
 
 
 def square_root(weights: Array) -> Array:

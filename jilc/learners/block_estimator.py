@@ -188,7 +188,10 @@ class BlockEstimator:
         if tall or law.coupling is None:
             lost = jnp.any(lost, axis=0, keepdims=True)
         else:  # Axes that share no input are reset apart.
-            lost = jnp.any((law.coupling @ law.coupling.T > 0)[:, :, None, None] & lost[None], axis=1)
+            lost = jnp.any(
+                (small_matrices.matmul(law.coupling, law.coupling.T) > 0)[:, :, None, None] & lost[None],
+                axis=1,
+            )
         return jnp.where(jnp.moveaxis(lost, -1, 0)[:, :, None], first, diagonal)
 
     def _capped(self, diagonal: Array) -> Array:

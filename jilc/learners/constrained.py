@@ -115,13 +115,16 @@ class ConstrainedILC(ModelLearner):
         return self.replace(reference=reference, **{k: x for k, x in told.items() if own[k] is None})
 
     def init(self, u0: Signal) -> Any:
-        return self._first_count()
+        return self._first_count(), self._none_unsolved(u0)
+
+    def unsolved(self, state: Any) -> Array:
+        return state[1]
 
     def update(self, state: Any, u: Signal, e: Signal) -> tuple[Any, Signal]:
         # The signals are the outputs, the learned inputs, the whole inputs and their changes, over all T
         # steps.
         size, delay, (p, m) = len(u), self.delay or 0, self._axes.counts
-        state, slowing = self._slowing(state, u)
+        updates, slowing = self._slowing(state[0], u)
         heaviest, limits = jnp.max(self._weights(size)), self._scaled_limits()
         rho, free = self._by_input(self.rho, size) / heaviest, padded(jnp.ones(size), 0, delay) > 0
         price = jnp.reshape(slowing, (-1, 1)) * self._by_input(self.lam, size) / heaviest + rho
@@ -136,7 +139,7 @@ class ConstrainedILC(ModelLearner):
         def stacked(on_outputs: Array, *on_inputs: Array) -> Array:
             return jnp.hstack([padded(on_outputs, delay, 0), *(padded(x, 0, delay) for x in on_inputs)])
 
-        def step(u: Array, e: Array, seen: Array | None) -> Array:
+        def step(u: Array, e: Array, seen: Array | None) -> tuple[Array, Array]:
             # The errors that no input can reach are not handed in. The controller saw about the first one.
             errors = jnp.concatenate([jnp.repeat(e[:1], delay, axis=0), e])
             now = self._watched(-errors, padded(u, 0, delay), -e[0], limits.before_trial((m,)))
@@ -152,13 +155,15 @@ class ConstrainedILC(ModelLearner):
                 gains,
                 give,
             )
-            wanted = u + minimum(program, solver, p)[:size, p : p + m]
+            signals, short = minimum(program, solver, p)
+            wanted = u + signals[:size, p : p + m]
             if self.feedback is not None:
-                return wanted
+                return wanted, short
             # The solver keeps the limits only to rounding. That leaves the derivatives as they are.
-            return wanted + jax.lax.stop_gradient(limits.apply(wanted) - wanted)
+            return wanted + jax.lax.stop_gradient(limits.apply(wanted) - wanted), short
 
-        return state, each_run(step, self._by_channel(u), self._by_channel(e), self._seen).reshape(u.shape)
+        wanted, short = each_run(step, self._by_channel(u), self._by_channel(e), self._seen)
+        return (updates, state[1] + short.reshape(state[1].shape)), wanted.reshape(u.shape)
 
     def cost(self, horizon: int) -> float:
         inputs = self._axes.counts[1]

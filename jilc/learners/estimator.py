@@ -60,6 +60,11 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
     not_free_by_default: ClassVar[tuple[str, ...]] = ("epsilon", "theta0")
 
     def __check_init__(self) -> None:
+        if not is_traced(self.theta0) and not self.theta0.any():
+            raise InputError(
+                "theta0 is all zeros, but its diagonal estimates the input gain, so it must be non-zero. "
+                "Give it the sign and the rough size of that gain."
+            )
         # Until the learner meets its task, a small matrix may be one of gains.
         one_axis = self.theta0.ndim == 1 or (self.theta0.ndim == 2 and len(self.theta0) > MOST)
         if one_axis or (self.theta0.ndim == 0 and self.axes is None and self.coupling is None):

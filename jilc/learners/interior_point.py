@@ -41,19 +41,22 @@ class _Point(NamedTuple):
     multiplier: Array
 
 
-def minimum(program: Program, solver: Solver, outputs: int) -> Array:
-    """The z at the minimum. Its derivatives are those of the exact solution, not of the iterations."""
+def minimum(program: Program, solver: Solver, outputs: int) -> tuple[Array, Array]:
+    """The z at the minimum, and whether the iterations stopped short of it.
+
+    Its derivatives are those of the exact solution, not of the iterations.
+    """
     fixed = jax.lax.stop_gradient(program)
-    point, bounded = _iterated(fixed, solver, outputs), jnp.isfinite(fixed.room)
+    (point, short), bounded = _iterated(fixed, solver, outputs), jnp.isfinite(fixed.room)
     # With the active bounds as stiff springs, the same point solves a problem that has no bounds.
     soft = jnp.finfo(point.z.dtype).eps ** 0.5 / fixed.gains[None, None] ** 2
     springs = jnp.where(bounded, point.multiplier / (point.slack + soft * point.multiplier), 0)
     moved = jnp.where(bounded, program.room, 0) - jnp.where(bounded, fixed.room, 0)
     pull = program.pull + springs.sum(0) * point.z + _net(springs * moved - point.multiplier)
-    return _with_slope_of(point.z, solver(program.model, program.weights + springs.sum(0))(pull))
+    return _with_slope_of(point.z, solver(program.model, program.weights + springs.sum(0))(pull)), short
 
 
-def _iterated(program: Program, solver: Solver, outputs: int) -> _Point:
+def _iterated(program: Program, solver: Solver, outputs: int) -> tuple[_Point, Array]:
     model, weights, pull, room, gains, give = program
     bounded, eps = jnp.isfinite(room), jnp.finfo(pull.dtype).eps
     room, give = jnp.where(bounded, room, 0), (give / gains**2)[None, None]
@@ -95,7 +98,9 @@ def _iterated(program: Program, solver: Solver, outputs: int) -> _Point:
         point, left, done = state
         return (done < _MOST_ITERATIONS) & ((gap(point) > eps**0.85 * scale**2) | (left > eps**0.7))
 
-    return jax.lax.while_loop(unfinished, iterate, (first, jnp.ones_like(scale), jnp.array(0)))[0]
+    last, left, _ = jax.lax.while_loop(unfinished, iterate, (first, jnp.ones_like(scale), jnp.array(0)))
+    # Rounding often ends the iterations a little early, where the point is as good as solved.
+    return last, ~((gap(last) <= eps**0.5 * scale**2) & (left <= eps**0.35))
 
 
 def _moved(point: _Point, step: _Point, length: Array) -> _Point:

@@ -34,6 +34,7 @@ class Slim(NamedTuple):
 
     prepared: Any
     updates: Any
+    unsolved: Array | None = None
 
 
 class NormOptimalILC(ModelLearner):
@@ -75,7 +76,7 @@ class NormOptimalILC(ModelLearner):
             usual = square_root(jax.lax.stop_gradient(jnp.median(weights, axis=0)))[None, :, None]
             spectrum = self._spectrum(size)
             power = power_of(usual * self._response(size), 2 * (len(spectrum) - 1))
-            return Slim((spectrum, power), self._first_count())
+            return Slim((spectrum, power), self._first_count(), self._none_unsolved(u0))
         G = self._aligned_model(size)
         adjoint = G.T * weights.reshape(1, -1)
         if not fixed:
@@ -95,10 +96,15 @@ class NormOptimalILC(ModelLearner):
         price, pull = self._price(slowing, size), -self._by_input(self.rho, size)[..., None] * inputs
         if isinstance(state, Changing):
             du = self._by_matrices(state, price, errors, pull)
+        elif self._has_states:
+            du = self._by_recursion(state.prepared, price, errors, pull)
         else:
-            solve = self._by_recursion if self._has_states else self._by_conjugate_gradients
-            du = solve(state.prepared, price, errors, pull)
+            du, short = self._by_conjugate_gradients(state.prepared, price, errors, pull)
+            state = state._replace(unsolved=state.unsolved + short.reshape(state.unsolved.shape))
         return state._replace(updates=updates), u + du.reshape(u.shape)
+
+    def unsolved(self, state: Any) -> Array | None:
+        return getattr(state, "unsolved", None)
 
     def cost(self, horizon: int) -> float:
         paths = self._axes.paths
@@ -146,7 +152,9 @@ class NormOptimalILC(ModelLearner):
 
         return jax.vmap(step, -1, -1)(e, pull, self._seen)
 
-    def _by_conjugate_gradients(self, spectra: Any, price: Array, e: Array, pull: Array) -> Array:
+    def _by_conjugate_gradients(
+        self, spectra: Any, price: Array, e: Array, pull: Array
+    ) -> tuple[Array, Array]:
         """The inverse for an endless trial is the preconditioner, so the iterations only mend the ends."""
         spectrum, power = spectra
         # Scaled, so that the squares of a plant's small numbers do not underflow in single precision.
@@ -154,15 +162,19 @@ class NormOptimalILC(ModelLearner):
         usual = jnp.diag(jnp.exp(jnp.mean(jnp.log(price), axis=0)))
         inverse = jax.vmap(small_matrices.inverse)((power + usual[None]) / unit)
 
-        def step(right: Array, seen: Array | None) -> Array:
-            weights = self._counted(len(right), seen)
-            return jax.scipy.sparse.linalg.cg(
-                lambda x: (self._transposed(spectrum, weights * self._times(spectrum, x)) + price * x) / unit,
-                right / unit,
-                tol=4 * float(jnp.finfo(e.dtype).eps),
-                maxiter=_MOST_ITERATIONS,
-                M=lambda x: through(inverse, x),
+        def step(right: Array, seen: Array | None) -> tuple[Array, Array]:
+            weights, eps = self._counted(len(right), seen), float(jnp.finfo(e.dtype).eps)
+
+            def normal(x: Array) -> Array:
+                return (self._transposed(spectrum, weights * self._times(spectrum, x)) + price * x) / unit
+
+            du = jax.scipy.sparse.linalg.cg(
+                normal, right / unit, tol=4 * eps, maxiter=_MOST_ITERATIONS, M=lambda x: through(inverse, x)
             )[0]
+            left, whole = (
+                jnp.max(jnp.abs(jax.lax.stop_gradient(x))) for x in (normal(du) - right / unit, right / unit)
+            )
+            return du, left > eps**0.4 * whole
 
         return each_run(
             step, self._transposed(spectrum, self._weights(len(e))[..., None] * e) + pull, self._seen

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from jilc.checks import Value, real
+from jilc.checks import Value, in_working_precision, real
 from jilc.errors import InputError
+from jilc.fingerprint import Fingerprint, is_users
 from jilc.plants.both_modes import in_both_modes
 from jilc.plants.channels import ONE_AXIS, Channels, Names
 from jilc.plants.origin import Origin
@@ -44,6 +45,14 @@ class Plant(eqx.Module, _Attributes):
 
     _origin: Origin | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
     _channels: Channels = eqx.field(static=True, default=ONE_AXIS, kw_only=True, repr=False)
+    _code: Fingerprint | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+
+    def __check_init__(self) -> None:
+        # This runs after the checks of every subclass.
+        functions = [x for x in vars(self).values() if callable(x) and not isinstance(x, Plant)]
+        if any(map(is_users, (type(self), *functions))):
+            object.__setattr__(self, "_code", None)
+            object.__setattr__(self, "_code", Fingerprint.of(_first_step, self))
 
     @abc.abstractmethod
     def start(self, delta: Sample) -> tuple[PyTree, Sample]:
@@ -120,6 +129,13 @@ class Plant(eqx.Module, _Attributes):
         return changed
 
 
+def _first_step(plant: Plant) -> Any:
+    plant, t = in_working_precision(plant).prepared(), jnp.zeros((), int)
+    u, calm = jnp.zeros(plant.channels.u_shape), jnp.zeros(plant.channels.y_shape)
+    x, y = plant.start(calm)
+    return y, plant.step(t, x, u, calm)
+
+
 def earlier(samples: Value | None, count: int, shape: tuple[int, ...] = ()) -> Array:
     """`count` samples from before t = 0: those given, or zeros."""
     return jnp.broadcast_to(jnp.asarray(0.0 if samples is None else samples, dtype=float), (count, *shape))
@@ -145,7 +161,9 @@ class _Users:
     function: Callable[..., Any]
 
     def __call__(self, *arguments: Any) -> Array:
-        return jnp.asarray(self.function(*arguments[:-1], as_given(arguments[-1])), dtype=float)
+        # A GPU would round the plant's own products too, unless the user has chosen a precision.
+        with jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest"):
+            return jnp.asarray(self.function(*arguments[:-1], as_given(arguments[-1])), dtype=float)
 
     def __hash__(self) -> int:
         return id(self.function)

@@ -36,7 +36,7 @@ def in_both_modes(function: Callable[..., Array], *arguments: PyTree) -> Array:
         *slopes, value = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *primals)
         # A product with the Jacobian is linear in the tangents, so JAX can transpose it too.
         terms = (
-            jnp.tensordot(slope, tangents[i], tangents[i].ndim)
+            jnp.tensordot(slope, tangents[i], tangents[i].ndim, precision="highest")
             for slope, i in zip(slopes, moving, strict=True)
         )
         return value, sum(terms, jnp.zeros_like(value))

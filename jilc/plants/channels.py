@@ -70,15 +70,24 @@ def as_names(what: str, given: Any) -> Names:
     if isinstance(given, str):
         given = [given]
     if not isinstance(given, list | tuple):
-        return count(what, given, 1, MOST)
-    if not 0 < len(given) <= MOST:
-        raise InputError(f"{what} must have 1 to {MOST} names, but has {len(given)}.")
+        return within_the_limit(what, count(what, given, 1))
+    if not within_the_limit(what, len(given)):
+        raise InputError(f"{what} must have 1 to {MOST} names, but has none.")
     for name in given:
         if not (isinstance(name, str) and name and name.isprintable() and name == name.strip()):
             raise InputError(
                 f"Cannot name one of the {what} {name!r}. Use text on one line, without outer spaces."
             )
     return tuple(given)
+
+
+def within_the_limit(what: str, channels: int) -> int:
+    if channels > MOST:
+        raise InputError(
+            f"There are {channels} {what}, but jilc takes at most {MOST} inputs and {MOST} outputs. "
+            "Split the axes into groups that hardly couple. If the columns are trials, pass them as a list."
+        )
+    return channels
 
 
 def size_of(names: Names) -> int:

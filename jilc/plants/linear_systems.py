@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jilc.checks import Value
+from jilc.small_matrices import matmul
 
 Coefficients = dict[str, Value]
 """Either num and den, in falling powers of s or z, or A, B, C and perhaps D."""
@@ -61,7 +62,8 @@ def tustin(coefficients: Coefficients, dt: float) -> Matrices:
     """The discrete matrices of a continuous system under s = (2/dt)·(z - 1)/(z + 1)."""
     A, B, C, D = per_sample(coefficients, dt)
     inverse = jnp.linalg.inv(jnp.eye(len(B)) - A / 2)
-    return Matrices(2 * inverse - jnp.eye(len(B)), inverse @ B, C @ inverse, D + C @ inverse @ B / 2)
+    into = matmul(inverse, B)
+    return Matrices(2 * inverse - jnp.eye(len(B)), into, matmul(C, inverse), D + matmul(C, into) / 2)
 
 
 def sampled(coefficients: Coefficients, hold: float | None) -> Matrices:

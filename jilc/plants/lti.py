@@ -17,6 +17,7 @@ from jilc.plants.delayed import delayed
 from jilc.plants.linear_systems import Coefficients, Matrices, control, narrowed, sampled, widened
 from jilc.plants.state_space import StateSpace
 from jilc.plants.system_forms import labels_of, read_system
+from jilc.small_matrices import matmul
 
 
 def from_lti(
@@ -137,8 +138,10 @@ def _rest_directions(system: Matrices) -> Array:
 
     bordered = jnp.block([[A - jnp.eye(len(A)), unit(B, 0)], [unit(C, 1), jnp.zeros_like(D)]])
     wanted, close = jnp.eye(len(bordered))[:, len(A) :], jnp.finfo(A.dtype).eps ** 0.4
-    found = jnp.linalg.pinv(bordered) @ wanted
-    return jnp.where(jnp.max(jnp.abs(bordered @ found - wanted)) < close, found[: len(A)], unit(C, 1).T)
+    found = matmul(jnp.linalg.pinv(bordered), wanted)
+    return jnp.where(
+        jnp.max(jnp.abs(matmul(bordered, found) - wanted)) < close, found[: len(A)], unit(C, 1).T
+    )
 
 
 def _rest_direction(system: Matrices) -> Array:

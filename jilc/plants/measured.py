@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jilc.checks import Value, choice, count, is_traced, real
 from jilc.errors import InputError, warn
 from jilc.plants.base import Plant, Scalar, Step
-from jilc.plants.channels import MOST, Channels
+from jilc.plants.channels import Channels
 from jilc.plants.linear_systems import Matrices, control
 from jilc.plants.measured_grid import MeasuredGrid
 from jilc.plants.origin import Origin
@@ -85,7 +85,7 @@ def _grid(fit: Callable[..., Any], hertz: Any, response: Any, uncertainty: Any) 
     rows = np.asarray(response).reshape(-1, *shape[-3:])
     if rows.shape[1] != size == shape[-1]:  # As python-control lays it out.
         rows = np.moveaxis(rows, -1, 1)
-    if len(shape) > 4 or rows.shape[1] != size or max(rows.shape[2:]) > MOST:
+    if len(shape) > 4 or rows.shape[1] != size:
         raise InputError(
             f"response has shape {shape}. On several axes, give [{size} frequencies, outputs, inputs]."
         )

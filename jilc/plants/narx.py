@@ -13,7 +13,7 @@ from jilc.checks import Value, count, parameter
 from jilc.errors import InputError
 from jilc.plants import base
 from jilc.plants.base import Plant, Sample, Step, as_function, as_sample, as_sampling_time, call, earlier
-from jilc.plants.channels import MOST, Channels, Names, as_names, returned_size, size_of
+from jilc.plants.channels import MOST, Channels, Names, as_names, returned_size, size_of, within_the_limit
 from jilc.plants.params import as_given, as_params
 
 Window = tuple[Sample, ...] | Array
@@ -97,7 +97,12 @@ class NARX(Plant):
                     outputs
                 ):
                     return channels, plain
-        return Channels.of(self.inputs, given or size_of(self.inputs)), False
+        channels = Channels.of(self.inputs, given or size_of(self.inputs))
+        arguments = (0, *self._windows(channels, False), self.params)
+        within_the_limit(
+            "outputs", returned_size(lambda *x: call(self.f, *x[:3], params=x[3]), *arguments) or 1
+        )
+        return channels, False
 
     def start(self, delta: Sample) -> tuple[PyTree, Sample]:
         y, channels = self.y0 + delta, self.channels

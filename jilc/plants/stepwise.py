@@ -44,12 +44,24 @@ def state_count(plant: Plant) -> int:
 
 @jax.jit
 def linear_system(plant: Plant) -> tuple[Matrices, Array]:
-    """The slopes at the start, and whether they are the same at other times and states of every size."""
+    """The slopes, and whether they are the same at all times and at states of every size.
+
+    A state that no input can have reached yet does not count, as in a fit that waits out its dead time.
+    """
     first, step = flattened(in_working_precision(plant).prepared())
-    sizes, times = np.array([0, 1e-6, 1e-3, 1, 1e3, 1e6]), np.array([0, 1, 7, 50, 333, 2500])
+    sizes, times = np.array([0, 1e-6, 1e-3, 1, 1e3, 1e6]), np.array([0, 1, 7, 50, 333, 25_000])
     n, m = len(first), len(plant.channels.inputs)
     moves = jnp.asarray(sizes[:, None] * np.random.default_rng(0).normal(size=(len(sizes), n + m)))
     found = jax.vmap(lambda t, move: slopes_of(step, t, first + move[:n], move[n:]))(times, moves)
     close = jnp.finfo(first.dtype).eps ** 0.5
-    same = [jnp.all(jnp.abs(part - part[:1]) <= close * jnp.abs(part[:1])) for part in found]
-    return narrowed(Matrices(*(part[0] for part in found))), jnp.all(jnp.array(same))
+    late = Matrices(*(part[-1] for part in found))
+
+    def spread(reached: Array, _: None) -> tuple[Array, Array]:
+        return jnp.any((late.A != 0) & reached[None], axis=1) | jnp.any(late.B != 0, axis=1), reached
+
+    reached = jax.lax.scan(spread, jnp.zeros(n, bool), length=n + 1)[1][np.minimum(times, n)][:, None]
+    same = [
+        jnp.all((jnp.abs(part - part[-1:]) <= close * jnp.abs(part[-1:])) | ~counted)
+        for part, counted in zip(found, (reached, np.True_, reached, np.True_), strict=True)
+    ]
+    return narrowed(late), jnp.all(jnp.array(same))

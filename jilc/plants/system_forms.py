@@ -108,10 +108,10 @@ def _parts(system: Any, dt: float | None) -> tuple[tuple[Any, ...], Any]:
     if hasattr(system, "ninputs") and hasattr(system, "num"):
         several = system.ninputs * system.noutputs > 1
         return (system.num, system.den) if several else (system.num[0][0], system.den[0][0]), own_dt
+    if hasattr(system, "to_tf") and hasattr(system, "num"):  # Asking for its poles would convert it.
+        return (system.num, system.den), own_dt
     if hasattr(system, "poles") and hasattr(system, "gain"):
         return _multiplied_out(system.zeros, system.poles, system.gain), own_dt
-    if hasattr(system, "to_tf"):
-        return (system.num, system.den), own_dt
     if isinstance(system, int | float) or getattr(system, "shape", None) == ():
         return (system, 1.0), True
     if len(getattr(system, "shape", ())) == 2:
@@ -158,10 +158,15 @@ def _is_zeros_and_poles(system: tuple[Any, ...], dt: float | None) -> bool:
 
 
 def _multiplied_out(zeros: Any, poles: Any, gain: Any) -> tuple[np.ndarray, np.ndarray]:
-    num, den = (np.real_if_close(np.atleast_1d(np.poly(np.ravel(roots))), 1e6) for roots in (zeros, poles))
-    if np.iscomplexobj(num) or np.iscomplexobj(den):
+    """As in SciPy, each output may have a row of zeros and a gain of its own."""
+    rows, gains = np.atleast_2d(zeros), np.real_if_close(np.ravel(gain))
+    if rows.ndim > 2 or (len(rows) != len(gains) and 1 not in (len(rows), len(gains))):
+        raise InputError("Give a row of zeros for each output, and one gain or one for each output.")
+    *num, den = (np.real_if_close(np.atleast_1d(np.poly(roots)), 1e6) for roots in (*rows, np.ravel(poles)))
+    if any(map(np.iscomplexobj, (*num, den))):
         raise InputError("Complex zeros and poles must come in conjugate pairs. Add the missing ones.")
-    return np.real_if_close(gain) * num, den
+    scaled = gains[:, None] * np.array(num)
+    return scaled if len(scaled) > 1 else scaled[0], den
 
 
 def _same(dt: float, other: Any) -> bool:

@@ -52,9 +52,9 @@ def reason_to_stop(journal: Journal) -> str | None:
     last_index = len(journal.trials) - 1
     if reason := growth(journal):
         return reason
-    if journal.current and last_index > journal.guards.resumed:
-        if reason := _out_of_bounds(journal) or _climb(journal):
-            return reason
+    unjudged = journal.current and last_index > journal.guards.resumed
+    if unjudged and (reason := _out_of_bounds(journal) or _climb(journal)):
+        return reason
     if journal.next_input is None:
         return f"After trial {last_index} the learner asks for an input that is not finite."
     return None

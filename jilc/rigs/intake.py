@@ -68,7 +68,8 @@ def with_units(journal: Journal, units: Any, what: str, accept: bool) -> Journal
         if own and given and not (accept or same_unit(own, given)):
             which = f" {name}" * journal.channels.several
             raise InputError(
-                f"The {what} has the output{which} in {given}, but the rig has it in {own}. Convert it. {_ANYWAY}"
+                f"The {what} has the output{which} in {given}, but the rig has it in {own}. "
+                f"Convert it. {_ANYWAY}"
             )
     known = tuple(own or given for own, given in pairs)
     return dataclasses.replace(journal, guards=journal.guards._replace(units=known))

@@ -131,7 +131,7 @@ class Journal:
         return replace(self, records=(*self.records, trial))
 
     def comparable(self, length: int) -> tuple[Trial, ...]:
-        """The trials that ran at least so far on the current reference, or on the one that it goes on from."""
+        """The trials that ran at least so far on the current reference, also before it was last left."""
         *before, now = self.moves
         resumed = [
             np.array_equal(old.reference, now.reference)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jilc.checks import in_working_precision
-from jilc.learners.alignment import advance, begin, opening, told
+from jilc.learners.alignment import advance, begin, fingerprinted, opening, told
 from jilc.learners.base import Learner
 from jilc.rigs.guards import in_step, within
 from jilc.rigs.journal import Journal, Trial
@@ -72,13 +72,9 @@ def _has_own(learner: Learner, method: str) -> bool:
 
 
 def _told(journal: Journal, move: int) -> Learner:
-    return told(
-        journal.learner_for(move),
-        journal.moves[move].reference,
-        None,
-        journal.limits,
-        journal.moves[move].weights,
-    )
+    task = journal.moves[move]
+    learner = told(journal.learner_for(move), task.reference, None, journal.limits, task.weights)
+    return fingerprinted(learner, task.reference)
 
 
 def _length(journal: Journal, move: int) -> Any:

@@ -78,6 +78,7 @@ def surprises(journal: Journal) -> list[str]:
         for j in np.flatnonzero(peaks > _SLACK * usual)[:1]:
             found.append(
                 f"The next input{f' {journal.channels.inputs[j]}' * journal.channels.several} leaves the "
-                f"predicted band: it peaks at {peaks[j]:.3g}, and the tuner expected {expected.next_peak[j]:.3g}."
+                f"predicted band: it peaks at {peaks[j]:.3g}, and the tuner expected "
+                f"{expected.next_peak[j]:.3g}."
             )
     return [*found[:-1], f"{found[-1]} {_ANCHOR}"] if found and "band" in found[-1] else found

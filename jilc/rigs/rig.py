@@ -159,7 +159,7 @@ class Rig:
 
     @property
     def surprises(self) -> list[str]:
-        """How the last trial and the next input differ from what the tuner predicted. `tell` warns of them."""
+        """How the last trial and the next input differ from the tuner's forecast. `tell` warns of them."""
         return surprises(self._journal)
 
     def ask(self) -> np.ndarray:
@@ -248,7 +248,7 @@ class Rig:
             u0: its first input. By default, where the rig left off if it has followed this reference before,
                 and otherwise the rig's first input. A `BasisILC` adds its feedforward to that.
             weights: those of the new reference. The old ones are not kept.
-            units, accept: the reference's units, if they are known; and whether they may differ from the rig's.
+            units, accept: the reference's units, if known; and whether they may differ from the rig's.
         """
         journal, waiting = self._journal, self.ask()
         if is_traced(reference, u0, weights):

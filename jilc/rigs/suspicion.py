@@ -8,6 +8,7 @@ fault. It asks whether the log would make the input jump.
 import dataclasses
 import functools
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 import scipy
@@ -131,8 +132,8 @@ def _spike(log: _Log) -> str | None:
         ):
             return None
     return (
-        f"{_capital(log.name)} has a spike of {height[worst]:.3g} at t = {worst + 1}, which neither the input "
-        "nor the reference explains. Check the sensor, and run the trial again."
+        f"{_capital(log.name)} has a spike of {height[worst]:.3g} at t = {worst + 1}, which neither the "
+        "input nor the reference explains. Check the sensor, and run the trial again."
     )
 
 
@@ -221,8 +222,9 @@ def _unforeseen(log: _Log) -> str | None:
         and error / np.std(log.reference) > max(2 * _UNFORESEEN * max(shares), 0.5)
     ):
         return (
-            f"{_capital(log.name)} does not follow this reference at all, though it followed the earlier ones "
-            "from their first trial. Check the sensor, the log's unit, and that the machine has the new reference."
+            f"{_capital(log.name)} does not follow this reference at all, though it followed the earlier "
+            "ones from their first trial. Check the sensor, the log's unit, and that the machine has the new "
+            "reference."
         )
     return None
 
@@ -247,8 +249,8 @@ def _other_input(journal: Journal, trial: Trial, update: Update) -> str | None:
         name = f" {journal.channels.inputs[j]}" * journal.channels.several
         return (
             f"The logged input{name} is up to {_peaks(applied - asked)[j]:.3g} from the one handed out, which "
-            f"reaches {_peaks(asked)[j]:.3g}. Check its unit and its column. To ignore it, leave out u "
-            "(--input none)."
+            f"reaches {_peaks(asked)[j]:.3g}. Check its unit and its column. To ignore it, leave "
+            "out u (--input none)."
         )
     return None
 
@@ -256,13 +258,11 @@ def _other_input(journal: Journal, trial: Trial, update: Update) -> str | None:
 def _jump(
     journal: Journal, trial: Trial, update: Update, logs: list[_Log], expected: Expectation | None
 ) -> str | None:
-    """Learning takes ever smaller steps. A large one on an error that has suddenly changed is not learning."""
+    """Learning takes ever smaller steps. A large one, on an error that changed suddenly, is a fault."""
     if not (logs and (earlier := logs[0].earlier)) or (following := update(trial)) is None:
         return None
     inputs = [each.u for each in (*earlier[:1], *earlier[-2:], trial)]
-    steps = np.max(
-        [_peaks(later - before) for before, later in zip(inputs, inputs[1:], strict=False)], axis=0
-    )
+    steps = np.max([_peaks(later - before) for before, later in pairwise(inputs)], axis=0)
     usual = np.maximum(_JUMP * _reach(journal, trial.u), 0 if expected is None else 1.2 * expected.next_peak)
     jumps = (_peaks(following) > usual) & (_peaks(following - trial.u) > 1.1 * steps) & (usual > 0)
 

@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -62,11 +62,26 @@ def _text(vectors: Mapping[str, np.ndarray], separator: str, header: bool, decim
     file = io.StringIO()
     writer = csv.writer(file, delimiter=separator, lineterminator="\n")
     if header:
-        # The apostrophe keeps a name from being read as a formula, a number or a comment.
-        writer.writerow(name if name[0].isalpha() and not is_lost(name) else f"'{name}" for name in vectors)
+        file.write(header_line(vectors, separator))
     texts = ([_number(value, decimal) for value in vector.tolist()] for vector in vectors.values())
     writer.writerows(itertools.zip_longest(*texts))
     return file.getvalue().encode()
+
+
+def header_line(names: Iterable[str], separator: str) -> str:
+    """Names that stay text in a spreadsheet, at whichever separator it splits them.
+
+    An apostrophe keeps a name from being read as a formula, a number or a comment. A spreadsheet heeds quotes
+    only at the start of its own cells, so what follows another separator within a name gets one too.
+    """
+
+    def cell(name: str) -> str:
+        name = name if name[:1].isalpha() and not is_lost(name) else f"'{name}"
+        if not re.search(r'[,;\t"\n\r]', name):
+            return name
+        return '"' + re.sub(r'([,;\t\n\r])(?=[\s"]*[=+@-])', r"\1'", name).replace('"', '""') + '"'
+
+    return separator.join(map(cell, names)) + "\n"
 
 
 def _number(value: float, decimal: str) -> str:

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jilc import layout, memory, runtime
 from jilc.checks import Value, in_working_precision
-from jilc.learners.alignment import state_size
+from jilc.learners.alignment import fingerprinted, state_size
 from jilc.learners.base import Learner
 from jilc.simulation.blocks import Blocks, devices, run_blocks
 from jilc.simulation.disturbance import Realization, Uncertainty, is_random, realize
@@ -36,6 +36,9 @@ class Job(eqx.Module):
     problem: Problem
     learner: Learner
     disturbance: Uncertainty
+
+    def __check_init__(self) -> None:
+        object.__setattr__(self, "learner", fingerprinted(self.learner, self.problem.reference))
 
     def at(self, point: Array) -> tuple[Problem, Learner, Uncertainty]:
         return self.problem, self.learner, self.disturbance

@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jilc.checks import Value, choice, count, instance, is_traced, parameter
 from jilc.errors import InputError, unknown
+from jilc.fingerprint import Fingerprint
 from jilc.plants.params import as_params
 from jilc.simulation.problem import Problem
 from jilc.simulation.threefry import unrolled
@@ -110,6 +111,7 @@ class Disturbance(eqx.Module):
     sampler: Callable[..., Realization] | None = eqx.field(static=True, default=None)
     short: Value = parameter("short", sign="non-negative", optional=True, default=None)
     shortest: Value = parameter("shortest", sign="non-negative", optional=True, default=None)
+    _code: Fingerprint | None = eqx.field(static=True, default=None, repr=False)
 
     def __check_init__(self) -> None:
         if self.colour is not None and not is_traced(self.colour) and self.colour >= 1:
@@ -119,6 +121,8 @@ class Disturbance(eqx.Module):
                 raise InputError(f"{name} must be at most 1, but is {share:g}.")
         if self.sampler is not None and not callable(self.sampler):
             raise InputError("sampler must be a function (key, trials, horizon) -> jilc.Realization.")
+        code = None if self.sampler is None else Fingerprint.of(functools.partial(_first_draws, self.sampler))
+        object.__setattr__(self, "_code", code)
 
     @property
     def is_random(self) -> bool:
@@ -137,7 +141,7 @@ class Disturbance(eqx.Module):
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""
-        names = [field.name for field in dataclasses.fields(self)]
+        names = [field.name for field in dataclasses.fields(self) if not field.name.startswith("_")]
         for name in changes.keys() - set(names):
             raise unknown("field of Disturbance", name, names)
         return dataclasses.replace(self, **changes)
@@ -173,6 +177,8 @@ class Disturbance(eqx.Module):
             noise = level("noise") * each_trial(_Source.NOISE, lambda key: self._unit(key, shape))
         if self.models is not None:
             params = _pick(self.models, problem.plant.params, keys[_Source.MODELS])
+        if self._code is not None:
+            self._code.check("disturbance")
         if self.sampler is not None:
             own = self.sampler(jax.random.fold_in(root, int(_Source.SAMPLER)), trials, horizon)
             instance("What sampler returns", own, Realization, "a jilc.Realization")
@@ -286,6 +292,11 @@ def levels_for(levels: PyTree, params: PyTree, where: str = "params") -> PyTree:
         levels = jnp.asarray(levels)
     _check_like_params(f"The levels of {where}", levels, params)
     return levels
+
+
+def _first_draws(sampler: Callable[..., Realization]) -> Realization:
+    """Of a made-up task. A sampler that fits only its own shares no compiled program."""
+    return sampler(jax.random.key(0), 64, 64)
 
 
 def _pick(models: PyTree, params: PyTree, key: PRNGKeyArray) -> PyTree:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jilc.checks import Value, counts, instance, is_traced, parameter, real
 from jilc.errors import InputError, unknown
-from jilc.learners.alignment import fitted_to, told
+from jilc.learners.alignment import fingerprinted, fitted_to, told
 from jilc.learners.axes import Axes, Lags
 from jilc.learners.base import Learner
 from jilc.plants.base import Plant
@@ -245,7 +245,7 @@ class Problem(eqx.Module):
 
     def told(self, learner: Learner) -> Learner:
         """A `fitted` learner as it runs on this problem."""
-        return told(learner, *self.surroundings(), self.weights)
+        return fingerprinted(told(learner, *self.surroundings(), self.weights), self.reference)
 
 
 def _measured(name: str, signal: Value, shape: tuple[int, ...]) -> Value:

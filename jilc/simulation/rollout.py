@@ -55,6 +55,8 @@ def roll_out(
     `fast` vectorises its elementary functions, which takes a little longer to compile.
     """
     reference, controller, limits = around
+    if (code := plant.core._code) is not None:
+        code.check("plant")
     channels = plant.channels
     batch = u.shape[1 + channels.several :]
     calm = jnp.zeros((len(u), *channels.y_shape, *batch), u.dtype)

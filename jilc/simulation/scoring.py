@@ -14,6 +14,7 @@ from jilc.learners.axes import Lags
 from jilc.learners.base import square_root
 from jilc.plants.base import Plant
 from jilc.simulation.rollout import Surroundings, roll_out
+from jilc.small_matrices import matmul
 
 _STILL = 1e-9
 
@@ -156,7 +157,7 @@ def _completed(known: Array, plant: Plant, around: Surroundings, u0: Array) -> A
     usual = jnp.where(moving, known, jnp.where(jnp.any(moving), jnp.max(known), 1))
     rows = jnp.vstack([linked.reshape(-1, 1) * paths, jnp.diag(anchors)])
     wanted = jnp.append(jnp.log(jnp.where(linked, gains, 1)), anchors * jnp.pad(jnp.log(usual), (0, m)))
-    return jnp.where(moving, known, jnp.exp(jnp.linalg.pinv(rows) @ wanted)[:p])
+    return jnp.where(moving, known, jnp.exp(matmul(jnp.linalg.pinv(rows), wanted))[:p])
 
 
 def _is_mask(weights: Any) -> bool:

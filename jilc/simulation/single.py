@@ -8,9 +8,9 @@ from jaxtyping import PRNGKeyArray
 
 from jilc import memory
 from jilc.checks import Value, choice, count, in_working_precision, is_traced, real
-from jilc.errors import InputError
-from jilc.learners.alignment import state_size
-from jilc.learners.base import Learner
+from jilc.errors import InputError, warn
+from jilc.learners.alignment import fingerprinted, state_size
+from jilc.learners.base import UNSOLVED, Learner
 from jilc.simulation.disturbance import Uncertainty, as_key, check_uncertainty, is_random, realize
 from jilc.simulation.problem import Problem, check_problem
 from jilc.simulation.results import Run
@@ -54,7 +54,12 @@ def simulate(
     blowup = real("blowup", blowup, sign="positive", infinite=True)
     key = as_key(0 if key is None else key)
     traced = is_traced(problem, learner, disturbance, key)
-    return _simulate(problem, learner, disturbance, key, blowup, trials, history, traced)
+    run = _simulate(
+        problem, fingerprinted(learner, problem.reference), disturbance, key, blowup, trials, history, traced
+    )
+    if run.status.unsolved is not None and not is_traced(run) and run.status.unsolved:
+        warn(UNSOLVED)
+    return run
 
 
 def checked(problem: Problem, learner: Learner, trials: int, disturbance: Uncertainty) -> tuple[Learner, int]:

@@ -3,12 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jilc import memory
 from jilc.atomic import PathLike
 from jilc.checks import count, is_traced
-from jilc.errors import InputError
-from jilc.learners.base import Learner
+from jilc.errors import InputError, warn
+from jilc.learners.base import UNSOLVED, Learner
 from jilc.simulation.batch import Job, Progress, choose_lanes, evaluate
 from jilc.simulation.disturbance import Uncertainty, as_key, is_random, with_alternatives
 from jilc.simulation.problem import Problem
@@ -21,10 +22,11 @@ _WORK_PER_CHUNK = 5e8
 
 
 class _StudyJob(Job):
-    def measure(self, learner: Learner, run: Run) -> Records:
+    def measure(self, learner: Learner, run: Run) -> tuple[Records, Array | None]:
+        curves, status = (run.rms_error, run.max_error), run.status
         return Records(
-            run.rms_error, run.max_error, jnp.max(run.max_input), run.status.diverged_at, run.rms_by_output
-        )
+            *curves, jnp.max(run.max_input), status.diverged_at, run.rms_by_output
+        ), status.unsolved
 
 
 def study(
@@ -70,7 +72,9 @@ def study(
     chunk = count("chunk", chunk, 1)
 
     def run(first: int, size: int) -> Records:
-        found = evaluate(job, np.zeros((1, 0)), key, size, trials=trials, lanes=lanes, first=first)
+        found, unsolved = evaluate(job, np.zeros((1, 0)), key, size, trials=trials, lanes=lanes, first=first)
+        if np.any(unsolved):
+            warn(UNSOLVED)
         return jax.tree.map(lambda leaf: leaf[0], found)
 
     curves, kind = (samples, trials + 1), jnp.result_type(float)

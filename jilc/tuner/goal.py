@@ -13,6 +13,7 @@ from jilc.certificate.convergence import condition_of
 from jilc.certificate.rehearsal import RELAPSE
 from jilc.checks import Value, is_traced
 from jilc.errors import InputError
+from jilc.fingerprint import Fingerprint
 from jilc.learners.base import Learner
 from jilc.simulation.results import Run
 from jilc.studies.statistics import TAIL
@@ -83,6 +84,7 @@ class Goal(eqx.Module):
 
     Attributes:
         beta_f: set when (19) is kept on the observed estimates.
+        code: what a user's objective computes, as of this tuning.
         evenness: the score hardly feels an output that is far better than the rest. From 0 to 1, this turns
             the search's cost into the geometric mean over the outputs, which still improves that one.
     """
@@ -96,6 +98,7 @@ class Goal(eqx.Module):
     beta_f: Value | None
     output_scales: Value = None
     evenness: Value = None
+    code: Fingerprint | None = eqx.field(static=True, default=None)
 
     def measure(self, learner: Learner, run: Run) -> Metrics:
         first = run.rms_error[0]

@@ -1,6 +1,7 @@
 """Tune one law on a task: search, select, validate and certify."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from jilc.tuner.yardstick import yardstick
 
 _SEARCHES = 3
 _HEADROOM = 1.05
+_PRICE, _SLIGHT = 3.0, 1e-3
 
 
 class Optimum(NamedTuple):
@@ -62,9 +64,19 @@ def tune_law(task: Task, starts: list[Learner], budget: Budget, progress: Progre
             budget = budget.over_hurdles(verdict.hurdles.cost, task.options.budget)
         else:
             break
-    # If none is feasible, the first says most: the later ones were bent towards what they missed.
-    chosen = next((each for each in reversed(attempts) if each.feasible), attempts[0])
-    return dataclasses.replace(chosen, interrupted=found.interrupted)
+    return dataclasses.replace(functools.reduce(_better, attempts), interrupted=found.interrupted)
+
+
+def _better(earlier: Tuning, later: Tuning) -> Tuning:
+    """If neither is feasible, the earlier says more: the later was bent towards what it missed.
+
+    One that merely relapses in the long run gives way to one that does not, unless that costs too much.
+    """
+    if not (earlier.feasible and later.feasible and earlier.good_for is not None):
+        return later if later.feasible else earlier
+    old, new = earlier.validation.tuned, later.validation.tuned
+    lasts = later.good_for is None or later.good_for > earlier.good_for
+    return later if lasts and new.final_rms <= _PRICE * old.final_rms + _SLIGHT * old.first_rms else earlier
 
 
 def _judged(task: Task, found: Optimum, budget: Budget, progress: Progress | None) -> tuple[Optimum, Verdict]:
@@ -75,7 +87,12 @@ def _judged(task: Task, found: Optimum, budget: Budget, progress: Progress | Non
     except KeyboardInterrupt:
         found = found._replace(interrupted=True)
     verdict, before = verdict_on(task, found.tuned, budget), found.unannealed
-    if verdict.hurdles is None or before is None or before.learner is found.tuned.learner:
+    if (
+        not verdict.tuned.outcome.faults
+        or verdict.hurdles is None
+        or before is None
+        or before.learner is found.tuned.learner
+    ):
         return found, verdict
     return found._replace(tuned=before), verdict_on(task, before, budget)
 

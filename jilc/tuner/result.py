@@ -56,8 +56,8 @@ class Tuning:
         advice: what did better in a short run, best first.
         given: the learner as it was passed, if (19) needed a change to it.
         unannealed: with `anneal`, the tuned learner before that stage.
-        good_for: if the learner failed its test or its rehearsal, the last trial up to which every rehearsed
-            run held its error. None if it passed both.
+        good_for: if the learner fails its test, or its error climbs back in rehearsal, the last trial up to
+            which every rehearsed run held its error. Otherwise None.
         advised: whether other laws and options were tried.
     """
 

@@ -12,17 +12,19 @@ from jilc.certificate.rehearser import Rehearser
 from jilc.certificate.slopes import Slopes, beta_f_of, sample_slopes
 from jilc.checks import is_traced
 from jilc.errors import InputError, warn
+from jilc.fingerprint import Fingerprint
 from jilc.learners.axes import ONE
 from jilc.learners.base import Learner
 from jilc.simulation.disturbance import Uncertainty, check_uncertainty, is_random, with_alternatives
 from jilc.simulation.lifted import plant_input
 from jilc.simulation.problem import Problem, check_problem
+from jilc.simulation.results import Run, Status
 from jilc.simulation.survey import Survey, rms, scored_error, survey
 from jilc.tuner.budget import Budget, plan
 from jilc.tuner.goal import Goal, Need
 from jilc.tuner.options import Options
 
-_EVENNESS, _IDLE = 0.2, 0.25
+_EVENNESS, _IDLE, _LEAST_PROGRESS = 0.2, 0.25, 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Task(NamedTuple):
     slopes: Slopes
     beta_f: float
     need: Need
+    objective_code: Fingerprint | None
     hurdles: Hurdles = Hurdles()
 
     @classmethod
@@ -75,7 +78,16 @@ class Task(NamedTuple):
         if slopes.integration:
             warn(slopes.integration)
         beta_f = beta_f_of(problem, slopes)[0] or abs(surveyed.facts.gain)
-        return cls(problem, disturbance, options, surveyed, slopes, beta_f, _need(problem, surveyed))
+        return cls(
+            problem,
+            disturbance,
+            options,
+            surveyed,
+            slopes,
+            beta_f,
+            _need(problem, surveyed),
+            _objective_code(problem, options),
+        )
 
     @property
     def trials(self) -> int:
@@ -94,7 +106,14 @@ class Task(NamedTuple):
         asked, problem = self.options, self.problem
         scale = np.sqrt(np.mean(problem.scoring.in_scales(problem.reference) ** 2))
         goal = Goal(
-            asked.objective, str(asked.over), scale, asked.growth_limit, asked.peak_input, self.need, None
+            asked.objective,
+            str(asked.over),
+            scale,
+            asked.growth_limit,
+            asked.peak_input,
+            self.need,
+            None,
+            code=self.objective_code,
         )
         if problem.scales is None:
             return goal
@@ -130,4 +149,16 @@ def _need(problem: Problem, surveyed: Survey) -> Need:
     peaks, scales = inputs.reshape(len(inputs), -1).max(axis=0), (surveyed.facts.axes or ONE).scales[0]
     # An input that the task hardly uses may still help the others.
     peaks = np.maximum(peaks, _IDLE * scales * np.max(peaks / scales))
-    return Need(np.where(peaks > 0, peaks, np.inf), np.float64(rms(scored_error(problem))))
+    # Where the survey stalled, as under chaos, the rest of the way takes as much again in proportion.
+    error, left = (rms(scored_error(problem, u)) for u in (first, tracking))
+    progress = np.clip(1 - left / (error or 1), _LEAST_PROGRESS, 1)
+    return Need(np.where(peaks > 0, peaks / progress, np.inf), np.float64(error))
+
+
+def _objective_code(problem: Problem, options: Options) -> Fingerprint | None:
+    if not callable(options.objective):
+        return None
+    curve, channels = np.zeros(options.trials + 1), problem.channels
+    each = [np.zeros((len(curve), n)) for n in channels.counts] if channels.several else []
+    run = Run(curve, curve, curve, problem.u0, problem.reference, Status(np.int32(-1)), None, None, *each)  # type: ignore[arg-type]
+    return Fingerprint.of(options.objective, run)

@@ -19,14 +19,14 @@ from jilc.tuner.validate import Validated
 
 _WITNESSES, _FORECAST_TRIALS = 2, 50
 _AIMED = (0.01, 0.7)
-_DIVERGED = 30.0
+_DIVERGED, _MANY = 30.0, 0.05
 
 
 class Verdict(NamedTuple):
     """`tuned` has any further faults in its outcome.
 
     Attributes:
-        good_for: the last trial that it is good for, if it failed its test or its rehearsal.
+        good_for: the last trial that it is good for, if it failed its test or relapsed in rehearsal.
         doubts: why the plant's fit cannot vouch for it.
         hurdles: what a new search must clear to do better. None if searching again is no use.
     """
@@ -40,17 +40,21 @@ class Verdict(NamedTuple):
 
 def verdict_on(task: Task, tuned: Validated, budget: Budget) -> Verdict:
     learner, outcome, rehearser = tuned.learner, tuned.outcome, task.rehearser(tuned.learner)
-    rehearsal = rehearser.rehearsal()
+    rehearsal = rehearser.rehearsal(task.surveyed.tracking_input)
     loop = Loop(task.problem, learner, task.disturbance, task.surveyed, task.slopes, rehearser, rehearsal)
     observation = Observation(task.last_trial, budget.checks, task.options.seed, seen=outcome.max_estimate)
     certificate = judge(loop, observation)
     untested, unrehearsed = _test_fault(loop, certificate), _rehearsal_fault(task, rehearsal)
-    good_for = rehearsal.held_until(task.trials) if untested or unrehearsed else None
+    relapses = _relapses(task, rehearsal)
+    good_for = rehearsal.held_until(task.trials) if untested or unrehearsed or relapses else None
     faults = [fault for fault in (untested, unrehearsed) if fault]
     if task.options.constraint == "none" and (good_for is None or good_for >= task.trials):
         faults = []
     doubts = _doubts(task, learner)
-    hurdles = _hurdles(task, loop, bool(unrehearsed)) if faults and not (doubts or outcome.faults) else None
+    improvable = (faults or (relapses and task.options.constraint != "none")) and not (
+        doubts or outcome.faults
+    )
+    hurdles = _hurdles(task, loop, bool(unrehearsed) or relapses) if improvable else None
     faults += ["rests on a fit that cannot vouch for it"] * bool(doubts)
     outcome = dataclasses.replace(
         outcome, faults=(*outcome.faults, *faults), within_limits=outcome.within_limits and not faults
@@ -76,16 +80,24 @@ def _test_fault(loop: Loop, certificate: Certificate) -> str | None:
 def _rehearsal_fault(task: Task, rehearsal: Rehearsal) -> str | None:
     if rehearsal.fault:
         return f"fails in rehearsal (it {rehearsal.fault})"
-    if np.any(_growth(task, rehearsal, rehearsal.runs) > 1):
+    if np.any(_later(task, rehearsal, rehearsal.runs) > task.goal.growth_limit):
         return f"breaks the limit on error growth in rehearsal, after trial {task.last_trial}"
     return None
 
 
-def _growth(task: Task, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:
-    """Each run's largest error past the look-ahead, as a share of what is allowed."""
+def _relapses(task: Task, rehearsal: Rehearsal) -> bool:
+    """Whether many runs give up more than half of what they had learned, in logarithms. That is no fault."""
+    errors = rehearsal.runs.rms_error.astype(float)
+    first, tuned = errors[:, 0], errors[:, task.trials]
+    ceiling = np.max([RELAPSE * tuned, 2 * np.sqrt(first * tuned), 2 * _AIMED[0] * first], axis=0)
+    return bool(np.mean(errors[:, task.trials :].max(axis=1) > ceiling + rehearsal.negligible) > _MANY)
+
+
+def _later(task: Task, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:
+    """Each run's largest error past the look-ahead, over its first."""
     with np.errstate(invalid="ignore"):
         later = runs.rms_error[:, task.last_trial + 1 :].max(axis=1)
-        return np.nan_to_num(later / rehearsal.bars(runs) / task.goal.growth_limit, posinf=np.inf)
+        return np.nan_to_num(later / rehearsal.bars(runs), nan=np.inf, posinf=np.inf)
 
 
 def _doubts(task: Task, learner: Learner) -> tuple[str, ...]:
@@ -129,7 +141,7 @@ def _shortfalls(task: Task, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:
     """How far each run is from holding its error, in logarithms. This asks for more than a bare pass."""
     with np.errstate(all="ignore"):
         aim = np.clip(RELAPSE * runs.rms_error[:, task.trials] / rehearsal.bars(runs), *_AIMED)
-        over = np.log(np.fmax(rehearsal.overshoot(runs) / aim, _growth(task, rehearsal, runs) / _AIMED[1]))
+        over = np.log(_later(task, rehearsal, runs) / aim)
     over = np.maximum(np.nan_to_num(over, nan=_DIVERGED), 0.1 * rehearsal.rising(runs))
     return np.minimum(over, _DIVERGED) + _lost(runs)
 
