@@ -81,18 +81,15 @@ def _described(value: Any) -> Iterator[bytes]:
     if hasattr(value, "eqns"):
         program, places = getattr(value, "jaxpr", value), dict[Any, int]()
         yield from _described(list(getattr(value, "consts", ())))
-        groups = [(each.primitive.name, each.invars, each.outvars, each.params) for each in program.eqns]
-        for name, *variables, params in [
-            ("", program.constvars, program.invars, {}),
-            *groups,
-            ("", program.outvars, {}),
-        ]:
-            yield name.encode()
-            for each in itertools.chain(*variables):
-                yield from _described(
-                    each.val if isinstance(each, Literal) else places.setdefault(each, len(places))
-                )
-            yield from _described(sorted(params.items()))
+
+        def named(*variables: Any) -> list[Any]:
+            return [x.val if isinstance(x, Literal) else places.setdefault(x, len(places)) for x in variables]
+
+        yield from _described(named(*program.constvars, *program.invars))
+        for each in program.eqns:
+            operands = named(*each.invars, *each.outvars)
+            yield from _described([each.primitive.name, operands, sorted(each.params.items())])
+        yield from _described(named(*program.outvars))
     elif isinstance(value, list | tuple):
         for each in value:
             yield from _described(each)

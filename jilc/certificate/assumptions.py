@@ -1,18 +1,20 @@
 """What a guarantee needs besides its test. An assumption that is not established is a gap."""
 
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from jilc.certificate.rehearsal import Rehearsal
 from jilc.certificate.rehearser import Rehearser
 from jilc.certificate.slopes import Slopes, varies_the_plant
+from jilc.checks import in_working_precision
 from jilc.learners.base import Learner
 from jilc.learners.hooks import TuningHooks
 from jilc.plants.base import Plant
-from jilc.simulation.disturbance import Disturbance, Uncertainty
+from jilc.simulation.disturbance import Disturbance, Realization, Uncertainty
 from jilc.simulation.probing import drawn
 from jilc.simulation.problem import Problem
 from jilc.simulation.survey import Survey
@@ -60,11 +62,25 @@ class Loop(NamedTuple):
 
     def plants(self, draws: int = DRAWS) -> list[Plant]:
         """The plant that is run or, if it is uncertain, the nominal one and some drawn ones."""
+        plant = self.problem.plant
         if varies_the_plant(self.disturbance):
-            some = (drawn(self.problem, self.disturbance, jnp.array(i))[0] for i in range(draws))
-            return [self.problem.plant, *some]
-        given = None if isinstance(self.disturbance, Disturbance) else self.disturbance
-        return [drawn(self.problem, given, 0)[0]]
+            some = jax.tree.map(np.asarray, _drawn_params(self.problem, self.disturbance, np.arange(draws)))
+            return [
+                plant,
+                *(
+                    plant.with_params(jax.tree.map(itemgetter(i), some))
+                    for i in range(draws)
+                    if some is not None
+                ),
+            ]
+        given = self.disturbance.params if isinstance(self.disturbance, Realization) else None
+        return [plant if given is None else plant.with_params(given)]
+
+
+@jax.jit
+def _drawn_params(problem: Problem, disturbance: Uncertainty, indices: Array) -> PyTree:
+    problem, disturbance = in_working_precision((problem, disturbance))
+    return jax.lax.map(lambda index: drawn(problem, disturbance, index)[0].params, indices)
 
 
 def foreseen(loop: Loop, gaps: list[Gap]) -> list[Gap]:

@@ -91,7 +91,10 @@ def start(
     law = law if delay is None else _with_delay(law, options.required_numbers("delay", delay, int), channels)
     first = options.first_input(u0, len(wanted) - 1, dt, reading, channels)
     limits = options.limits_from(None, clipping | given(rest=rest))
-    guards = _numbers(bounds) | {"growth_limit": growth_limit, "units": units if any(units) else None}
+    guards: dict[str, Any] = _numbers(bounds) | {
+        "growth_limit": growth_limit,
+        "units": units if any(units) else None,
+    }
     rig = Rig(law, wanted, first, limits=limits, dt=dt, weights=counted, **guards)
     rig._rehearse()
     with Folder.created(home, rig, Layout(extension, header, input_decimal)) as folder:
@@ -246,7 +249,8 @@ def resume(
 ) -> None:
     """Go on after a stop, and change any of the guards. The last trial must meet the growth limit."""
     with Folder.opened(home) as folder:
-        folder.rig.resume(**given(growth_limit=growth_limit), **_numbers(bounds))
+        limit = folder.rig.summary()["growth_limit"] if growth_limit is None else growth_limit
+        folder.rig.resume(limit, **_numbers(bounds))
         folder.commit()
         _report(folder, as_json)
 

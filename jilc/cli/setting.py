@@ -121,10 +121,11 @@ def _problem(
     old = found.problem
     machine = found.plant if isinstance(found, Source) else found.problem.plant
     dt, channels = machine.dt, machine.channels
+    units: tuple[str, ...] = ()
     if old and not reference:
         wanted, counted = old.reference, weights_from(weights, channels.outputs, dt, reading)
     else:
-        wanted, counted, *_ = wanted_output(
+        wanted, counted, _, units = wanted_output(
             Path(str(reference)), column, weights, channels.outputs, dt, reading
         )
     first = first_input(u0, len(wanted) - 1, dt, reading, channels)
@@ -139,7 +140,9 @@ def _problem(
         spec = dataclasses.replace(found, problem=changed)
     if trial is None:
         return spec
-    anchored = anchored_to_log(spec.problem, trial, trial_output, trial_input, **shared_reading(reading))
+    anchored = anchored_to_log(
+        spec.problem, trial, trial_output, trial_input, units, **shared_reading(reading)
+    )
     return dataclasses.replace(spec, problem=anchored)
 
 

@@ -29,7 +29,8 @@ _STRUCTURED = 3
 
 
 def save_learner(path: PathLike, learner: Learner) -> None:
-    version, body = version_for(learner), {"learner": learner_to_dict(learner)}
+    version = version_for(learner)
+    body: dict[str, Any] = {"learner": learner_to_dict(learner)}
     if (forecast := forecast_of(learner)) is not None:
         version, body = _FORECAST, body | {"learner_version": version, "forecast": forecast_to_dict(forecast)}
         body["forecast"]["for"] = _digest(body["learner"])

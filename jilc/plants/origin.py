@@ -59,5 +59,5 @@ class Origin(NamedTuple):
 
 
 def _same(one: PyTree, other: PyTree) -> bool:
-    alike = jax.tree.structure(one) == jax.tree.structure(other)
-    return alike and all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))
+    (these, structure), (those, others) = jax.tree.flatten(one), jax.tree.flatten(other)
+    return len({structure, others}) == 1 and all(map(np.array_equal, these, those))

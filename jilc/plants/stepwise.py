@@ -62,6 +62,6 @@ def linear_system(plant: Plant) -> tuple[Matrices, Array]:
     reached = jax.lax.scan(spread, jnp.zeros(n, bool), length=n + 1)[1][np.minimum(times, n)][:, None]
     same = [
         jnp.all((jnp.abs(part - part[-1:]) <= close * jnp.abs(part[-1:])) | ~counted)
-        for part, counted in zip(found, (reached, np.True_, reached, np.True_), strict=True)
+        for part, counted in zip(found, [reached, jnp.array(True)] * 2, strict=True)
     ]
     return narrowed(late), jnp.all(jnp.array(same))

@@ -68,7 +68,7 @@ def with_units(journal: Journal, units: Any, what: str, accept: bool) -> Journal
         if own and given and not (accept or same_unit(own, given)):
             which = f" {name}" * journal.channels.several
             raise InputError(
-                f"The {what} has the output{which} in {given}, but the rig has it in {own}. "
+                f"The output{which} of the {what} is in {given}, but the rig's is in {own}. "
                 f"Convert it. {_ANYWAY}"
             )
     known = tuple(own or given for own, given in pairs)

@@ -87,6 +87,11 @@ class Move:
     def horizon(self) -> int:
         return len(self.reference) - 1
 
+    def is_resumed_by(self, later: "Move") -> bool:
+        if self.left is None or later.u0 is None:
+            return False
+        return np.array_equal(self.reference, later.reference) and np.array_equal(self.left, later.u0)
+
 
 @dataclass(frozen=True, eq=False)
 class Journal:
@@ -133,11 +138,7 @@ class Journal:
     def comparable(self, length: int) -> tuple[Trial, ...]:
         """The trials that ran at least so far on the current reference, also before it was last left."""
         *before, now = self.moves
-        resumed = [
-            np.array_equal(old.reference, now.reference)
-            and np.array_equal(np.ravel(old.left), np.ravel(now.u0))
-            for old in before
-        ]
+        resumed = [old.is_resumed_by(now) for old in before]
         same = [*resumed, True]
         return tuple(t for t in self.trials if same[t.move] and (t.length or self.horizon) >= length)
 

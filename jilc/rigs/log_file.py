@@ -1,5 +1,6 @@
 """A trial's log, read from a file and checked against its task."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from jilc.errors import InputError
 from jilc.plants.channels import Channels
+from jilc.rigs.safeguards import as_units
 from jilc.signals import Table, as_input, as_output, read_table
 from jilc.signals.channels import by_name, chosen, units_in
+from jilc.signals.names import same_unit
 from jilc.signals.reading import signals_in, table_options
 from jilc.signals.roles import usual_columns
 from jilc.signals.table import at
@@ -24,11 +27,21 @@ class Log(NamedTuple):
     units: tuple[str, ...]
 
 
-def anchored_to_log(problem: Problem, path: Path, y: str | None, u: str | None, **reading: Any) -> Problem:
-    """`problem.anchored`, by a trial's log. Without an input in it, that trial ran on `u0`."""
+def anchored_to_log(
+    problem: Problem, path: Path, y: str | None, u: str | None, units: Sequence[str] = (), **reading: Any
+) -> Problem:
+    """`problem.anchored`, by a trial's log. Without an input in it, that trial ran on `u0`.
+
+    `units` are the reference's, if they are known.
+    """
     log = read_log(
         path, problem.channels, problem.horizon, problem.plant.dt, y, u, option="--trial-", **reading
     )
+    for name, own, given in zip(
+        problem.channels.outputs, units or as_units(None, problem.channels), log.units, strict=True
+    ):
+        if own and given and not same_unit(own, given):
+            raise InputError(f"{path} has {name} in {given}, but the reference is in {own}. Convert it.")
     return problem.anchored(log.u, log.y)
 
 
@@ -117,7 +130,7 @@ def _of_several(
         )
     else:
         inputs = chosen(table, channels.inputs, u, f"{option}input")
-    outputs = chosen(table, channels.outputs, y, f"{option}output", time, inputs, strict=True)
+    outputs = chosen(table, channels.outputs, y, f"{option}output", time, inputs, strict=True, any_unit=True)
     for both in set(inputs) & set(outputs):
         raise InputError(f"{table.path}: {table.names[both]!r} is an input. Give a log of the outputs.")
     return list(map(at, outputs)), [] if u == "none" else list(map(at, inputs))

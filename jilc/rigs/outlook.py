@@ -55,12 +55,12 @@ def expectation(journal: Journal) -> Expectation | None:
 
 def surprises(journal: Journal) -> list[str]:
     """How the last trial and the next input leave the forecast's band."""
-    found, last = [], len(journal.trials) - 1
+    spent, found, last = [], [], len(journal.trials) - 1
     good_for = None if journal.forecast is None else journal.forecast.good_for
     if good_for is not None and len(journal.current) > good_for:
-        found.append(f"The tuner found this learner good for {good_for} trials only. Keep the best input.")
+        spent.append(f"The tuner found this learner good for {good_for} trials only. Keep the best input.")
     if (forecast := applicable(journal)) is None or last < 0 or journal.trials[-1].length:
-        return found
+        return spent
     expected = Expectation(journal, forecast, last)
     error = expected.error_of(journal.trials[-1])
     # A machine that learns better than its model is no concern. One that starts elsewhere has another task.
@@ -81,4 +81,4 @@ def surprises(journal: Journal) -> list[str]:
                 f"predicted band: it peaks at {peaks[j]:.3g}, and the tuner expected "
                 f"{expected.next_peak[j]:.3g}."
             )
-    return [*found[:-1], f"{found[-1]} {_ANCHOR}"] if found and "band" in found[-1] else found
+    return [*spent, *found[:-1], *(f"{text} {_ANCHOR}" for text in found[-1:])]

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from types import EllipsisType
 from typing import Any, Self
 
 import jax
@@ -167,7 +166,7 @@ class Rig:
         if self.stopped or self._journal.next_input is None:
             raise RigStopped(
                 f"{self.stopped} The rig has stopped. best_input() is the best input so far; undo() takes "
-                "the trial back, and resume() goes on.",
+                "the trial back, and resume(growth_limit) goes on.",
                 self.best_input(),
             )
         return self._journal.next_input.copy()
@@ -277,20 +276,20 @@ class Rig:
 
     def resume(
         self,
-        growth_limit: float | EllipsisType | None = ...,
+        growth_limit: float | None,
         *,
         max_step: ArrayLike | None = None,
         y_min: ArrayLike | None = None,
         y_max: ArrayLike | None = None,
     ) -> None:
-        """Go on after a stop, and change any of these guards. The last trial must meet the growth limit.
+        """Go on after any stop, under a growth limit that the last trial must meet, and any new bounds.
 
         A climb of the error then counts from that trial. An infinite bound removes one.
         """
         journal, old = self._journal, self._journal.guards
-        changes = {"max_step": max_step, "y_min": y_min, "y_max": y_max}
+        changes: dict[str, Any] = {"max_step": max_step, "y_min": y_min, "y_max": y_max}
         changes = {name: value for name, value in changes.items() if value is not None}
-        changes |= {} if growth_limit is ... else {"growth_limit": growth_limit}
+        changes["growth_limit"] = growth_limit
         guards = Safeguards.of(journal.channels, **old._asdict() | changes)
         if reason_to_stop(journal := dataclasses.replace(journal, guards=guards)):
             journal = dataclasses.replace(journal, guards=guards._replace(resumed=len(self.trials) - 1))

@@ -142,7 +142,7 @@ def _journal(document: dict[str, Any], archive: Archive) -> Journal:
     if following is not None:
         following = within(limits, array_of(document, "next_input", (moves[-1].horizon, *channels.u_shape)))
     guarded = document["version"] >= _GUARDED
-    bounds = [
+    bounds: list[Any] = [
         array_of(document, name, (-1,), infinite=True) for name in ("max_step", "y_min", "y_max") * guarded
     ]
     rest = [entry_of(document, "units", list), entry_of(document, "resumed", int)] if guarded else []

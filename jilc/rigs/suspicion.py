@@ -3,6 +3,8 @@
 A learner believes its log, and turns any fault in it into the next input. So each log is held against what
 is known: the reference, the earlier trials, and the tuner's forecast. The last check needs no theory of the
 fault. It asks whether the log would make the input jump.
+
+A large rig keeps its earlier trials on disk, so each check first asks what the new log alone can settle.
 """
 
 import dataclasses
@@ -22,8 +24,8 @@ Update = Callable[[Trial], np.ndarray | None]
 
 _OUT_OF_PROPORTION, _OTHER_UNIT, _UNFORESEEN = 3.0, 50.0, 5.0
 _SPIKE, _WINDOW, _NOTABLE = 5.0, 7, 0.25
-_SILENT_TRIALS, _FLAT = 4, 0.05
-_JUMP, _FAR = 1.7, 0.75
+_SILENT_TRIALS, _FLAT = 5, 0.05
+_JUMP, _SUDDEN, _FAR = 1.7, 1.5, 0.75
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,10 +66,14 @@ class _Log:
         return (self.reference - self.of(trial)) * self.counts
 
     @functools.cached_property
+    def span(self) -> float:
+        wanted = _columns(self.journal.reference)[:, self.output]
+        return max(_peak(wanted), np.ptp(wanted))
+
+    @functools.cached_property
     def size(self) -> float:
         """Of the task. Where a disturbance outweighs the reference, the first trial has shown that."""
-        wanted = _columns(self.journal.reference)[:, self.output]
-        return max(_peak(wanted), np.ptp(wanted), *(_peak(self.error(trial)) for trial in self.earlier[:1]))
+        return max([self.span, *(_peak(self.error(trial)) for trial in self.earlier[:1])])
 
 
 def suspicion(journal: Journal, trial: Trial, update: Update) -> str | None:
@@ -90,12 +96,12 @@ def suspicion(journal: Journal, trial: Trial, update: Update) -> str | None:
 
 def _out_of_proportion(log: _Log, stops: bool) -> str | None:
     """A machine that runs away gets there by degrees, and that is a matter for the stop."""
-    if not log.size or _as_forecast(log):
+    error, reach = _peak(log.error(log.trial)), _peak(log.y * log.counts)
+    if (log.earlier and error <= log.span) or not log.size or _as_forecast(log):
         return None
-    ratio, reach = _peak(log.error(log.trial)) / log.size, _peak(log.y * log.counts)
     said = f"{_capital(log.name)} reaches {reach:.3g}, out of all proportion to its reference, which "
     remedy = "Check the log's unit and its column."
-    if ratio > (_OTHER_UNIT if stops and log.earlier else _OUT_OF_PROPORTION):
+    if error / log.size > (_OTHER_UNIT if stops and log.earlier else _OUT_OF_PROPORTION):
         return f"{said}reaches {_peak(log.reference):.3g}. {remedy}"
     if log.earlier or len(log.y) < 2 * _WINDOW:
         return None
@@ -112,11 +118,11 @@ def _spike(log: _Log) -> str | None:
     """A few samples that stand out from their neighbours, and from all that could explain them."""
     if len(log.y) <= _WINDOW:
         return None
-    last = log.earlier[-1] if log.earlier else None
-    signals = [log.y, log.y - log.reference, *([log.y - log.of(last)] if last else [])]
-    outliers, levels = np.moveaxis([_outliers(signal) for signal in signals], 1, 0)
-    height = np.take_along_axis(outliers, np.abs(outliers).argmin(axis=0)[None], 0)[0]
-    found = log.counts & (np.abs(height) > np.maximum(_SPIKE * levels.min(axis=0), _driven(log, last)))
+    last, signals = log.earlier[-1] if log.earlier else None, [log.y, log.y - log.reference]
+    if not (log.counts & _spikes(signals)[1]).any():
+        return None
+    height, found = _spikes([*signals, *([log.y - log.of(last)] if last else [])])
+    found &= log.counts & (np.abs(height) > _driven(log, last))
     if not found.any():
         return None
     worst = int(np.argmax(np.abs(height) * found))
@@ -135,6 +141,13 @@ def _spike(log: _Log) -> str | None:
         f"{_capital(log.name)} has a spike of {height[worst]:.3g} at t = {worst + 1}, which neither the "
         "input nor the reference explains. Check the sensor, and run the trial again."
     )
+
+
+def _spikes(signals: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The height of what stands out in every one of the signals, and where that is a spike."""
+    outliers, levels = np.stack([_outliers(signal) for signal in signals], axis=1)
+    height = np.take_along_axis(outliers, np.abs(outliers).argmin(axis=0)[None], 0)[0]
+    return height, np.abs(height) > _SPIKE * levels.min(axis=0)
 
 
 def _outliers(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -161,9 +174,9 @@ def _driven(log: _Log, last: Trial | None) -> np.ndarray:
 
 def _silent(log: _Log) -> str | None:
     """A sensor that shows nothing: all at once, or in several trials while the input moves on."""
-    if len(log.y) < 3:
-        return None
     error, remedy = _rms(log.error(log.trial)), "Check the sensor and the drive, and the log's column."
+    if len(log.y) < 3 or np.std(log.y) > error / 3:
+        return None
     if log.earlier:
         last = log.earlier[-1]
         moved = min(np.std(log.of(last)), np.std(log.reference)) > _rms(np.diff(log.of(last)))
@@ -192,7 +205,7 @@ def _silent(log: _Log) -> str | None:
     ):
         return (
             f"{_capital(log.name)} has not responded in {len(trials)} trials, while the input changed by "
-            f"{_peak(trials[-1].u - trials[0].u):.3g}. {remedy}"
+            f"{_peak(trials[-1].u - trials[0].u):.3g}. {remedy} A wide dead band looks the same."
         )
     return None
 
@@ -211,7 +224,7 @@ def _unforeseen(log: _Log) -> str | None:
             "model is not: tune again with this log as the measured trial (--trial LOG, or problem.anchored)."
         )
     # A machine under feedback follows any reference, so one that suddenly does not is not being measured.
-    firsts = {trial.move: trial for trial in reversed(journal.trials)}.values()
+    firsts = {trial.move: trial for trial in reversed(journal.trials) if not trial.length}.values()
     spreads = (np.std(_columns(journal.moves[trial.move].reference)[:, log.output]) for trial in firsts)
     shares = [
         journal.sizes(trial)[2][log.output] / spread for trial, spread in zip(firsts, spreads, strict=True)
@@ -248,9 +261,9 @@ def _other_input(journal: Journal, trial: Trial, update: Update) -> str | None:
     for j in np.flatnonzero(far)[:1]:
         name = f" {journal.channels.inputs[j]}" * journal.channels.several
         return (
-            f"The logged input{name} is up to {_peaks(applied - asked)[j]:.3g} from the one handed out, which "
-            f"reaches {_peaks(asked)[j]:.3g}. Check its unit and its column. To ignore it, leave "
-            "out u (--input none)."
+            f"The logged input{name} is up to {_peaks(applied - asked)[j]:.3g} from the one handed out, "
+            f"which reaches {_peaks(asked)[j]:.3g}. Check its unit and its column. To ignore it, "
+            "leave out u (--input none)."
         )
     return None
 
@@ -258,19 +271,27 @@ def _other_input(journal: Journal, trial: Trial, update: Update) -> str | None:
 def _jump(
     journal: Journal, trial: Trial, update: Update, logs: list[_Log], expected: Expectation | None
 ) -> str | None:
-    """Learning takes ever smaller steps. A large one, on an error that changed suddenly, is a fault."""
+    """Learning takes ever smaller steps. A large one on a suddenly changed error is a fault."""
     if not (logs and (earlier := logs[0].earlier)) or (following := update(trial)) is None:
+        return None
+    usual = np.maximum(_JUMP * _reach(journal, trial.u), 0 if expected is None else 1.2 * expected.next_peak)
+    if not (jumps := (_peaks(following) > usual) & (usual > 0)).any():
         return None
     inputs = [each.u for each in (*earlier[:1], *earlier[-2:], trial)]
     steps = np.max([_peaks(later - before) for before, later in pairwise(inputs)], axis=0)
-    usual = np.maximum(_JUMP * _reach(journal, trial.u), 0 if expected is None else 1.2 * expected.next_peak)
-    jumps = (_peaks(following) > usual) & (_peaks(following - trial.u) > 1.1 * steps) & (usual > 0)
+    jumps &= _peaks(following - trial.u) > 1.1 * steps
 
     def features(error: np.ndarray) -> np.ndarray:
         return np.array([_rms(error), *(_peak(np.diff(np.pad(error, (n, 0)), n)) for n in (0, 1, 2))])
 
-    changed = any(np.any(features(log.error(trial)) > 1.5 * features(log.error(earlier[-1]))) for log in logs)
-    for j in np.flatnonzero(jumps & changed)[:1]:
+    rose = np.any(
+        [features(log.error(trial)) > _SUDDEN * features(log.error(earlier[-1])) for log in logs], axis=0
+    )
+    if jumps.any() and not (rose[0] or journal.learner.law.linear):
+        # An adaptive law also grows bolder by itself. The last output again shows by how much.
+        unchanged = update(dataclasses.replace(trial, y=earlier[-1].measured[: len(trial.measured)]))
+        jumps &= unchanged is not None and _peaks(following) > _JUMP * _peaks(unchanged)
+    for j in np.flatnonzero(jumps & rose.any())[:1]:
         name = f" {journal.channels.inputs[j]}" * journal.channels.several
         return (
             f"The error has suddenly changed, and would take the peak of the input{name} from "

@@ -40,7 +40,7 @@ def data_columns(table: Table, time: Any, taken: Collection[int] = ()) -> list[i
     return [i for i, column in enumerate(table.columns) if i not in others and column.holds_samples()]
 
 
-def by_name(table: Table, names: Sequence[str], option: str) -> list[int] | None:
+def by_name(table: Table, names: Sequence[str], option: str, any_unit: bool = False) -> list[int] | None:
     """The column of each name, or None if the file has none of them. It refuses another unit."""
     found = {name: _matches(table, name) for name in names}
     if not any(found.values()):
@@ -53,7 +53,7 @@ def by_name(table: Table, names: Sequence[str], option: str) -> list[int] | None
             )
         column, wanted = table.columns[places[0]], name.partition("[")[2].rstrip("]").strip()
         whole = _key(column.name) == _key(identifier(name)) and split_unit(column.name)[1]
-        if wanted and column.unit and not whole and not same_unit(unit_of(column), wanted):
+        if wanted and column.unit and not (whole or any_unit) and not same_unit(unit_of(column), wanted):
             raise InputError(
                 f"{table.path}: {column.name!r} is in {column.unit}, but the channel is {name!r}. "
                 f"Convert it or, if the units are the same, choose the columns with {option}."
@@ -69,12 +69,13 @@ def chosen(
     time: Any = None,
     taken: Collection[int] = (),
     strict: bool = False,
+    any_unit: bool = False,
 ) -> list[int]:
     """The column of each channel.
 
     With `strict`, columns that are named otherwise are not taken in their order.
     """
-    found = listed(columns, table) or by_name(table, names, option)
+    found = listed(columns, table) or by_name(table, names, option, any_unit)
     if in_order := found is None:
         found = data_columns(table, time, taken)
     assert found is not None

@@ -8,6 +8,7 @@ import numpy as np
 
 from jilc.checks import in_working_precision
 from jilc.learners.base import Learner
+from jilc.plants.base import Plant, Sample
 from jilc.plants.both_modes import inner_programs
 from jilc.simulation.problem import Problem
 
@@ -20,11 +21,26 @@ def trial_cost(problem: Problem, learner: Learner) -> float:
 
 
 def _step_cost(problem: Problem) -> float:
-    plant = in_working_precision(problem.plant).prepared()
-    u, w = (np.zeros(shape).tolist() for shape in (plant.channels.u_shape, plant.channels.y_shape))
-    x, _ = jax.eval_shape(plant.start, jnp.array(w))
-    step = jax.make_jaxpr(lambda x, u, w: plant.step(jnp.array(0), x, u, w))(x, jnp.array(u), jnp.array(w))
-    return 20 * max(plant.channels.counts) + _operations(step.jaxpr)
+    plant = jax.eval_shape(_prepared, problem.plant)
+    u, w = (
+        jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+        for shape in (plant.channels.u_shape, plant.channels.y_shape)
+    )
+    x, _ = jax.eval_shape(_start, plant, w)
+    return 20 * max(plant.channels.counts) + _operations(jax.make_jaxpr(_step)(plant, x, u, w).jaxpr)
+
+
+# Named, so that JAX keeps their traces.
+def _prepared(plant: Plant) -> Plant:
+    return in_working_precision(plant).prepared()
+
+
+def _start(plant: Plant, delta: Sample) -> Any:
+    return plant.start(delta)
+
+
+def _step(plant: Plant, x: Any, u: Sample, w: Sample) -> Any:
+    return plant.step(jnp.array(0), x, u, w)
 
 
 def _operations(jaxpr: Any) -> float:

@@ -10,7 +10,7 @@ import equinox as eqx
 import numpy as np
 
 from jilc.checks import Value, counts, instance, is_traced, parameter, real
-from jilc.errors import InputError, unknown
+from jilc.errors import InputError, unknown, warn
 from jilc.learners.alignment import fingerprinted, fitted_to, told
 from jilc.learners.axes import Axes, Lags
 from jilc.learners.base import Learner
@@ -24,6 +24,8 @@ from jilc.simulation.operating_point import warn_of_a_jump
 from jilc.simulation.pairing import Timing
 from jilc.simulation.rollout import Surroundings
 from jilc.simulation.scoring import Scoring, gaps_in, output_scales, reference_and_weights, require_a_sample
+
+_OUT_OF_PROPORTION = 10.0
 
 
 class Bounds(eqx.Module):
@@ -227,6 +229,10 @@ class Problem(eqx.Module):
         """
         u = self.u0 if u is None else _measured("u", u, self.u0.shape)[: self.horizon]
         y = _measured("y", y, self.reference[1:].shape)
+        if not is_traced(y, self.reference):
+            reach, wanted = (np.abs(x).max(axis=0) for x in (y, self.reference))
+            if np.any((reach > _OUT_OF_PROPORTION * wanted) & (wanted > 0)):
+                warn("The measured output is out of all proportion to the reference. Check its unit.")
         return self.with_plant(Anchored(as_modelled(self.plant), u, y, self.surroundings()))
 
     def with_plant(self, plant: Plant) -> Self:

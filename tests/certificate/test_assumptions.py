@@ -86,6 +86,9 @@ FITTED = PLAIN.replace(plant=LAG.with_origin(Origin((), (-9.0, 9.0))))
 LIMITED = PLAIN.replace(limits=jilc.Limits(-9, 9))
 SOONER = jilc.Realization(params=CHAIN | {"B": np.array([3.0, 1.0])})
 SHORT_SERVO = jilc.examples.servo().replace(reference=np.sin(np.linspace(0, 3, 101)), u0=0)
+LONGER_SERVO = jilc.Problem(
+    jilc.from_lti(([900], [1, 42, 900]), 0.02), np.sin(np.linspace(0, np.pi, 61)) ** 4
+)
 ZERO_AT_20 = linear([1, 20], [1, 0, 0])
 
 # The assumption, words of its reason, whether the theory still applies, and the loop.
@@ -240,6 +243,14 @@ CASES = [
         PLAIN,
         jilc.NormOptimalILC(-cases.RESPONSE, 1.0, 5.0),
         None,
+    ),
+    (
+        "a passed rehearsal",
+        "ended above its first error",
+        False,
+        LONGER_SERVO,
+        jilc.PILC(1.5),
+        jilc.Disturbance(noise=1e-3),
     ),
     ("a linear update", "overrides update", False, PLAIN, Renamed(0.5), None),
     ("a linear update", "not one fixed linear map", False, PLAIN, Clipped(0.5), None),

@@ -85,7 +85,9 @@ def test_columns_that_may_be_the_wrong_ones_are_refused(started, names, cause):
     log = logged("log.csv", asked(), names=names)
     refused = started("rig", "tell", "rig", log)
     assert refused.code == 2 and cause in refused.err
-    assert started("rig", "tell", "rig", log, "-y", ",".join(names)).code == 0
+    assert (
+        started("rig", "tell", "rig", log, "-y", ",".join(names), *["--accept"] * ("mm" in cause)).code == 0
+    )
     assert started("rig", "tell", "rig", "rig/input.csv").code == 2
 
 

@@ -21,7 +21,9 @@ PAIR = jilc.Problem(
     np.column_stack([BUMP, 100 * np.sin(np.linspace(0, 2 * np.pi, T + 1))]),
 )
 SERVO = jilc.Problem(
-    jilc.from_lti(([1.0], [1, 2, 0]), dt=0.02), 0.1 * BUMP, feedback=jilc.Feedback.pid(400.0, kd=25.0, dt=0.02)
+    jilc.from_lti(([1.0], [1, 2, 0]), dt=0.02),
+    0.1 * BUMP,
+    feedback=jilc.Feedback.pid(400.0, kd=25.0, dt=0.02),
 )
 
 
@@ -92,7 +94,9 @@ def injected(seed):
             for k in range(9):
                 u, before = rig.ask(), copy.copy(rig)
                 rig.tell(y := np.asarray(run(u)))
-                for name, fault in (FAULTS | (LATER_FAULTS if k else {})).items() if k in (0, 1, 3, 8) else ():
+                for name, fault in (
+                    (FAULTS | (LATER_FAULTS if k else {})).items() if k in (0, 1, 3, 8) else ()
+                ):
                     tried = copy.copy(before)
                     try:
                         tried.tell(*fault(y, u, rng))
@@ -166,7 +170,9 @@ def test_steps_and_noise_hold_up_no_campaign():
     campaigns = [(each, law) for each in problems for law in laws(each)]
     found = [
         held_up(problem, law, machine(problem, noise * (0.01 if problem is SERVO else 1), seed), 15)
-        for (problem, law), (seed, noise) in itertools.product(campaigns, enumerate((0, 1e-4, 1e-3, 1e-2, 3e-2)))
+        for (problem, law), (seed, noise) in itertools.product(
+            campaigns, enumerate((0, 1e-4, 1e-3, 1e-2, 3e-2))
+        )
     ]
     assert len(found) >= 100 and not any(found), list(filter(None, found))
 

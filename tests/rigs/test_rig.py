@@ -58,7 +58,7 @@ def test_it_stops_on_growth_and_offers_the_best_input():
 
 def test_an_input_that_is_not_finite_is_never_handed_out(tmp_path):
     rig = new(jilc.PILC(1e300), growth_limit=None)
-    rig.tell(np.full(cases.T, 1e10))
+    rig.tell(np.full(cases.T, 1e10), accept=True)
     rig.save(tmp_path / "rig.json")
     assert "not finite" in jilc.Rig.load(tmp_path / "rig.json").stopped
     rig.undo()
@@ -76,7 +76,7 @@ def test_limits_hold_to_the_last_bit(wanted, rate, low):
 def test_limits_hold_on_the_first_and_the_best_input():
     rig = new(u0=5.0, limits=jilc.Limits(u_max=1.0))
     assert rig.ask().max() == 1
-    rig.tell(cases.REFERENCE, u=np.full(cases.T, 9.0))
+    rig.tell(cases.REFERENCE, u=np.full(cases.T, 9.0), accept=True)
     assert rig.ask().max() == rig.best_input().max() == 1
 
 
@@ -121,7 +121,7 @@ def test_version_1_opens_whole(fixtures):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda d: d.update(version=5), "Upgrade"),
+        (lambda d: d.update(version=6), "Upgrade"),
         (lambda d: d["trials"].pop(), "count"),
         (lambda d: d["trials"][0].update(y=[1, 2]), "2 samples"),
         (lambda d: d["trials"][0].pop("undone"), "'undone' is missing"),

@@ -25,6 +25,7 @@ CHANGED = {
     "anneal_limit": 20.0,
     "anneal": True,
     "look_ahead": 2,
+    "trust_model": True,
     "free": ["lam", "mu1"],
     "method": "gradient",
     "schedule": True,
@@ -44,7 +45,7 @@ def test_every_option_arrives_from_python_a_spec_and_the_command(cli, tmp_path, 
 
     def flag(name, value):
         if isinstance(value, bool):
-            return f"--{name}" if value else f"--no-{name}"
+            return f"--{name.replace('_', '-')}" if value else f"--no-{name}"
         return f"--{name.replace('_', '-')}={','.join(value) if name == 'free' else value}"
 
     assert all(CHANGED[name] != getattr(Options(), name) for name in FIELDS)
