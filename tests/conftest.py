@@ -12,6 +12,10 @@ from jax.experimental.compilation_cache import compilation_cache
 import jilc
 
 os.environ["JILC_CACHE_MIB"] = "0"  # Commands that tests start leave the user's cache alone.
+if jax.__version__.startswith("0.10."):  # A flag that XLA does not know would end the process.
+    # Its older code generator compiles a third faster, and the workers leave no core to compile in parallel.
+    quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", quick)
 jilc.configure(cpu_devices=2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

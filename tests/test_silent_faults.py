@@ -217,7 +217,9 @@ def test_the_weights_of_waypoints_go_with_their_reference(cli):
     found = cli(
         "simulate", "job.toml", "--reference", "whole.csv", "--learner", "PILC", "--trials", 1, "--json"
     )
-    assert found.json["first_rms"] == pytest.approx(np.sqrt(np.mean(np.linspace(0, 1, cases.T + 1)[1:] ** 2)))
+    assert found.json["rms_error"][0] == pytest.approx(
+        np.sqrt(np.mean(np.linspace(0, 1, cases.T + 1)[1:] ** 2))
+    )
 
 
 @pytest.mark.parametrize("solver", [interior_point, model_based], ids=["QP", "conjugate gradients"])

@@ -59,13 +59,14 @@ def test_a_log_anchors_from_the_command_and_from_a_spec(cli):
     u, y = np.linspace(0, 1, cases.T), 0.5 * cases.REFERENCE
     write_signals("log.csv", {"u": u, "y [mm]": y})
     Path("job.toml").write_text(
-        f"plant = {{num = [1], den = [1, -0.5], discrete = true}}\nreference.values = {cases.REFERENCE.tolist()}\n"
+        f"plant = {{num = [1], den = [1, -0.5], discrete = true}}\n"
+        f"reference.values = {cases.REFERENCE.tolist()}\n"
         'trial.file = "log.csv"'
     )
     np.testing.assert_allclose(jilc.respond(jilc.load_spec("job.toml").problem, u), y, atol=1e-12)
     asked = ("simulate", "job.toml", "--learner", "PILC", "--trials", 1, "--trial", "log.csv")
     found = cli(*asked, "--trial-input", "none", "--json").json
-    assert found["first_rms"] == pytest.approx(np.sqrt(np.mean(y[1:] ** 2)))
+    assert found["rms_error"][0] == pytest.approx(np.sqrt(np.mean(y[1:] ** 2)))
     write_signals("wanted.csv", {"y [m]": cases.REFERENCE})
     refused = cli(*asked, "--reference", "wanted.csv")
     assert refused.code == 2 and "in mm, but the reference is in m" in refused.err
@@ -81,8 +82,7 @@ def test_a_large_input_must_buy_more_than_a_small_gain():
         for limit in (None, 1e6)
     )
     counted, free = counted.validation.tuned, free.validation.tuned
-    print(counted.summary(), free.summary())
-    assert counted.peak_input < free.peak_input / 2 and counted.effort < 2.5
+    assert counted.peak_input < free.peak_input / 10 and counted.effort < 2.5
     assert counted.final_rms < 1.5 * free.final_rms
 
 
@@ -145,7 +145,6 @@ def test_a_fit_of_one_batch_vouches_only_for_what_holds(fixtures):
     rig = jilc.Rig(held.learner, RECIPE, problem.u0, limits=limits)
     for batch in range(20):
         rig.tell(reactor(rig.ask(), batch))
-    print(rig.rms_error)
     assert held.feasible and rig.rms_error[8:].max() < 0.25
 
 
@@ -205,5 +204,4 @@ def test_the_motion_recipe_on_an_axis_whose_response_is_off_at_low_frequencies(c
     rig = jilc.Rig(jilc.load("jilc-out/learner.json"), machine.reference)
     for _ in range(11):
         rig.tell(run(rig.ask()))
-    print(rig.rms_error)
     assert rig.rms_error[10] <= 0.12e-6 and max(np.abs(trial.u).max() for trial in rig.trials) <= 50
