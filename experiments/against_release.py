@@ -25,11 +25,11 @@ def seconds(code: Path, folder: Path, line: str) -> float:
     return time.perf_counter() - start
 
 
-def measured(code: Path, folder: Path, seed: int) -> dict[str, float]:
+def measured(code: Path, folder: Path, seed: int, anneal: bool) -> dict[str, float]:
     found = {"jilc --help": seconds(code, folder, "--help")}
-    found["jilc tune, cold"] = seconds(code, folder, f"tune --seed {seed}")
+    found["jilc tune, cold"] = seconds(code, folder, f"tune --seed {seed}" + " --anneal" * anneal)
     # The earlier commit may have no cache, but is run twice all the same.
-    found["jilc tune, warm"] = seconds(code, folder, f"tune --seed {seed}")
+    found["jilc tune, warm"] = seconds(code, folder, f"tune --seed {seed}" + " --anneal" * anneal)
     reference = jilc.examples.paper().reference
     np.save(folder / "reference.npy", reference)
     seconds(code, folder, "rig start rig --learner jilc-out/learner.json --reference reference.npy")
@@ -48,15 +48,21 @@ def score(folder: Path) -> float:
 if __name__ == "__main__":
     jilc.configure()
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit", nargs="?", default="eb10c6e")
-    archive = subprocess.check_output(["git", "archive", parser.parse_args().commit, "jilc"], cwd=ROOT)
+    parser.add_argument("commit", nargs="?", default="c09d8e2")
+    parser.add_argument("--anneal", action="store_true", help="tune with --anneal")
+    archive = subprocess.check_output(
+        ["git", "archive", (asked := parser.parse_args()).commit, "jilc"], cwd=ROOT
+    )
     with tempfile.TemporaryDirectory() as temporary:
         work = Path(temporary)
         subprocess.run(["tar", "-x", "-C", work], input=archive, check=True)
         codes = {"then": work, "now": ROOT}
         for code in codes.values():  # Python's own compilation is no part of either.
             subprocess.run([sys.executable, "-m", "compileall", "-q", code / "jilc"], check=True)
-        rounds = [[measured(code, work / f"{n}{seed}", seed) for n, code in codes.items()] for seed in SEEDS]
+        rounds = [
+            [measured(code, work / f"{n}{seed}", seed, asked.anneal) for n, code in codes.items()]
+            for seed in SEEDS
+        ]
         for job in rounds[0][0]:
             then, now = np.median([[side[job] for side in pair] for pair in rounds], axis=0)
             print(f"{job:26} then {then:6.2f} s  now {now:6.2f} s  ratio {now / then:.2f}")

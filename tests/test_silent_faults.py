@@ -274,6 +274,7 @@ def test_a_name_is_no_formula_at_any_separator(write, name, tmp_path):
         cells = next(csv.reader([header], delimiter=separator))
         assert not any(cell.strip(' "').startswith(tuple("=+-@")) for cell in cells)
     assert [cell.replace("'", "") for cell in next(csv.reader([header]))] == ["first", name]
+    assert jilc.read_signal(tmp_path / "table.csv", name).tolist() == [2.0]
 
 
 def precisions(program):

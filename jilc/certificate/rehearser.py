@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jilc.certificate.rehearsal import LOUDER, Floor, Rehearsal, Runs
+from jilc.certificate.slopes import varies_the_plant
 from jilc.checks import Value, in_working_precision
 from jilc.learners.base import Learner
 from jilc.plants.origin import AS_MODELLED
@@ -34,7 +35,8 @@ HORIZONS = (2000, 1000, 500, 250, 100)
 # A study folds in indices from zero, and the tuner takes the last two.
 _REHEARSAL = 2**32 - 3
 _USUAL_WORK, _MOST_WORK, _MOST_SAMPLES = 4e9, 2e10, 2**23
-_LANES, _MOST_RUNS, _MOST_MODELS, _SLOTS, _KEPT_INPUTS = 8, 256, 32, 4, 24
+_MOST_RUNS, _MOST_PLANTS, _MOST_MODELS = 64, 256, 32
+_LANES, _SLOTS, _KEPT_INPUTS = 8, 4, 24
 
 
 class Setting(NamedTuple):
@@ -122,7 +124,9 @@ class Rehearser:
         self.trial_cost, origin = trial_cost(problem, learner), problem.plant.origin
         self.departures = AS_MODELLED if origin is None else origin.departures
         random = is_random(disturbance)
-        fewest = int(np.clip(model_count(disturbance), _LANES, _MOST_MODELS)) if random else 1
+        # A linear law's own test covers every model, so its budget goes on trials first.
+        models = 0 if learner.law.linear else model_count(disturbance)
+        fewest = int(np.clip(models, _LANES, _MOST_MODELS)) if random else 1
         affordable = min(
             _MOST_WORK / self.trial_cost / fewest / len(self.departures),
             _MOST_SAMPLES / problem.reference.size,
@@ -130,7 +134,9 @@ class Rehearser:
         self.trials = max(next((k for k in HORIZONS if k <= affordable), HORIZONS[-1]), 2 * beyond)
         self.lanes = choose_lanes(self._job, self.trials, _LANES)
         runs = _USUAL_WORK / self.trial_cost / self.trials / len(self.departures)
-        runs = np.clip(runs, fewest, max(_MOST_RUNS // len(self.departures), fewest)) if random else 1
+        # Each run meets thousands of draws of the noise, but only one plant.
+        most = _MOST_PLANTS if varies_the_plant(disturbance) else _MOST_RUNS
+        runs = np.clip(runs, fewest, max(most // len(self.departures), fewest)) if random else 1
         firsts = range(0, int(runs), self.lanes)
         self.settings = [Setting(first, 1.0, 0.0, *each) for each in self.departures for first in firsts]
         self.loud = [Setting(0, LOUDER)] * (not self._job.probes)

@@ -213,4 +213,5 @@ def _commented_header(remarks: list[Row], start: int, width: int) -> Header:
 
 def _clean(cells: list[str]) -> list[str]:
     # A leading apostrophe is how a spreadsheet is told that a cell is text.
-    return [re.sub(r"^'([^']+)'$|^'", r"\1", cell) for cell in cells[: filled(cells)]]
+    marks = r"""^'([^']+)'$|^'|(?<=[,;])'(?=[\s"]*[=+@-])"""
+    return [re.sub(marks, r"\1", cell) for cell in cells[: filled(cells)]]

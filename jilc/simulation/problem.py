@@ -203,6 +203,8 @@ class Problem(eqx.Module):
             if not used:
                 del arguments[name]
         changed = type(self)(**arguments | changes)
+        if not same and changed.feedback and isinstance(changed.plant, Anchored):
+            warn("The model is anchored to a trial on the old reference. Anchor it to one on the new.")
         return changed._with_waypoints() if same and self._has_waypoints else changed
 
     def _with_waypoints(self) -> Self:

@@ -19,7 +19,7 @@ from jilc.simulation.problem import Problem
 
 _MOST_STATES = 32
 _IDLE, _SINGULAR = 0.01, 1e-9
-_ENOUGH, _STALLED = 0.01, 0.2
+_ENOUGH, _STALLED, _ALIKE = 0.01, 0.2, 0.5
 
 
 class Survey(NamedTuple):
@@ -41,8 +41,7 @@ def survey(problem: Problem) -> Survey:
     trials = _towards_tracking(problem, first.scaled_by(axes))
     last = jacobian_along(problem, u := trials[-1]).scaled_by(axes)
     both = (first, last) if last.usable and last.differs_from(first) else (first,)
-    # The first input may lie in a dead band, so the gain is that along the task, if there is any.
-    gains = both[-1].gains if both[-1].gains.any() else first.gains
+    gains = _along_the_task(first, both[-1])
     peak, (inputs, outputs) = max(each.peak for each in both), (x.reshape(1, -1) for x in first.axes.scales)
     u, u0, reference = (
         x.reshape(len(x), -1) / size for x, size in ((u, inputs), (u0, inputs), (problem.reference, outputs))
@@ -65,6 +64,15 @@ def survey(problem: Problem) -> Survey:
         gain, peak, scale, models, delay, both[-1].response, system, as_modelled(problem.plant), **more
     )
     return Survey(facts, np.stack([problem.u0, *trials]))
+
+
+def _along_the_task(first: Jacobian, last: Jacobian) -> np.ndarray:
+    """The input gains. The first input may lie in a dead band, so its own count only if they are alike."""
+    if last is first or not last.gains.any():
+        return first.gains
+    start, task = (first.axes.scaled(np.atleast_2d(each.gains.mean(axis=0))) for each in (first, last))
+    alike = np.linalg.norm(start - task) <= _ALIKE * np.linalg.norm(task)
+    return np.concatenate([first.gains, last.gains]) if alike else last.gains
 
 
 def _balanced(problem: Problem, response: np.ndarray) -> Axes:

@@ -60,34 +60,31 @@ class PlantTable(SystemTable):
     x0: Vector | None = None
 
 
-class SignalTable(_Table):
-    values: float | Vector | Matrix | None = None
-    times: Vector | None = None
-    between: Literal["linear", "smooth", "hold", "free"] = "linear"
-    file: str | None = None
-    column: str | int | list[str | int] | None = None
+class _Reading(_Table):
     time: str | int | None = None
     decimal: str | None = None
     encoding: str | None = None
     data_line: int | None = None
     sheet: str | int | None = None
     resample: bool = False
+
+
+class SignalTable(_Reading):
+    values: float | Vector | Matrix | None = None
+    times: Vector | None = None
+    between: Literal["linear", "smooth", "hold", "free"] = "linear"
+    file: str | None = None
+    column: str | int | list[str | int] | None = None
 
 
 class ReferenceTable(SignalTable):
     scales: Vector | None = None
 
 
-class TrialTable(_Table):
+class TrialTable(_Reading):
     file: str
     output: str | None = None
     input: str | None = None
-    time: str | int | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    data_line: int | None = None
-    sheet: str | int | None = None
-    resample: bool = False
 
 
 class BoundsTable(_Table):

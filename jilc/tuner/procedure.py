@@ -84,9 +84,10 @@ def _judged(task: Task, found: Optimum, budget: Budget, progress: Progress | Non
     try:
         if progress is not None and not found.interrupted:
             progress(0.96, "rehearsing")
-    except KeyboardInterrupt:
-        found = found._replace(interrupted=True)
-    verdict, before = verdict_on(task, found.tuned, budget), found.unannealed
+        verdict = verdict_on(task, found.tuned, budget)
+    except KeyboardInterrupt:  # No learner is handed out unjudged. A second Ctrl-C ends it all.
+        found, verdict = found._replace(interrupted=True), verdict_on(task, found.tuned, budget)
+    before = found.unannealed
     if (
         not verdict.tuned.outcome.faults
         or verdict.hurdles is None

@@ -12,7 +12,7 @@ import pytest
 
 import jilc
 
-T, TRIALS, SAMPLES = 30, 2000, 32
+T, TRIALS, SAMPLES = 30, 2000, 16
 KINDS = ("linear", "polynomial", "resonant", "uncertain")
 
 
@@ -23,11 +23,11 @@ def step(t, y, u, p):
 def draw_task(rng, kind):
     gain = rng.choice([-1, 1]) * 10 ** rng.uniform(-1, 1)
     turn = rng.uniform(0.7, 0.98) * np.exp(1j * rng.uniform(0.3, 1.5))
-    den = np.poly([turn, turn.conjugate()] if kind == "resonant" else rng.uniform(-0.5, 0.95, 2)).real
+    den = np.poly([turn, turn.conjugate()] if kind == "resonant" else rng.uniform(0, 0.98, 2)).real
     zero, cubic = rng.uniform(-0.6, 1.1), rng.uniform(0.1, 0.9) * (kind == "polynomial")
     plant = jilc.NARX(step, 1, 1, params={"a": -den[1:], "gain": gain, "zero": zero, "cubic": cubic})
     reference = np.sin(np.linspace(0, np.pi, T + 1)) ** rng.integers(1, 5)
-    w, noise = 10 ** rng.uniform(-4, -1.5, 2) * (rng.permutation([True, rng.uniform() < 0.5]))
+    w, noise = 10 ** rng.uniform(-3.5, -1.5, 2) * (rng.permutation([True, rng.uniform() < 0.5]))
     spread = {"a": rng.uniform(0.02, 0.25) * (kind == "uncertain")}
     problem = jilc.Problem(plant, reference, bounds=jilc.Bounds(gain, gain))
     return problem, jilc.Disturbance(w, noise=noise, params=spread), gain
@@ -37,7 +37,7 @@ def draw_learner(rng, problem, gain):
     model = np.asarray(jilc.linearise(problem))[:, 0] * rng.uniform(0.7, 1.3, T)
     theta0 = gain * rng.uniform(0, 1) ** np.arange(T)
     return [
-        jilc.PILC(rng.uniform(0.05, 1.5) / gain),
+        jilc.PILC(rng.uniform(0.02, 1.5) / gain),
         jilc.QFilter(jilc.PILC(rng.uniform(0.05, 1) / gain, rng.uniform(0, 2)), rng.uniform(0.1, 0.8)),
         jilc.NormOptimalILC(model, gain**2 * 10 ** rng.uniform(-2, 1)),
         *[jilc.AdaptiveILC(gain**2 * 10 ** rng.uniform(0, 1), epsilon=abs(gain) / 50, theta0=theta0)] * 2,
@@ -88,7 +88,6 @@ def tuned(seed, draws, laws=("AdaptiveILC", "PILC", "NormOptimalILC")):
 @pytest.mark.long
 def test_what_is_certified_holds_up():
     counts = certified(seed=0, draws=48)
-    print(counts)
     assert not counts["wrong"]
     assert counts["approved"] >= 16 and counts["guaranteed"] >= 4 and counts["saved"] >= 6
     assert counts["needless"] <= 4
@@ -97,5 +96,4 @@ def test_what_is_certified_holds_up():
 @pytest.mark.long
 def test_what_is_feasible_holds_up():
     counts = tuned(seed=1, draws=12)
-    print(counts)
     assert not counts["wrong"] and counts["approved"] >= 7

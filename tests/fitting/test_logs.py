@@ -28,10 +28,11 @@ def test_a_slow_heater_warms_and_its_gain_is_called_open(cli, logs):
 def test_tuning_on_the_heater_succeeds_only_if_it_learns(cli, logs):
     assert cli("fit", logs / "heater.csv", "--json").json["input_gain"]["typical"] > 0
     job = ("tune", "jilc-out/plant.json", "--reference", logs / "ref_heat.csv", "--budget", 0.1, "--json")
+    job += ("--method", "evolution", "--trust-model", "--no-advise")
     tuned = cli(*job)
     assert tuned.code == 0 and tuned.json["validation"]["tuned"]["final_rms"] < 0.5
     assert "leave the input gain open" in tuned.err
-    switched_off = cli(*job, "--learner", "PILC", "--no-advise", "--u-min", -0.001, "--u-max", 0.001)
+    switched_off = cli(*job, "--learner", "PILC", "--u-min", -0.001, "--u-max", 0.001)
     assert switched_off.code == 1 and not switched_off.json["feasible"]
 
 

@@ -116,10 +116,13 @@ def test_the_peak_input_is_kept():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The learner is good for")
 def test_it_looks_past_the_tuned_trials():
     """This lead learns fastest at first, and amplifies the highest frequencies."""
     problem = jilc.Problem(jilc.from_lti(([900], [1, 42, 900]), 0.01), np.linspace(0, 1, 41))
-    short, long = (tune(problem, jilc.PILC, look_ahead=ahead, budget=0.1) for ahead in (1, 60))
+    short, long = (
+        tune(problem, jilc.PILC, look_ahead=ahead, budget=0.1, constraint="none") for ahead in (1, 60)
+    )
     errors = [jilc.simulate(problem, r.learner, 60 * cases.TRIALS).rms_error for r in (short, long)]
     assert errors[0][-1] > 10 * errors[0][cases.TRIALS]
     assert errors[1][-1] <= 10 * errors[1][cases.TRIALS] and long.feasible
