@@ -48,7 +48,7 @@ class Metrics(NamedTuple):
 
     Attributes:
         value: the objective.
-        cost: the objective as the search sees it, with round-off taken out and effort charged.
+        cost: the objective as the search sees it, with round-off taken out and any charge added.
         violation: for each of LIMITS, the log of the run's value over the limit. Positive breaks it.
         effort: the peak input of the last trial and of any, as multiples of what tracking needs.
         by_output: on several axes, each output's RMS error in the first trial and in the last.
@@ -83,6 +83,7 @@ class Goal(eqx.Module):
     """The objective and the limits.
 
     Attributes:
+        counts_effort: whether the search's cost has the `charge` in it.
         beta_f: set when (19) is kept on the observed estimates.
         code: what a user's objective computes, as of this tuning.
         evenness: the score hardly feels an output that is far better than the rest. From 0 to 1, this turns
@@ -95,6 +96,7 @@ class Goal(eqx.Module):
     growth_limit: Value
     peak_input: Value
     need: Need
+    counts_effort: Value
     beta_f: Value | None
     output_scales: Value = None
     evenness: Value = None
@@ -124,7 +126,7 @@ class Goal(eqx.Module):
         last = run.max_input[-1] if run.max_by_input is None else run.max_by_input[-1]
         efforts = [jnp.max(jnp.maximum(each, learned) / self.need.peak_input) for each in (last, peaks)]
         effort = jnp.stack(efforts) / harder
-        cost *= self.charge(effort)
+        cost *= jnp.where(self.counts_effort, self.charge(effort), 1)
         used = jnp.stack([growth / self.growth_limit, jnp.max(peaks / self.peak_input), 1 / room])
         violation = jnp.where(run.status.ok, jnp.log(used + 1e-30), jnp.inf)
         value, cost = (jnp.where(run.status.ok & ~jnp.isnan(x), x, jnp.inf) for x in (value, cost))

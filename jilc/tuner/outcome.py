@@ -49,6 +49,10 @@ class Outcome:
         """Outcomes sort by this: the feasible ones first, and then the lower score, with effort charged."""
         return bool(self.faults), self.score.value * self.charge
 
+    @property
+    def plain_rank(self) -> tuple[bool, float]:
+        return bool(self.faults), self.score.value
+
     def summary(self) -> dict[str, Any]:
         estimates = {"score": self.score._asdict(), "diverged_share": self.diverged_share._asdict()}
         plain = (

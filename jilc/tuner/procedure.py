@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,8 +23,8 @@ from jilc.tuner.validate import Validated, best_finalist, best_start, validate
 from jilc.tuner.verdict import Verdict, verdict_on
 from jilc.tuner.yardstick import yardstick
 
-_SEARCHES = 3
-_HEADROOM = 1.05
+_SEARCHES = 4
+_HEADROOM, _NOTABLE = 1.05, 1.1
 _PRICE, _SLIGHT = 3.0, 1e-3
 
 
@@ -41,42 +41,56 @@ class Optimum(NamedTuple):
 
 
 def tune_law(task: Task, starts: list[Learner], budget: Budget, progress: Progress | None) -> Tuning:
-    """Optimise, and judge the winner. Search again, on stricter terms, if that showed something new.
-
-    Its own trials may meet a higher gain than was sampled, or it may fail its test or its rehearsal.
-    """
+    """Optimise, and judge the winner. Search again, on stricter terms, while that shows something new."""
     attempts: list[Tuning] = []
-    while True:
+    for _ in range(_SEARCHES):
         found, verdict = _judged(task, optimise(task, starts, budget, progress), budget, progress)
         attempts.append(_tuning(task, found, verdict))
-        certificate, beta_f = verdict.certificate, verdict.certificate.beta_f or 0
-        outrun = (
-            (certificate.lam_margin or 0) < 0 and beta_f > task.beta_f and task.options.constraint != "none"
-        )
-        if found.interrupted or found.tuned.outcome.faults or len(attempts) == _SEARCHES:
+        if found.interrupted or found.tuned.outcome.faults or (stricter := _stricter(task, verdict)) is None:
             break
-        if outrun:
-            task = task._replace(beta_f=_HEADROOM * beta_f)
-        elif verdict.hurdles and len(verdict.hurdles) > len(task.hurdles):
-            if task.hurdles.shortfall(found.tuned.learner):  # Nothing cleared the earlier ones.
-                break
-            task = task._replace(hurdles=verdict.hurdles)
-            budget = budget.over_hurdles(verdict.hurdles.cost, task.options.budget)
-        else:
-            break
+        task = stricter
+        budget = budget.over_hurdles(task.hurdles.cost, task.options.budget) if task.hurdles else budget
     return dataclasses.replace(functools.reduce(_better, attempts), interrupted=found.interrupted)
+
+
+def _stricter(task: Task, verdict: Verdict) -> Task | None:
+    """The winner may have met a higher gain than was sampled, failed its verdict, or taken much input.
+
+    The first search is free of all three. They cost time, and the charge for effort can wall off the optimum.
+    """
+    certificate, changes = verdict.certificate, dict[str, Any]()
+    beta_f, tuned = certificate.beta_f or 0, verdict.tuned
+    if (certificate.lam_margin or 0) < 0 and beta_f > task.beta_f and task.options.constraint != "none":
+        changes["beta_f"] = _HEADROOM * beta_f
+    # More hurdles are no use if nothing cleared the earlier ones.
+    elif (
+        verdict.hurdles
+        and len(verdict.hurdles) > len(task.hurdles)
+        and not task.hurdles.shortfall(tuned.learner)
+    ):
+        changes["hurdles"] = verdict.hurdles
+    if tuned.outcome.charge > _NOTABLE and not (task.counts_effort or verdict.doubts):
+        changes["counts_effort"] = True
+    return task._replace(**changes) if changes else None
 
 
 def _better(earlier: Tuning, later: Tuning) -> Tuning:
     """If neither is feasible, the earlier says more: the later was bent towards what it missed.
 
-    One that merely relapses in the long run gives way to one that does not, unless that costs too much.
+    One that merely relapses in the long run gives way to one that lasts longer, unless that costs too much.
     """
-    if not (earlier.feasible and later.feasible and earlier.good_for is not None):
+    if not (earlier.feasible and later.feasible):
         return later if later.feasible else earlier
-    old, new = earlier.validation.tuned, later.validation.tuned
-    lasts = later.good_for is None or later.good_for > earlier.good_for
-    return later if lasts and new.final_rms <= _PRICE * old.final_rms + _SLIGHT * old.first_rms else earlier
+    if earlier.certificate.holds != later.certificate.holds:
+        return later if later.certificate.holds else earlier
+    if earlier.good_for == later.good_for:
+        return min(later, earlier, key=lambda each: each.validation.tuned.rank)
+    brief, lasting = sorted(
+        (earlier, later), key=lambda each: np.inf if each.good_for is None else each.good_for
+    )
+    old, new = brief.validation.tuned, lasting.validation.tuned
+    affordable = new.final_rms * new.charge <= _PRICE * old.final_rms * old.charge + _SLIGHT * old.first_rms
+    return lasting if affordable else brief
 
 
 def _judged(task: Task, found: Optimum, budget: Budget, progress: Progress | None) -> tuple[Optimum, Verdict]:

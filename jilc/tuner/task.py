@@ -61,6 +61,7 @@ class Task(NamedTuple):
     need: Need
     objective_code: Fingerprint | None
     hurdles: Hurdles = Hurdles()
+    counts_effort: bool = False
 
     @classmethod
     def of(cls, problem: Problem, disturbance: Uncertainty, options: Options) -> Self:
@@ -112,6 +113,7 @@ class Task(NamedTuple):
             asked.growth_limit,
             asked.peak_input,
             self.need,
+            np.bool_(self.counts_effort),
             None,
             code=self.objective_code,
         )

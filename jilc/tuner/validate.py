@@ -50,7 +50,7 @@ def best_finalist(evaluator: Evaluator, state: State, start: Validated) -> Valid
         tried = [validated(select(evaluator, state))]
     elif stumbles:
         tried.pop()
-    best = min(tried, key=lambda each: each.outcome.rank)
+    best = min(tried, key=lambda each: each.outcome.rank if task.counts_effort else each.outcome.plain_rank)
     found = best.outcome
     if found.final_rms == np.inf or has_learned(task, found) or began_at_the_floor(task, best.learner, found):
         return best
