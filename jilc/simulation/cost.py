@@ -22,10 +22,7 @@ def trial_cost(problem: Problem, learner: Learner) -> float:
 
 def _step_cost(problem: Problem) -> float:
     plant = jax.eval_shape(_prepared, problem.plant)
-    u, w = (
-        jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-        for shape in (plant.channels.u_shape, plant.channels.y_shape)
-    )
+    u, w = (jnp.array(np.zeros(shape).tolist()) for shape in (plant.channels.u_shape, plant.channels.y_shape))
     x, _ = jax.eval_shape(_start, plant, w)
     return 20 * max(plant.channels.counts) + _operations(jax.make_jaxpr(_step)(plant, x, u, w).jaxpr)
 

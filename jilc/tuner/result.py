@@ -113,12 +113,16 @@ class Tuning:
     @property
     def cautions(self) -> list[str]:
         """What to know before running a feasible learner."""
-        effort = self.validation.tuned.effort
+        effort, (low, _, high) = self.validation.tuned.effort, self.validation.tuned.bands[:, 0]
         found = {
             f"The learner is good for {self.good_for or 0:,} trials only. Stop learning by then, and keep "
             "the best input.": self.good_for is not None,
             f"Its input peaks at {effort:.3g} times what tracking to within 1% needs. To bound that, set "
             "peak_input (--peak-input).": self.validation.tuned.charge > 4,
+            f"The plausible models put the first error anywhere from {low:.3g} to {high:.3g}, so they leave "
+            "the input open too. Tune from a measured trial (--trial LOG, or problem.anchored).": (
+                self.problem.plant.origin is not None and high > 2 * low
+            ),
         }
         return [text for text, applies in found.items() if applies and self.feasible]
 
