@@ -13,7 +13,7 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
-import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jilc.rigs.guards import reason_to_stop
 from jilc.rigs.journal import Journal, Trial
@@ -66,14 +66,13 @@ class _Log:
         return (self.reference - self.of(trial)) * self.counts
 
     @functools.cached_property
-    def span(self) -> float:
-        wanted = _columns(self.journal.reference)[:, self.output]
-        return max(_peak(wanted), np.ptp(wanted))
+    def wanted(self) -> float:
+        return _peak(_columns(self.journal.reference)[:, self.output])
 
     @functools.cached_property
     def size(self) -> float:
         """Of the task. Where a disturbance outweighs the reference, the first trial has shown that."""
-        return max([self.span, *(_peak(self.error(trial)) for trial in self.earlier[:1])])
+        return max([self.wanted, *(_peak(self.error(trial)) for trial in self.earlier[:1])])
 
 
 def suspicion(journal: Journal, trial: Trial, update: Update) -> str | None:
@@ -97,7 +96,7 @@ def suspicion(journal: Journal, trial: Trial, update: Update) -> str | None:
 def _out_of_proportion(log: _Log, stops: bool) -> str | None:
     """A machine that runs away gets there by degrees, and that is a matter for the stop."""
     error, reach = _peak(log.error(log.trial)), _peak(log.y * log.counts)
-    if (log.earlier and error <= log.span) or not log.size or _as_forecast(log):
+    if (log.earlier and error <= log.wanted) or not log.size or _as_forecast(log):
         return None
     said = f"{_capital(log.name)} reaches {reach:.3g}, out of all proportion to its reference, which "
     remedy = "Check the log's unit and its column."
@@ -119,14 +118,24 @@ def _spike(log: _Log) -> str | None:
     if len(log.y) <= _WINDOW:
         return None
     last, signals = log.earlier[-1] if log.earlier else None, [log.y, log.y - log.reference]
-    if not (log.counts & _spikes(signals)[1]).any():
+    starts = [np.nan, np.nan]
+    if len(log.trial.y) > len(log.y):
+        start = _columns(log.trial.y)[0, log.output]
+        starts = [start, start - _columns(log.journal.reference)[0, log.output]]
+    if not (log.counts & _spikes(signals, starts)[1]).any():
         return None
-    height, found = _spikes([*signals, *([log.y - log.of(last)] if last else [])])
+    # No input has acted yet at t = 0, so the change from the last trial starts at about zero.
+    height, found = (
+        _spikes([*signals, log.y - log.of(last)], [*starts, 0.0]) if last else _spikes(signals, starts)
+    )
     found &= log.counts & (np.abs(height) > _driven(log, last))
     if not found.any():
         return None
     worst = int(np.argmax(np.abs(height) * found))
-    if not (log.size and abs(height[worst]) > _NOTABLE * log.size):
+    usual = max((_peak(log.error(trial)) for trial in log.earlier[-4:]), default=0.0)
+    if abs(height[worst]) <= usual:  # Chaotic trials have such. If it does harm, `_jump` finds that.
+        return None
+    if not (log.size and abs(height[worst]) > max(_NOTABLE * log.size, _OUT_OF_PROPORTION * usual)):
         # Under feedback, a spike that is small beside the reference can still dwarf the error.
         y = np.array(log.trial.y)
         _columns(y)[-len(log.y) :, log.output] -= height * found
@@ -143,21 +152,23 @@ def _spike(log: _Log) -> str | None:
     )
 
 
-def _spikes(signals: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _spikes(signals: list[np.ndarray], starts: list[float]) -> tuple[np.ndarray, np.ndarray]:
     """The height of what stands out in every one of the signals, and where that is a spike."""
-    outliers, levels = np.stack([_outliers(signal) for signal in signals], axis=1)
+    outliers, levels = np.stack(list(map(_outliers, signals, starts)), axis=1)
     height = np.take_along_axis(outliers, np.abs(outliers).argmin(axis=0)[None], 0)[0]
     return height, np.abs(height) > _SPIKE * levels.min(axis=0)
 
 
-def _outliers(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _outliers(signal: np.ndarray, start: float) -> tuple[np.ndarray, np.ndarray]:
     """How far each sample lies from the median of its neighbours, and how much the signal moves there."""
-    smooth = scipy.ndimage.median_filter(signal, _WINDOW, mode="mirror")
+    # A burst at either end must not become its own neighbour. `start` is the value at t = 0, or NaN.
+    half = _WINDOW // 2
+    before = signal[half:0:-1] if np.isnan(start) else np.full(half, start)
+    padded = np.concatenate([before, signal, np.full(half, np.median(signal[-_WINDOW:]))])
+    smooth = np.median(sliding_window_view(padded, _WINDOW), axis=1)
     steps, trend = (np.abs(np.diff(x, prepend=x[1])) for x in (signal, smooth))
-    nearby = scipy.ndimage.median_filter(steps, 2 * _WINDOW + 1, mode="mirror")
-    level = np.maximum(
-        scipy.ndimage.maximum_filter(trend, _WINDOW + 2), 1.7 * np.maximum(nearby, np.median(steps))
-    )
+    nearby = np.median(_windows(steps, 2 * _WINDOW + 1), axis=1)
+    level = np.maximum(_windows(trend, _WINDOW + 2).max(axis=1), 1.7 * np.maximum(nearby, np.median(steps)))
     return signal - smooth, level
 
 
@@ -166,10 +177,14 @@ def _driven(log: _Log, last: Trial | None) -> np.ndarray:
     u, delay = _columns(log.trial.u), log.journal.learner.delay or 0
     change = np.abs(np.diff(u - (0 if last is None else _columns(last.u)), axis=0, prepend=0))
     shares = np.pad(np.max(change / np.where(_peaks(u) > 0, _peaks(u), np.inf)[None], axis=1), (delay, 0))
-    recent = scipy.ndimage.maximum_filter(
-        shares[: len(log.y)], _WINDOW, origin=_WINDOW // 2 - 1, mode="nearest"
-    )
+    # From a few samples before each time, to the one after it.
+    recent = sliding_window_view(np.pad(shares[: len(log.y)], (_WINDOW - 2, 1)), _WINDOW).max(axis=1)
     return 2 * log.size * recent
+
+
+def _windows(signal: np.ndarray, size: int) -> np.ndarray:
+    """The samples around each one. SciPy's filters would add a quarter of a second to every command."""
+    return sliding_window_view(np.pad(signal, size // 2, "reflect"), size)
 
 
 def _silent(log: _Log) -> str | None:
@@ -254,7 +269,11 @@ def _other_input(journal: Journal, trial: Trial, update: Update) -> str | None:
     applied, asked = (_columns(u)[:rows] for u in (trial.u, trial.asked))
     following = update(dataclasses.replace(trial, u=trial.asked))
     reach = _reach(journal, trial.asked, *([] if following is None else [following]))
-    saturates = np.ptp(applied, axis=0) > _FLAT * _peaks(asked)
+    slack = _FLAT * _peaks(asked)
+    inside = (applied.min(axis=0) >= asked.min(axis=0) - slack) & (
+        applied.max(axis=0) <= asked.max(axis=0) + slack
+    )
+    saturates = inside & (np.ptp(applied, axis=0) > slack)
     clipped = np.clip(asked, applied.min(axis=0, keepdims=True), applied.max(axis=0, keepdims=True))
     gaps = _peaks(applied - np.where(saturates[None], clipped, asked))
     far = gaps > _FAR * np.where(_peaks(asked) > _NOTABLE * reach, _peaks(asked), reach)

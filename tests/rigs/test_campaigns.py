@@ -114,9 +114,9 @@ def injected(seed):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The logged input differs")
-def test_a_faulty_log_does_no_harm():
-    outcomes, harmful = injected(seed=0)
-    print(outcomes)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_faulty_log_does_no_harm(seed):
+    outcomes, harmful = injected(seed)
     assert not harmful and outcomes.total() >= 500
 
 
@@ -185,5 +185,4 @@ def test_no_campaign_on_the_collection_is_held_up(name):
     chosen = [law for law in laws(problem)[:3] if sound(problem, law, 12)]
     levels = (0, 1e-6, 1e-5, 1e-4) if problem.feedback else (0, 1e-4, 1e-3, 1e-2)
     found = [held_up(problem, law, machine(problem, noise, 0), 12) for law in chosen for noise in levels]
-    print(len(found))
-    assert found and not any(found), list(filter(None, found))
+    assert len(found) >= 8 and not any(found), list(filter(None, found))
