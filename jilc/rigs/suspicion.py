@@ -18,12 +18,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jilc.rigs.guards import reason_to_stop
 from jilc.rigs.journal import Journal, Trial
 from jilc.rigs.outlook import Expectation, expectation
+from jilc.rigs.spikes import WINDOW, spikes
 
 Update = Callable[[Trial], np.ndarray | None]
 """The input that the learner would ask for after a trial. None if that is not finite."""
 
 _OUT_OF_PROPORTION, _OTHER_UNIT, _UNFORESEEN = 3.0, 50.0, 5.0
-_SPIKE, _WINDOW, _NOTABLE = 5.0, 7, 0.25
+_NOTABLE = 0.25
 _SILENT_TRIALS, _FLAT = 5, 0.05
 _JUMP, _SUDDEN, _FAR = 1.7, 1.5, 0.75
 
@@ -102,31 +103,30 @@ def _out_of_proportion(log: _Log, stops: bool) -> str | None:
     remedy = "Check the log's unit and its column."
     if error / log.size > (_OTHER_UNIT if stops and log.earlier else _OUT_OF_PROPORTION):
         return f"{said}reaches {_peak(log.reference):.3g}. {remedy}"
-    if log.earlier or len(log.y) < 2 * _WINDOW:
+    if log.earlier or len(log.y) < 2 * WINDOW:
         return None
     # A machine at rest shows only its noise, in whatever unit.
     noise = min(np.median(np.abs(np.diff(x, 2))) / 1.65 for x in (log.y, log.y - log.reference))
-    if noise > _NOTABLE * log.size and np.median(np.abs(np.diff(log.trial.u, 2, axis=0))) <= 0.1 * _peak(
-        log.trial.u
-    ):
+    smooth_input = np.median(np.abs(np.diff(log.trial.u, 2, axis=0))) <= 0.1 * _peak(log.trial.u)
+    if noise > _NOTABLE * log.size and smooth_input:
         return f"The noise on {log.name}, {noise:.3g}, is out of all proportion to its reference. {remedy}"
     return None
 
 
 def _spike(log: _Log) -> str | None:
     """A few samples that stand out from their neighbours, and from all that could explain them."""
-    if len(log.y) <= _WINDOW:
+    if len(log.y) <= WINDOW:
         return None
     last, signals = log.earlier[-1] if log.earlier else None, [log.y, log.y - log.reference]
     starts = [np.nan, np.nan]
     if len(log.trial.y) > len(log.y):
         start = _columns(log.trial.y)[0, log.output]
         starts = [start, start - _columns(log.journal.reference)[0, log.output]]
-    if not (log.counts & _spikes(signals, starts)[1]).any():
+    if not (log.counts & spikes(signals, starts)[1]).any():
         return None
     # No input has acted yet at t = 0, so the change from the last trial starts at about zero.
     height, found = (
-        _spikes([*signals, log.y - log.of(last)], [*starts, 0.0]) if last else _spikes(signals, starts)
+        spikes([*signals, log.y - log.of(last)], [*starts, 0.0]) if last else spikes(signals, starts)
     )
     found &= log.counts & (np.abs(height) > _driven(log, last))
     if not found.any():
@@ -152,39 +152,14 @@ def _spike(log: _Log) -> str | None:
     )
 
 
-def _spikes(signals: list[np.ndarray], starts: list[float]) -> tuple[np.ndarray, np.ndarray]:
-    """The height of what stands out in every one of the signals, and where that is a spike."""
-    outliers, levels = np.stack(list(map(_outliers, signals, starts)), axis=1)
-    height = np.take_along_axis(outliers, np.abs(outliers).argmin(axis=0)[None], 0)[0]
-    return height, np.abs(height) > _SPIKE * levels.min(axis=0)
-
-
-def _outliers(signal: np.ndarray, start: float) -> tuple[np.ndarray, np.ndarray]:
-    """How far each sample lies from the median of its neighbours, and how much the signal moves there."""
-    # A burst at either end must not become its own neighbour. `start` is the value at t = 0, or NaN.
-    half = _WINDOW // 2
-    before = signal[half:0:-1] if np.isnan(start) else np.full(half, start)
-    padded = np.concatenate([before, signal, np.full(half, np.median(signal[-_WINDOW:]))])
-    smooth = np.median(sliding_window_view(padded, _WINDOW), axis=1)
-    steps, trend = (np.abs(np.diff(x, prepend=x[1])) for x in (signal, smooth))
-    nearby = np.median(_windows(steps, 2 * _WINDOW + 1), axis=1)
-    level = np.maximum(_windows(trend, _WINDOW + 2).max(axis=1), 1.7 * np.maximum(nearby, np.median(steps)))
-    return signal - smooth, level
-
-
 def _driven(log: _Log, last: Trial | None) -> np.ndarray:
     """How high a spike the input could make at each time, by what has changed in it since the last trial."""
     u, delay = _columns(log.trial.u), log.journal.learner.delay or 0
     change = np.abs(np.diff(u - (0 if last is None else _columns(last.u)), axis=0, prepend=0))
     shares = np.pad(np.max(change / np.where(_peaks(u) > 0, _peaks(u), np.inf)[None], axis=1), (delay, 0))
     # From a few samples before each time, to the one after it.
-    recent = sliding_window_view(np.pad(shares[: len(log.y)], (_WINDOW - 2, 1)), _WINDOW).max(axis=1)
+    recent = sliding_window_view(np.pad(shares[: len(log.y)], (WINDOW - 2, 1)), WINDOW).max(axis=1)
     return 2 * log.size * recent
-
-
-def _windows(signal: np.ndarray, size: int) -> np.ndarray:
-    """The samples around each one. SciPy's filters would add a quarter of a second to every command."""
-    return sliding_window_view(np.pad(signal, size // 2, "reflect"), size)
 
 
 def _silent(log: _Log) -> str | None:
@@ -192,7 +167,7 @@ def _silent(log: _Log) -> str | None:
     error, remedy = _rms(log.error(log.trial)), "Check the sensor and the drive, and the log's column."
     if len(log.y) < 3 or np.std(log.y) > error / 3:
         return None
-    if log.earlier:
+    if log.earlier and error <= _OUT_OF_PROPORTION * log.size:  # Past that, it may have run away.
         last = log.earlier[-1]
         moved = min(np.std(log.of(last)), np.std(log.reference)) > _rms(np.diff(log.of(last)))
         flat = np.std(log.y) < max(_FLAT * np.std(log.of(last)), _rms(np.diff(log.y)))
@@ -204,8 +179,8 @@ def _silent(log: _Log) -> str | None:
         ):
             return f"{_capital(log.name)} stands still, where it moved in the last trial. {remedy}"
     trials = (*log.earlier[1 - _SILENT_TRIALS :], log.trial)
-    if len(trials) < _SILENT_TRIALS or not np.any(
-        _peaks(trials[-1].u - trials[0].u) > _FLAT * _peaks(trials[-1].u)
+    if len(trials) < _SILENT_TRIALS or np.all(
+        _peaks(log.trial.u - trials[0].u) <= _FLAT * _peaks(log.trial.u)
     ):
         return None
     outputs = np.array([log.of(trial) for trial in trials])
@@ -269,18 +244,20 @@ def _other_input(journal: Journal, trial: Trial, update: Update) -> str | None:
     applied, asked = (_columns(u)[:rows] for u in (trial.u, trial.asked))
     following = update(dataclasses.replace(trial, u=trial.asked))
     reach = _reach(journal, trial.asked, *([] if following is None else [following]))
-    slack = _FLAT * _peaks(asked)
-    inside = (applied.min(axis=0) >= asked.min(axis=0) - slack) & (
-        applied.max(axis=0) <= asked.max(axis=0) + slack
-    )
-    saturates = inside & (np.ptp(applied, axis=0) > slack)
     clipped = np.clip(asked, applied.min(axis=0, keepdims=True), applied.max(axis=0, keepdims=True))
-    gaps = _peaks(applied - np.where(saturates[None], clipped, asked))
+    slack = _FLAT * _peaks(asked)
+    inside = (
+        np.maximum(asked.min(axis=0) - applied.min(axis=0), applied.max(axis=0) - asked.max(axis=0)) <= slack
+    )
+    saturates = (
+        inside & (np.ptp(applied, axis=0) > slack) & (_peaks(applied - clipped) < _NOTABLE * _peaks(applied))
+    )
+    gaps = np.where(saturates, 0, _peaks(applied - asked))
     far = gaps > _FAR * np.where(_peaks(asked) > _NOTABLE * reach, _peaks(asked), reach)
     for j in np.flatnonzero(far)[:1]:
         name = f" {journal.channels.inputs[j]}" * journal.channels.several
         return (
-            f"The logged input{name} is up to {_peaks(applied - asked)[j]:.3g} from the one handed out, "
+            f"The logged input{name} is up to {gaps[j]:.3g} from the one handed out, "
             f"which reaches {_peaks(asked)[j]:.3g}. Check its unit and its column. To ignore it, "
             "leave out u (--input none)."
         )

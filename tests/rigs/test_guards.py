@@ -43,6 +43,8 @@ def spike(size):
         (3, 0.0, lambda y, u: (0 * y, u), "stands still"),
         (0, 0.0, lambda y, u: (y, u + 500), "logged input is up to 500"),
         (3, 0.0, lambda y, u: (y, u / 1000), "logged input"),
+        (3, 0.0, lambda y, u: (y, u / 10), "logged input"),
+        (1, 0.0, lambda y, u: (y, u + 5), "logged input"),
     ],
 )
 def test_a_suspect_log_is_refused_until_it_is_accepted(good_trials, u0, damage, cause, moved):
