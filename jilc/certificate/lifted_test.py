@@ -33,8 +33,8 @@ from jilc.learners.base import Learner, apply_matrix
 from jilc.plants.lti import LTI
 from jilc.plants.measured import Measured
 from jilc.plants.measured_grid import MeasuredGrid
-from jilc.simulation.survey import rms
 from jilc.simulation.trials import BLOWUP, LEARNED
+from jilc.sizes import rms
 
 _NEUTRAL = 1e-6
 

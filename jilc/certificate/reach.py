@@ -12,8 +12,9 @@ from jilc.plants.base import Plant
 from jilc.simulation.jacobians import forwards
 from jilc.simulation.lifted import respond, slopes_along
 from jilc.simulation.problem import Problem
-from jilc.simulation.survey import rms, scored_error
+from jilc.simulation.survey import scored_error
 from jilc.simulation.trials import BLOWUP
+from jilc.sizes import rms
 
 PATIENCE = 10_000
 """The trials within which the error must come within a thousandth of its limit, as a share of the first."""

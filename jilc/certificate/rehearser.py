@@ -26,8 +26,9 @@ from jilc.simulation.disturbance import Realization, Uncertainty, as_key, change
 from jilc.simulation.probing import model_count, nth_realization
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
-from jilc.simulation.survey import rms, scored_error
+from jilc.simulation.survey import scored_error
 from jilc.simulation.trials import run_trials
+from jilc.sizes import rms
 
 HORIZONS = (2000, 1000, 500, 250, 100)
 """How far a rehearsal looks: the first of these that its budget allows."""
@@ -55,6 +56,10 @@ class Setting(NamedTuple):
     probe: Value = 0.0
     gain: Value = 1.0
     lag: Value = 0.0
+
+    def calm(self) -> "Setting":
+        """With nothing that changes from trial to trial."""
+        return self._replace(loudness=0.0)
 
 
 class _RehearsalJob(Job):
@@ -153,9 +158,7 @@ class Rehearser:
     def rehearsal(self, tracking: np.ndarray) -> Rehearsal:
         """`tracking` is an input that roughly follows the reference."""
         first, probes, size = self.settings[0], self._job.probes, len(self.settings) * self.lanes
-        runs = self.run(
-            [*self.settings, self._with_noise(first) if probes else self._calm(first), *self.loud]
-        )
+        runs = self.run([*self.settings, self._with_noise(first) if probes else first.calm(), *self.loud])
         stated, other, loud = (
             _rows(runs, slice(*ends)) for ends in pairwise((0, size, size + self.lanes, None))
         )
@@ -178,7 +181,7 @@ class Rehearser:
 
     def floor(self, u: np.ndarray) -> Floor:
         """How much of the error is new in each trial while the input is held at `u`."""
-        both = self._run(self._from(u), [self._with_noise(self.settings[0]), self._calm(self.settings[0])], 0)
+        both = self._run(self._from(u), [self._with_noise(self.settings[0]), self.settings[0].calm()], 0)
         return self._difference(_rows(both, slice(self.lanes)), _rows(both, slice(self.lanes, None)))
 
     def _from(self, u0: np.ndarray) -> _RehearsalJob:
@@ -186,9 +189,6 @@ class Rehearser:
 
     def _with_noise(self, setting: Setting) -> Setting:
         return setting._replace(probe=self._probe)
-
-    def _calm(self, setting: Setting) -> Setting:
-        return setting._replace(loudness=0.0)
 
     def _difference(self, noisy: Runs, calm: Runs) -> Floor:
         with np.errstate(all="ignore"):

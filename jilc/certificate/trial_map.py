@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jilc.simulation.survey import rms
 from jilc.simulation.trials import BLOWUP
+from jilc.sizes import rms
 
 _STEPS_PER_STRIDE = 64
 _STRIDES = 100

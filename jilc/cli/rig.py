@@ -23,6 +23,7 @@ from jilc.rigs.folder import EXTENSIONS, Folder, Layout
 from jilc.rigs.log_file import read_log
 from jilc.rigs.rig import Rig
 from jilc.rigs.safeguards import GROWTH_LIMIT
+from jilc.sizes import peaks
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -290,7 +291,7 @@ def _report(
 
 
 def _peaks(u: np.ndarray) -> str:
-    return ", ".join(map(number, np.abs(u).reshape(len(u), -1).max(axis=0)))
+    return ", ".join(map(number, peaks(u)))
 
 
 def _remarks(rig: Rig, k: int, best: int | None) -> str:

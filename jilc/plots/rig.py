@@ -22,7 +22,7 @@ def draw_rig(journal: Journal, stopped: bool, u: np.ndarray, axes: Sequence[Axes
         ceiling = limit * trials[first].rms_error
         curve.axhline(ceiling, first / count, color=GUIDE, linestyle="--", linewidth=1, label="RMS limit")
     if (forecast := applicable(journal)) is not None:
-        rows = np.minimum(np.arange(count), len(forecast.high) - 1)
+        rows = [forecast.row(k) for k in range(count)]
         low, high = (on_log_axis(edge[rows]) for edge in (forecast.low, forecast.high))
         curve.fill_between(np.arange(count), low, high, color=MAIN, alpha=0.2, label="RMS, as predicted")
     if cut := [k for k, trial in enumerate(trials) if trial.length]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jilc.plants.limits import Limits
 from jilc.rigs.journal import Journal, Trial
+from jilc.sizes import peaks
 
 _NEGLIGIBLE = 1e-6
 _CLIMB, _PAST_HALFWAY, _SLIGHT = 5.0, 2.0, 0.02
@@ -21,7 +22,7 @@ class RigStopped(RuntimeError):
 
 def in_step(max_step: np.ndarray, last: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The change from the `last` input, shortened as a whole. Clipping it would put kinks in the input."""
-    change = np.abs(wanted - last).reshape(len(last), -1).max(axis=0)
+    change = peaks(wanted - last)
     # A little short, so that rounding cannot take it past the bound.
     room = np.maximum(max_step - 4 * np.spacing(np.abs(last).max() + np.minimum(max_step, change)), 0)
     share = np.min(room[change > room] / change[change > room], initial=1.0)

@@ -14,6 +14,7 @@ from jilc.rigs.safeguards import as_units
 from jilc.rigs.suspicion import Update, suspicion
 from jilc.signals.lengths import as_columns, as_input, as_output
 from jilc.signals.names import same_unit
+from jilc.sizes import peaks
 
 _SAME_INPUT, _NOTABLE = 1e-6, 0.1
 _ANYWAY = "Nothing has changed. To take it all the same, pass accept=True (--accept)."
@@ -81,10 +82,7 @@ def refuse_if_suspect(journal: Journal, trial: Trial, update: Update) -> None:
         raise InputError(
             f"The log is suspect. {cause}{f' If it is true, stop the machine. {stop}' * bool(stop)} {_ANYWAY}"
         )
-    rows = max((trial.length or len(trial.u) + 1) - 1, 1)
-    sizes, gaps = (
-        np.abs(x[:rows]).reshape(rows, -1).max(axis=0) for x in (trial.asked, trial.u - trial.asked)
-    )
+    sizes, gaps = (peaks(x[: trial._acting]) for x in (trial.asked, trial.u - trial.asked))
     for gap in gaps[(sizes > 0) & (gaps > _NOTABLE * sizes)][:1]:
         warn(
             f"The logged input differs from the one handed out by up to {gap:.3g}. Learning goes on from "

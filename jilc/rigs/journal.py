@@ -59,6 +59,11 @@ class Trial:
         """y from t = 1 on."""
         return self.y[-(self.length or len(self.u)) :]
 
+    @property
+    def _acting(self) -> int:
+        """How many inputs count as applied. In a trial that was cut short, the last may be the cut itself."""
+        return max(self.length - 1, 1) if self.length else len(self.u)
+
     def taken_back(self) -> Self:
         undone = copy.copy(self)
         object.__setattr__(undone, "undone", True)
@@ -138,8 +143,7 @@ class Journal:
     def comparable(self, length: int) -> tuple[Trial, ...]:
         """The trials that ran at least so far on the current reference, also before it was last left."""
         *before, now = self.moves
-        resumed = [old.is_resumed_by(now) for old in before]
-        same = [*resumed, True]
+        same = [*(old.is_resumed_by(now) for old in before), True]
         return tuple(t for t in self.trials if same[t.move] and (t.length or self.horizon) >= length)
 
     def learner_for(self, move: int) -> Learner:

@@ -6,8 +6,9 @@ import numpy as np
 
 from jilc.learners.forecast import Forecast, Outline
 from jilc.rigs.journal import Journal, Trial
+from jilc.sizes import levelled, peaks
 
-_SLACK, _NEGLIGIBLE = 2.0, 1e-6
+_SLACK, _NEGLIGIBLE, _IDLE = 2.0, 1e-6, 0.1
 _ANCHOR = "Tune again with a measured trial (--trial LOG, or problem.anchored), or on a new fit."
 
 
@@ -70,15 +71,12 @@ def surprises(journal: Journal) -> list[str]:
             f"tuner expected {expected.low:.3g} to {expected.high:.3g}."
         )
     if journal.next_input is not None:
-        peaks, scales = (
-            np.abs(journal.next_input).reshape(journal.horizon, -1).max(axis=0),
-            journal.learner._axes.scales[0],
-        )
-        usual = np.maximum(expected.next_peak, 0.1 * scales * np.max(expected.next_peak / scales))
-        for j in np.flatnonzero(peaks > _SLACK * usual)[:1]:
+        asked = peaks(journal.next_input)
+        usual = levelled(expected.next_peak, journal.learner._axes.scales[0], _IDLE)
+        for j in np.flatnonzero(asked > _SLACK * usual)[:1]:
             found.append(
                 f"The next input{f' {journal.channels.inputs[j]}' * journal.channels.several} leaves the "
-                f"predicted band: it peaks at {peaks[j]:.3g}, and the tuner expected "
+                f"predicted band: it peaks at {asked[j]:.3g}, and the tuner expected "
                 f"{expected.next_peak[j]:.3g}."
             )
     return [*spent, *found[:-1], *(f"{text} {_ANCHOR}" for text in found[-1:])]

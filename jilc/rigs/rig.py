@@ -224,8 +224,9 @@ class Rig:
         state, following = after(trial)
         journal = dataclasses.replace(journal.with_trial(trial), next_input=following)
         # A filter may turn a warning into an error, so the rig changes last.
-        unsolved = (self.learner.unsolved(each) for each in (state, before))
-        for text in [*[UNSOLVED] * bool(next(unsolved) != next(unsolved)), *surprises(journal)]:
+        if self.learner.unsolved(state) != self.learner.unsolved(before):
+            warn(UNSOLVED)
+        for text in surprises(journal):
             warn(text)
         self._journal, self._learned = journal, (state,)
 
@@ -343,7 +344,7 @@ class Rig:
             "dt": journal.dt,
             **{name: getattr(journal.guards, name) for name in ("growth_limit", "units")},
             **{name: _if_set(getattr(journal.guards, name)) for name in ("max_step", "y_min", "y_max")},
-            "next_peak_input": None if self.stopped else self._peaks(self.ask()),
+            "next_peak_input": None if self.stopped else np.abs(self.ask()).max(axis=0).tolist(),
             "surprises": self.surprises,
             "limits": None if journal.limits is None else dataclasses.asdict(journal.limits),
         }
@@ -374,10 +375,6 @@ class Rig:
         current = self._journal.current
         best = min(current, key=lambda trial: (-(trial.length or math.inf), trial.rms_error), default=None)
         return None if best is None else self.trials.index(best)
-
-    def _peaks(self, u: np.ndarray) -> Any:
-        """A number or, on several axes, one for each input."""
-        return np.abs(u).max(axis=0).tolist()
 
 
 def _if_set(bound: np.ndarray) -> list[float] | None:

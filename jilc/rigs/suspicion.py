@@ -19,6 +19,7 @@ from jilc.rigs.guards import reason_to_stop
 from jilc.rigs.journal import Journal, Trial
 from jilc.rigs.outlook import Expectation, expectation
 from jilc.rigs.spikes import WINDOW, spikes
+from jilc.sizes import levelled, peaks, rms
 
 Update = Callable[[Trial], np.ndarray | None]
 """The input that the learner would ask for after a trial. None if that is not finite."""
@@ -143,7 +144,7 @@ def _spike(log: _Log) -> str | None:
         if (
             asked is None
             or clean is None
-            or np.all(_peaks(asked - clean) <= _NOTABLE * _reach(log.journal, clean))
+            or np.all(peaks(asked - clean) <= _NOTABLE * _reach(log.journal, clean))
         ):
             return None
     return (
@@ -156,7 +157,7 @@ def _driven(log: _Log, last: Trial | None) -> np.ndarray:
     """How high a spike the input could make at each time, by what has changed in it since the last trial."""
     u, delay = _columns(log.trial.u), log.journal.learner.delay or 0
     change = np.abs(np.diff(u - (0 if last is None else _columns(last.u)), axis=0, prepend=0))
-    shares = np.pad(np.max(change / np.where(_peaks(u) > 0, _peaks(u), np.inf)[None], axis=1), (delay, 0))
+    shares = np.pad(np.max(change / np.where(peaks(u) > 0, peaks(u), np.inf)[None], axis=1), (delay, 0))
     # From a few samples before each time, to the one after it.
     recent = sliding_window_view(np.pad(shares[: len(log.y)], (WINDOW - 2, 1)), WINDOW).max(axis=1)
     return 2 * log.size * recent
@@ -164,33 +165,26 @@ def _driven(log: _Log, last: Trial | None) -> np.ndarray:
 
 def _silent(log: _Log) -> str | None:
     """A sensor that shows nothing: all at once, or in several trials while the input moves on."""
-    error, remedy = _rms(log.error(log.trial)), "Check the sensor and the drive, and the log's column."
+    error, remedy = rms(log.error(log.trial)), "Check the sensor and the drive, and the log's column."
     if len(log.y) < 3 or np.std(log.y) > error / 3:
         return None
     if log.earlier and error <= _OUT_OF_PROPORTION * log.size:  # Past that, it may have run away.
         last = log.earlier[-1]
-        moved = min(np.std(log.of(last)), np.std(log.reference)) > _rms(np.diff(log.of(last)))
-        flat = np.std(log.y) < max(_FLAT * np.std(log.of(last)), _rms(np.diff(log.y)))
-        if (
-            moved
-            and flat
-            and np.std(log.y) < np.std(log.of(last)) / 3
-            and error > 1.2 * _rms(log.error(last))
-        ):
+        moved = min(np.std(log.of(last)), np.std(log.reference)) > rms(np.diff(log.of(last)))
+        flat = np.std(log.y) < max(_FLAT * np.std(log.of(last)), rms(np.diff(log.y)))
+        if moved and flat and np.std(log.y) < np.std(log.of(last)) / 3 and error > 1.2 * rms(log.error(last)):
             return f"{_capital(log.name)} stands still, where it moved in the last trial. {remedy}"
     trials = (*log.earlier[1 - _SILENT_TRIALS :], log.trial)
-    if len(trials) < _SILENT_TRIALS or np.all(
-        _peaks(log.trial.u - trials[0].u) <= _FLAT * _peaks(log.trial.u)
-    ):
+    if len(trials) < _SILENT_TRIALS or np.all(peaks(log.trial.u - trials[0].u) <= _FLAT * peaks(log.trial.u)):
         return None
     outputs = np.array([log.of(trial) for trial in trials])
-    whole, each = outputs[-1] - outputs[0], _rms(np.diff(outputs, axis=0))
+    whole, each = outputs[-1] - outputs[0], rms(np.diff(outputs, axis=0))
     # However slowly a learner goes, a live output moves the same way each time, and towards its reference.
     towards = abs(whole @ log.error(log.trial)) / (error * len(whole) ** 0.5)
-    white = _rms(np.diff(outputs[-1])) > np.std(outputs[-1])
+    white = rms(np.diff(outputs[-1])) > np.std(outputs[-1])
     if (
         np.std(outputs) < 2 * _FLAT * error
-        and _rms(whole) <= 1.8 * each
+        and rms(whole) <= 1.8 * each
         and (towards <= 4 * each or not white)
     ):
         return (
@@ -204,7 +198,7 @@ def _unforeseen(log: _Log) -> str | None:
     """Of a reference's first trial, which has no other to be compared with."""
     if log.earlier or _as_forecast(log):
         return None
-    journal, error = log.journal, _rms(log.error(log.trial))
+    journal, error = log.journal, rms(log.error(log.trial))
     if log.expected is not None:
         if not log.expected.error_of(log.trial) > _UNFORESEEN * log.expected.high:
             return None
@@ -240,25 +234,24 @@ def _other_input(journal: Journal, trial: Trial, update: Update) -> str | None:
     """The next input builds on the logged one. A drive that merely saturates is no fault."""
     if np.array_equal(trial.u, trial.asked):
         return None
-    rows = max((trial.length or len(trial.u) + 1) - 1, 1)
-    applied, asked = (_columns(u)[:rows] for u in (trial.u, trial.asked))
+    applied, asked = (_columns(u)[: trial._acting] for u in (trial.u, trial.asked))
     following = update(dataclasses.replace(trial, u=trial.asked))
     reach = _reach(journal, trial.asked, *([] if following is None else [following]))
     clipped = np.clip(asked, applied.min(axis=0, keepdims=True), applied.max(axis=0, keepdims=True))
-    slack = _FLAT * _peaks(asked)
+    slack = _FLAT * peaks(asked)
     inside = (
         np.maximum(asked.min(axis=0) - applied.min(axis=0), applied.max(axis=0) - asked.max(axis=0)) <= slack
     )
     saturates = (
-        inside & (np.ptp(applied, axis=0) > slack) & (_peaks(applied - clipped) < _NOTABLE * _peaks(applied))
+        inside & (np.ptp(applied, axis=0) > slack) & (peaks(applied - clipped) < _NOTABLE * peaks(applied))
     )
-    gaps = np.where(saturates, 0, _peaks(applied - asked))
-    far = gaps > _FAR * np.where(_peaks(asked) > _NOTABLE * reach, _peaks(asked), reach)
+    gaps = np.where(saturates, 0, peaks(applied - asked))
+    far = gaps > _FAR * np.where(peaks(asked) > _NOTABLE * reach, peaks(asked), reach)
     for j in np.flatnonzero(far)[:1]:
         name = f" {journal.channels.inputs[j]}" * journal.channels.several
         return (
             f"The logged input{name} is up to {gaps[j]:.3g} from the one handed out, "
-            f"which reaches {_peaks(asked)[j]:.3g}. Check its unit and its column. To ignore it, "
+            f"which reaches {peaks(asked)[j]:.3g}. Check its unit and its column. To ignore it, "
             "leave out u (--input none)."
         )
     return None
@@ -271,14 +264,14 @@ def _jump(
     if not (logs and (earlier := logs[0].earlier)) or (following := update(trial)) is None:
         return None
     usual = np.maximum(_JUMP * _reach(journal, trial.u), 0 if expected is None else 1.2 * expected.next_peak)
-    if not (jumps := (_peaks(following) > usual) & (usual > 0)).any():
+    if not (jumps := (peaks(following) > usual) & (usual > 0)).any():
         return None
     inputs = [each.u for each in (*earlier[:1], *earlier[-2:], trial)]
-    steps = np.max([_peaks(later - before) for before, later in pairwise(inputs)], axis=0)
-    jumps &= _peaks(following - trial.u) > 1.1 * steps
+    steps = np.max([peaks(later - before) for before, later in pairwise(inputs)], axis=0)
+    jumps &= peaks(following - trial.u) > 1.1 * steps
 
     def features(error: np.ndarray) -> np.ndarray:
-        return np.array([_rms(error), *(_peak(np.diff(np.pad(error, (n, 0)), n)) for n in (0, 1, 2))])
+        return np.array([rms(error), *(_peak(np.diff(np.pad(error, (n, 0)), n)) for n in (0, 1, 2))])
 
     rose = np.any(
         [features(log.error(trial)) > _SUDDEN * features(log.error(earlier[-1])) for log in logs], axis=0
@@ -286,12 +279,12 @@ def _jump(
     if jumps.any() and not (rose[0] or journal.learner.law.linear):
         # An adaptive law also grows bolder by itself. The last output again shows by how much.
         unchanged = update(dataclasses.replace(trial, y=earlier[-1].measured[: len(trial.measured)]))
-        jumps &= unchanged is not None and _peaks(following) > _JUMP * _peaks(unchanged)
+        jumps &= unchanged is not None and peaks(following) > _JUMP * peaks(unchanged)
     for j in np.flatnonzero(jumps & rose.any())[:1]:
         name = f" {journal.channels.inputs[j]}" * journal.channels.several
         return (
             f"The error has suddenly changed, and would take the peak of the input{name} from "
-            f"{_peaks(trial.u)[j]:.3g} to {_peaks(following)[j]:.3g}. Check the log for an offset, a gap or "
+            f"{peaks(trial.u)[j]:.3g} to {peaks(following)[j]:.3g}. Check the log for an offset, a gap or "
             "another sign, and run the trial again."
         )
     return None
@@ -299,24 +292,15 @@ def _jump(
 
 def _reach(journal: Journal, *inputs: np.ndarray) -> np.ndarray:
     """The peak of each input. One that is hardly used is measured by the others."""
-    peaks, scales = np.max([_peaks(u) for u in inputs], axis=0), journal.learner._axes.scales[0]
-    return np.maximum(peaks, _NOTABLE * scales * np.max(peaks / scales))
+    return levelled(peaks(np.concatenate(inputs)), journal.learner._axes.scales[0], _NOTABLE)
 
 
 def _columns(signal: np.ndarray) -> np.ndarray:
     return signal.reshape(len(signal), -1)
 
 
-def _peaks(signal: np.ndarray) -> np.ndarray:
-    return np.abs(_columns(signal)).max(axis=0)
-
-
 def _peak(signal: np.ndarray) -> float:
     return float(np.abs(signal).max())
-
-
-def _rms(signal: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(signal**2)))
 
 
 def _capital(text: str) -> str:

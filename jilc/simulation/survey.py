@@ -16,6 +16,7 @@ from jilc.simulation.jacobians import Jacobian, OnDemand, Sampled, jacobian_alon
 from jilc.simulation.lifted import respond
 from jilc.simulation.probing import probe, substeps_needed, unstable_integration
 from jilc.simulation.problem import Problem
+from jilc.sizes import rms
 
 _MOST_STATES = 32
 _IDLE, _SINGULAR = 0.01, 1e-9
@@ -177,8 +178,3 @@ def _descent(problem: Problem, jacobian: Jacobian, enough: float) -> list[np.nda
 def scored_error(problem: Problem, u: np.ndarray | None = None) -> np.ndarray:
     """That of an undisturbed trial, as the vector whose RMS is the score."""
     return problem.scoring.scored((problem.reference - respond(problem, u))[1:])
-
-
-def rms(x: np.ndarray) -> float:
-    with np.errstate(over="ignore"):
-        return float(np.sqrt(np.mean(np.square(x))))

@@ -19,7 +19,8 @@ from jilc.simulation.disturbance import Uncertainty, check_uncertainty, is_rando
 from jilc.simulation.lifted import plant_input
 from jilc.simulation.problem import Problem, check_problem
 from jilc.simulation.results import Run, Status
-from jilc.simulation.survey import Survey, rms, scored_error, survey
+from jilc.simulation.survey import Survey, scored_error, survey
+from jilc.sizes import levelled, peaks, rms
 from jilc.tuner.budget import Budget, plan
 from jilc.tuner.goal import Goal, Need
 from jilc.tuner.options import Options
@@ -145,16 +146,13 @@ class Task(NamedTuple):
 
 def _need(problem: Problem, surveyed: Survey) -> Need:
     first, tracking = surveyed.trials[0], surveyed.tracking_input
-    inputs = np.abs(
-        np.concatenate([first, tracking, plant_input(problem, first), plant_input(problem, tracking)])
-    )
-    peaks, scales = inputs.reshape(len(inputs), -1).max(axis=0), (surveyed.facts.axes or ONE).scales[0]
+    inputs = np.concatenate([first, tracking, plant_input(problem, first), plant_input(problem, tracking)])
     # An input that the task hardly uses may still help the others.
-    peaks = np.maximum(peaks, _IDLE * scales * np.max(peaks / scales))
+    needed = levelled(peaks(inputs), (surveyed.facts.axes or ONE).scales[0], _IDLE)
     # Where the survey stalled, as under chaos, the rest of the way takes as much again in proportion.
     error, left = (rms(scored_error(problem, u)) for u in (first, tracking))
     progress = np.clip(1 - left / (error or 1), _LEAST_PROGRESS, 1)
-    return Need(np.where(peaks > 0, peaks / progress, np.inf), np.float64(error))
+    return Need(np.where(needed > 0, needed / progress, np.inf), np.float64(error))
 
 
 def _objective_code(problem: Problem, options: Options) -> Fingerprint | None:

@@ -18,7 +18,8 @@ from jilc.simulation.lifted import plant_input
 from jilc.simulation.probing import responses
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
-from jilc.simulation.survey import rms, scored_error
+from jilc.simulation.survey import scored_error
+from jilc.sizes import rms
 from jilc.studies.statistics import Estimate, estimate
 from jilc.tuner.floor import idle
 from jilc.tuner.goal import Goal
