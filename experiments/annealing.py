@@ -20,7 +20,7 @@ def is_no_worse(name: str) -> bool:
     if noise is None:
         return True
     result = jilc.tune(problem, None, TRIALS, noise, anneal=True, advise=False)
-    if result.unannealed is None:
+    if not result.feasible:
         print(f"{name:15} no feasible constants to anneal", flush=True)
         return True
     before, after = (

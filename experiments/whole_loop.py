@@ -1,13 +1,16 @@
 """Log a few trials, fit, tune on the fit, and run 30 trials on the rig, with the plant hidden behind files.
 
 It is compared with a learner that is tuned on the true plant, and meets the same disturbances. Each result
-is the geometric mean of the last trial's RMS error over several runs of the rig.
+is the geometric mean of the last trial's RMS error over several runs of the rig. Where the default law is
+not approved, the tuner's first advice is followed.
 """
 
 import argparse
 import contextlib
 import io
+import json
 import tempfile
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -38,6 +41,16 @@ def command(*arguments: object) -> None:
         raise SystemExit(f"jilc {arguments} exited with {code}: {said.getvalue()}")
 
 
+def tune(out: str, *arguments: object) -> None:
+    asked = ("tune", *arguments, "--trials", TRIALS, "--out", out)
+    try:
+        command(*asked)
+    except SystemExit:
+        changes = json.loads(Path(out, "summary.json").read_text())["advice"][0]["changes"]
+        print(f"{out}: not approved, so following the advice {changes}")
+        command(*asked, *(f"--{name.replace('_', '-')}={value}" for name, value in changes.items()))
+
+
 def trial_input(horizon: int, size: float, rng: np.random.Generator) -> np.ndarray:
     """What an engineer might try without a model: a slow swing of a safe size, with random steps on top."""
     swing = rng.uniform(-1, 1) * np.sin(np.pi * np.arange(horizon) / horizon) ** 2
@@ -63,8 +76,8 @@ def whole_loop(name: str, seed: int) -> tuple[float, float]:
         machine.log(path, trial_input(machine.problem.horizon, 1.5, rng), key)
     write_signals("reference.csv", {"reference": machine.problem.reference})
     command("fit", *logs, "--out", "fit")
-    command("tune", "fit/plant.json", "--reference", "reference.csv", "--trials", TRIALS, "--out", "fitted")
-    command("tune", name, "--w", NOISE.w, "--delta", NOISE.delta, "--trials", TRIALS, "--out", "true")
+    tune("fitted", "fit/plant.json", "--reference", "reference.csv")
+    tune("true", name, "--w", NOISE.w, "--delta", NOISE.delta)
     return on_the_rig(machine, "fitted/learner.json", seed), on_the_rig(machine, "true/learner.json", seed)
 
 

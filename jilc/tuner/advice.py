@@ -12,6 +12,7 @@ from jilc.errors import InputError, warn
 from jilc.learners.registry import name_of
 from jilc.simulation.batch import Progress
 from jilc.simulation.trials import LEARNED
+from jilc.tuner.budget import larger_budget
 from jilc.tuner.diagnosis import causes, saturates
 from jilc.tuner.floor import began_at_the_floor, has_learned, round_off
 from jilc.tuner.outcome import Outcome
@@ -20,6 +21,7 @@ from jilc.tuner.result import Advice, Tuning
 from jilc.tuner.search import HOPELESS
 from jilc.tuner.starts import Starts, given_starts
 from jilc.tuner.task import Task
+from jilc.tuner.verdict import hurdle_cost
 
 _SHORT = 0.25
 _WORTHWHILE = 2.0
@@ -83,6 +85,12 @@ def explained(tuning: Tuning, task: Task, learner: Starts, progress: Progress | 
         reasons.append(
             f"The nearest held its error for {tuning.good_for:,} trials. If you will stop learning by then, "
             "constraint='none' (--constraint none) accepts such a learner."
+        )
+    cost = hurdle_cost(task.rehearser(tuning.learner)) if tuning.good_for is not None else 0.0
+    if not tuning.feasible and (needed := larger_budget(cost, task.options.budget)):
+        reasons.append(
+            "Rehearsing every candidate of this law takes more than the budget allows, so only the winner "
+            f"was rehearsed. budget={needed} (--budget {needed}) searches among learners that last."
         )
     advice.sort(key=lambda each: each.final_rms)
     return dataclasses.replace(tuning, causes=tuple(reasons), advice=tuple(advice), advised=True)

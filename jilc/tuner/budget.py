@@ -10,7 +10,7 @@ from jilc.simulation.problem import Problem
 
 _WORK = 2.4e10
 _MOST_CANDIDATES = 4000
-_HURDLE_WORK, _HURDLE_CANDIDATES = 1e11, (80, 500)
+_HURDLE_WORK, _MOST_HURDLE_WORK, _HURDLE_CANDIDATES = 1e11, 4e11, (80, 500)
 
 
 class Budget(NamedTuple):
@@ -36,6 +36,12 @@ class Budget(NamedTuple):
         return self._replace(
             candidates=float(np.clip(min(affordable, 2 * self.candidates), *_HURDLE_CANDIDATES))
         )
+
+
+def larger_budget(cost: float, multiple: float) -> int | None:
+    """The multiple that the smallest search over hurdles of this cost needs, if `multiple` is too little."""
+    needed = int(np.ceil(_HURDLE_CANDIDATES[0] * cost / _MOST_HURDLE_WORK))
+    return needed if needed > max(multiple, 1) else None
 
 
 def plan(problem: Problem, learner: Learner, trials: int, random: bool, multiple: float) -> Budget:

@@ -9,10 +9,11 @@ from jilc.certificate.assumptions import Loop
 from jilc.certificate.certify import judge
 from jilc.certificate.convergence import Observation, condition_of, convergence_test
 from jilc.certificate.rehearsal import RELAPSE, Rehearsal, Runs
+from jilc.certificate.rehearser import Rehearser
 from jilc.certificate.result import OUT_OF_REACH, Certificate
 from jilc.learners.base import Learner
 from jilc.learners.forecast import Forecast, Outline, attach
-from jilc.tuner.budget import Budget
+from jilc.tuner.budget import Budget, larger_budget
 from jilc.tuner.spaces.base import space_of
 from jilc.tuner.task import Hurdles, Task
 from jilc.tuner.validate import Validated
@@ -120,9 +121,10 @@ def _hurdles(task: Task, loop: Loop, rehearsed: bool) -> Hurdles:
     if not measures and _keeps_a_test(loop) and loop.learner.law.linear:
         measures = tuple(convergence_test(loop.learner).shortfalls(loop))
     measures = tuple(sorted(measures, key=lambda measure: -measure(loop.learner)))
-    if not rehearsed:
-        return dataclasses.replace(task.hurdles, tests=measures)
     rehearser, rehearsal = loop.rehearser, loop.rehearsal
+    cost = task.hurdles.cost + hurdle_cost(rehearser)
+    if not rehearsed or larger_budget(cost, task.options.budget):
+        return dataclasses.replace(task.hurdles, tests=measures)
     by_block = _shortfalls(task, rehearsal, rehearsal.runs).reshape(-1, rehearser.lanes).max(axis=1)
     worst = [rehearser.settings[i] for i in np.argsort(-by_block, kind="stable")[:_WITNESSES]]
 
@@ -133,8 +135,12 @@ def _hurdles(task: Task, loop: Loop, rehearsed: bool) -> Hurdles:
         runs, stated = rehearser.run([*worst, *loud], learner), len(worst) * rehearser.lanes
         return float(max(_shortfalls(task, rehearsal, runs)[:stated].max(), _lost(runs).max()))
 
-    cost = _WITNESSES * rehearser.lanes * rehearser.trials * rehearser.trial_cost
-    return Hurdles(measures, (measure, *task.hurdles.runs), task.hurdles.cost + cost)
+    return Hurdles(measures, (measure, *task.hurdles.runs), cost)
+
+
+def hurdle_cost(rehearser: Rehearser) -> float:
+    """Of taking one candidate through the runs of the rehearsal that went worst."""
+    return _WITNESSES * rehearser.lanes * rehearser.trials * rehearser.trial_cost
 
 
 def _shortfalls(task: Task, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:

@@ -1,10 +1,13 @@
 """No verdict is favourable unless long, disturbed runs bear it out; and none against a learner is untrue."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jilc
+from jilc.tuner import advice, budget, procedure
 from tests import cases
 
 
@@ -97,3 +100,23 @@ def test_a_second_search_finds_what_passes():
     result = jilc.tune(RESONANCE, "PDILC+Q", disturbance=jilc.Disturbance(noise=1e-6), **QUICK)
     assert result.feasible and result.certificate.holds and result.good_for is None
     assert result.validation.tuned.final_rms < 0.01 * result.validation.tuned.first_rms
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:No feasible learner")
+def test_candidates_are_rehearsed_only_within_the_budget_and_the_advice_names_one_that_suffices(monkeypatch):
+    """The cap is lowered, so that a short trial stands in for a long one with a costly law."""
+    searches, optimise = [], procedure.optimise
+
+    def briefly(task, starts, allowed, progress):
+        searches.append(task)
+        return optimise(task, starts, budget.Budget(20, 8, 8, 32), progress)
+
+    monkeypatch.setattr(procedure, "optimise", briefly)
+    monkeypatch.setattr(budget, "_MOST_HURDLE_WORK", 2e9)
+    monkeypatch.setattr(advice, "_short_run", lambda *_, **__: None)
+    result = jilc.tune(RESONANCE, "PILC", disturbance=NOISE, **QUICK | {"advise": True})
+    assert not result.feasible and not any(task.hurdles.runs for task in searches)
+    needed = int(re.search(r"--budget (\d+)", " ".join(result.causes))[1])
+    jilc.tune(RESONANCE, "PILC", disturbance=NOISE, **QUICK | {"budget": needed})
+    assert searches[-1].hurdles.runs
