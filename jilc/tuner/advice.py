@@ -86,8 +86,8 @@ def explained(tuning: Tuning, task: Task, learner: Starts, progress: Progress | 
             f"The nearest held its error for {tuning.good_for:,} trials. If you will stop learning by then, "
             "constraint='none' (--constraint none) accepts such a learner."
         )
-    cost = hurdle_cost(task.rehearser(tuning.learner)) if tuning.good_for is not None else 0.0
-    if not tuning.feasible and (needed := larger_budget(cost, task.options.budget)):
+    work = hurdle_cost(task.rehearser(tuning.learner)) if tuning.good_for is not None else 0.0
+    if not tuning.feasible and (needed := larger_budget(work, task.options.budget)):
         reasons.append(
             "Rehearsing every candidate of this law takes more than the budget allows, so only the winner "
             f"was rehearsed. budget={needed} (--budget {needed}) searches among learners that last."
