@@ -5,6 +5,7 @@ compiled program after that value had changed. Each plant, law and sampler is th
 made, and a digest of the traced program joins its structure. Equal code still shares its programs.
 """
 
+import contextlib
 import contextvars
 import dataclasses
 import hashlib
@@ -13,6 +14,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,7 @@ from jax.extend.core import Literal
 from jilc.errors import warn
 
 _TRACING = contextvars.ContextVar("tracing", default=False)
+_RULES = frozenset((b"'custom_jvp_call'", b"'custom_vjp_call'"))
 _UNIQUE = itertools.count()
 _RETIRED: Counter[str] = Counter()
 """How often a digest has been compiled with code that no longer matched it."""
@@ -43,7 +46,7 @@ class Fingerprint:
         return cls(digest := again(), _RETIRED[digest], again, jnp.result_type(float))
 
     def check(self, what: str) -> None:
-        """Call this while compiling. If the code has changed by then, nothing new may share that program."""
+        """Warn if the code has changed. Nothing new may share a program that is compiled after that."""
         exact = not self.digest.startswith("#") and self._precision == jnp.result_type(float)
         if exact and not _TRACING.get() and self._again() != self.digest:
             _RETIRED[self.digest] = max(_RETIRED[self.digest], self.generation + 1)
@@ -69,12 +72,32 @@ class _Digest:
         try:
             # Outside any `shard_map`, in which the same code traces differently.
             with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-                traced = jax.make_jaxpr(lambda *given: self.function(*given))(*self.shapes)
-            return hashlib.sha256(b"|".join(_described(traced))).hexdigest()
+                parts = self._traced(lambda *given: self.function(*given))
+                if not _RULES.isdisjoint(parts):
+                    parts += self._derivatives()
+            return hashlib.sha256(b"|".join(parts)).hexdigest()
         except Exception:  # Whatever runs the code next explains any fault in it.
             return f"#{next(_UNIQUE)}"
         finally:
             _TRACING.reset(token)
+
+    def _traced(self, function: Callable[..., Any]) -> list[bytes]:
+        return list(_described(jax.make_jaxpr(function)(*self.shapes)))
+
+    def _derivatives(self) -> list[bytes]:
+        """A custom rule is code too, and shows only in these. The code may allow only one of the modes."""
+
+        def forward(*given: Any) -> Any:
+            return eqx.filter_jvp(self.function, given, eqx.filter(given, eqx.is_inexact_array))
+
+        def backward(*given: Any) -> Any:
+            value, pull_back = eqx.filter_vjp(self.function, *given)
+            return pull_back(eqx.filter(value, eqx.is_inexact_array))
+
+        for mode in (forward, backward):
+            with contextlib.suppress(Exception):
+                return self._traced(mode)
+        return []
 
 
 def _described(value: Any) -> Iterator[bytes]:

@@ -55,6 +55,23 @@ def rhs(t, x, u, p):
     return jax.lax.cond(t < 9, lambda: SETTINGS.gain * u + 0 * x, lambda: 0 * x)
 
 
+forward_rule, reverse_rule = jax.custom_jvp(lambda u: u), jax.custom_vjp(lambda u: u)
+forward_rule.defjvps(lambda change, *_: SETTINGS.gain * change)
+reverse_rule.defvjp(lambda u: (u, None), lambda _, slope: (SETTINGS.gain * slope,))
+
+
+def forward_step(t, y, u, p):
+    return forward_rule(u[0])
+
+
+def reverse_step(t, y, u, p):
+    return reverse_rule(u[0])
+
+
+def slope(f):
+    return jilc.linearise(jilc.Problem(jilc.NARX(f, 0, 0), cases.REFERENCE))[0, 0]
+
+
 def first(t, x, p):
     return x[0]
 
@@ -83,6 +100,8 @@ READERS = {
     "a bound method": lambda: response(jilc.Delayed(jilc.NARX(BOUND, 0, 0), 0)),
     "a branch of an ODE": lambda: response(jilc.ODE(rhs, first, [0.0], 1.0, substeps=1)),
     "an array, in a subclass": lambda: response(OwnPlant()),
+    "a rule for forward mode": lambda: slope(forward_step),
+    "a rule for reverse mode": lambda: slope(reverse_step),
     "a sampler": lambda: jilc.simulate(
         cases.problem(), jilc.PILC(0.0), 0, jilc.Disturbance(sampler=sampler), 0
     ).y[1],
@@ -113,6 +132,14 @@ def test_a_plant_that_is_run_after_the_change_warns_and_spoils_no_other():
     with pytest.warns(UserWarning, match="has changed since it was made"):
         jilc.respond(problem, np.ones(cases.T))
     assert change(2.0) == response(jilc.NARX(step, 0, 0))
+
+
+def test_an_old_plant_in_a_new_problem_warns_though_nothing_is_compiled():
+    change(4.0)
+    response(plant := jilc.NARX(step, 0, 0))
+    change(6.0)
+    with pytest.warns(UserWarning, match="has changed since it was made"):
+        jilc.Problem(plant, cases.REFERENCE)
 
 
 def test_equal_code_shares_its_programs():

@@ -52,7 +52,7 @@ class Plant(eqx.Module, _Attributes):
         functions = [x for x in vars(self).values() if callable(x) and not isinstance(x, Plant)]
         if any(map(is_users, (type(self), *functions))):
             object.__setattr__(self, "_code", None)
-            object.__setattr__(self, "_code", Fingerprint.of(_first_step, self))
+            object.__setattr__(self, "_code", Fingerprint.of(_first_step, self, 0.0))
 
     @abc.abstractmethod
     def start(self, delta: Sample) -> tuple[PyTree, Sample]:
@@ -129,11 +129,19 @@ class Plant(eqx.Module, _Attributes):
         return changed
 
 
-def _first_step(plant: Plant) -> Any:
+def warn_if_changed(plant: Plant) -> None:
+    """If a value that its code reads is no longer what it was when the plant was made."""
+    if (code := plant.core._code) is not None:
+        code.check("plant")
+
+
+def _first_step(plant: Plant, level: Scalar) -> Any:
+    """Every signal depends on `level`, so that a derivative passes through all of the plant's code."""
     plant, t = in_working_precision(plant).prepared(), jnp.zeros((), int)
-    u, calm = jnp.zeros(plant.channels.u_shape), jnp.zeros(plant.channels.y_shape)
-    x, y = plant.start(calm)
-    return y, plant.step(t, x, u, calm)
+    u, w = jnp.full(plant.channels.u_shape, level), jnp.full(plant.channels.y_shape, level)
+    x, y = plant.start(w)
+    x = jax.tree.map(lambda part: part + level.astype(part.dtype) if eqx.is_inexact_array(part) else part, x)
+    return y, plant.step(t, x, u, w)
 
 
 def earlier(samples: Value | None, count: int, shape: tuple[int, ...] = ()) -> Array:

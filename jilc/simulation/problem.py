@@ -14,7 +14,7 @@ from jilc.errors import InputError, unknown, warn
 from jilc.learners.alignment import fingerprinted, fitted_to, told
 from jilc.learners.axes import Axes, Lags
 from jilc.learners.base import Learner
-from jilc.plants.base import Plant
+from jilc.plants.base import Plant, warn_if_changed
 from jilc.plants.channels import Channels
 from jilc.plants.limits import Limits
 from jilc.simulation.anchoring import Anchored, as_modelled
@@ -135,6 +135,8 @@ class Problem(eqx.Module):
                 f"The model is anchored to a trial of {len(plant.u)} steps, but the reference has "
                 f"{len(self.u0)}. Change the reference first, and anchor it to a trial of that."
             )
+        if delay is None:  # The plant is new to the task, and may find its programs compiled already.
+            warn_if_changed(plant)
         self.delay, self._lags = (
             detect_timing(as_modelled(plant), self.u0) if delay is None else as_timing(delay, channels)
         )

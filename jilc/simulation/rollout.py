@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jilc.plants.base import Plant
+from jilc.plants.base import Plant, warn_if_changed
 from jilc.plants.limits import Limits
 from jilc.plants.linear_systems import Matrices, control
 from jilc.simulation.vectorise import vectorised
@@ -55,8 +55,7 @@ def roll_out(
     `fast` vectorises its elementary functions, which takes a little longer to compile.
     """
     reference, controller, limits = around
-    if (code := plant.core._code) is not None:
-        code.check("plant")
+    warn_if_changed(plant)
     channels = plant.channels
     batch = u.shape[1 + channels.several :]
     calm = jnp.zeros((len(u), *channels.y_shape, *batch), u.dtype)
