@@ -90,9 +90,10 @@ def suspicion(journal: Journal, trial: Trial, update: Update) -> str | None:
             return found
         if stops:  # The stop says more, and hands out no input.
             return None
-        return next(filter(None, map(_unforeseen, logs)), None) or _jump(
-            journal, trial, update, logs, expected
-        )
+        for check in (_unforeseen, _another_zero):
+            if found := next(filter(None, map(check, logs)), None):
+                return found
+        return _jump(journal, trial, update, logs, expected)
 
 
 def _out_of_proportion(log: _Log, stops: bool) -> str | None:
@@ -180,13 +181,13 @@ def _silent(log: _Log) -> str | None:
     outputs = np.array([log.of(trial) for trial in trials])
     whole, each = outputs[-1] - outputs[0], rms(np.diff(outputs, axis=0))
     # However slowly a learner goes, a live output moves the same way each time, and towards its reference.
-    towards = abs(whole @ log.error(log.trial)) / (error * len(whole) ** 0.5)
-    white = rms(np.diff(outputs[-1])) > np.std(outputs[-1])
-    if (
-        np.std(outputs) < 2 * _FLAT * error
-        and rms(whole) <= 1.8 * each
-        and (towards <= 4 * each or not white)
-    ):
+    towards = whole @ log.error(log.trial) / (error * len(whole))
+    # Four such steps add up to four times one. Chance gives about one, and more in noise that drifts.
+    if rms(np.diff(outputs[-1])) > np.std(outputs[-1]):
+        by_chance = rms(whole) <= 1.8 * each and abs(towards) * len(whole) ** 0.5 <= 4 * each
+    else:
+        by_chance = rms(whole) <= (1.8 if towards > 0.8 * rms(whole) else 2.6) * each
+    if by_chance and np.std(outputs) < 2 * _FLAT * error:
         return (
             f"{_capital(log.name)} has not responded in {len(trials)} trials, while the input changed by "
             f"{_peak(trials[-1].u - trials[0].u):.3g}. {remedy} A wide dead band looks the same."
@@ -224,6 +225,25 @@ def _unforeseen(log: _Log) -> str | None:
             "reference."
         )
     return None
+
+
+def _another_zero(log: _Log) -> str | None:
+    """Far from zero, as in kelvin, a reference's size says nothing of its task. How far it travels does.
+
+    A machine that starts from zero, or is to hit a few waypoints, may well begin far from its reference.
+    """
+    wanted = _columns(log.journal.reference)[:, log.output]
+    travel, gap = np.ptp(wanted), max(log.y.min() - wanted.max(), wanted.min() - log.y.max())
+    if log.earlier or _as_forecast(log) or not travel or log.counts.mean() < 0.5:
+        return None
+    reach = max(travel, np.ptp(log.y))
+    if gap <= _OUT_OF_PROPORTION * reach or np.abs(log.y).min() <= _NOTABLE * reach:
+        return None
+    return (
+        f"{_capital(log.name)} stays between {log.y.min():.4g} and {log.y.max():.4g}, far from its "
+        f"reference, which spans {wanted.min():.4g} to {wanted.max():.4g}. Check the log's unit, its zero "
+        "and its sign."
+    )
 
 
 def _as_forecast(log: _Log) -> bool:

@@ -60,6 +60,44 @@ def test_a_suspect_log_is_refused_until_it_is_accepted(good_trials, u0, damage, 
     assert len(rig.trials) == before[0] + 1
 
 
+@pytest.mark.parametrize(
+    ("start", "logged", "suspect"),
+    [
+        (298.0, lambda y: y - 273, True),
+        (298.0, lambda y: -y, True),
+        (298.0, lambda y: y / 2.54, True),
+        (298.0, lambda y: y - 60, False),
+        (0.0, lambda y: y, False),
+    ],
+    ids=["Celsius for kelvin", "another sign", "another scale", "a cold start", "a start from zero"],
+)
+def test_far_from_zero_a_first_log_is_held_against_the_reference_s_travel(start, logged, suspect):
+    rig = jilc.Rig(jilc.PILC(0.35), 298 + 45 * REFERENCE, 3.0)
+    y = logged(start + machine(rig.ask()))
+    if suspect:
+        with pytest.raises(jilc.InputError, match="far from its reference, which spans 298 to 343"):
+            rig.tell(y)
+    rig.tell(y, accept=suspect)
+    assert len(rig.trials) == 1
+
+
+def test_a_dead_sensor_that_drifts_is_told_from_a_slow_learner():
+    def drift():
+        return 1e-3 * np.cumsum(rng.normal(size=101))
+
+    rng, caught = np.random.default_rng(0), 0
+    for _ in range(100):
+        dead, slow = (jilc.Rig(jilc.PILC(kp), REFERENCE) for kp in (0.35, 0.02))
+        try:
+            for _ in range(5):
+                dead.tell(drift())
+        except jilc.InputError as error:
+            caught += "has not responded" in str(error)
+        for _ in range(5):
+            slow.tell(machine(slow.ask()) + drift())
+    assert caught >= 97
+
+
 def test_a_drive_that_saturates_is_no_fault():
     rig = run(3)
     with pytest.warns(UserWarning, match="logged input differs"):
