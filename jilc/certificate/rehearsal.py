@@ -30,7 +30,7 @@ class Runs(NamedTuple):
 
     Attributes:
         rms_error, peak_learned: in each trial, the RMS error and the peak of each learned input.
-        peak_input: of the plant's whole input, in any trial.
+        peak_input: likewise, of each of the plant's whole inputs, with what any feedback adds.
         u, y, measured: the last trial's learned input, and its true and its measured y(1..T).
         inputs: the learned input of some trials.
     """

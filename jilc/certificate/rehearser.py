@@ -97,9 +97,8 @@ class _RehearsalJob(Job):
             u, heard = run.history.u, run.y[1:] if noise is None else run.y[1:] + noise
             peaks = jnp.max(jnp.abs(u.reshape(*u.shape[:2], -1)), axis=1)
             signals = (run.u, run.y[1:], heard, u[kept_trials(len(u) - 1)])
-            return Runs(
-                run.rms_error, peaks, jnp.max(run.max_input), run.max_estimate, *signals, run.status.unsolved
-            )
+            whole = run.max_input[:, None] if run.max_by_input is None else run.max_by_input
+            return Runs(run.rms_error, peaks, whole, run.max_estimate, *signals, run.status.unsolved)
 
         doubted = problem.plant.origin is not None
         runs = run_trials(

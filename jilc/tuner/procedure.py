@@ -130,6 +130,7 @@ def _tuning(task: Task, found: Optimum, verdict: Verdict) -> Tuning:
         given=found.given,
         unannealed=found.unannealed and found.unannealed.learner,
         good_for=verdict.good_for,
+        peak_kept_for=verdict.peak_kept_for,
     )
 
 

@@ -57,8 +57,9 @@ class Tuning:
         given: the learner as it was passed, if (19) needed a change to it.
         unannealed: with `anneal`, the tuned learner before that stage.
         good_for: if the learner fails its test, or its error climbs back in rehearsal, the last trial up to
-            which every rehearsed run held its error. Otherwise None.
+            which every rehearsed run held its error. It is never after `peak_kept_for`. Otherwise None.
         advised: whether other laws and options were tried.
+        peak_kept_for: if a rehearsed run passes `peak_input` after the look-ahead, the trial before that.
     """
 
     problem: Problem
@@ -78,6 +79,7 @@ class Tuning:
     unannealed: Learner | None = None
     good_for: int | None = None
     advised: bool = False
+    peak_kept_for: int | None = None
 
     @property
     def milestones(self) -> list[Milestone]:
@@ -117,6 +119,8 @@ class Tuning:
         found = {
             f"The learner is good for {self.good_for or 0:,} trials only. Stop learning by then, and keep "
             "the best input.": self.good_for is not None,
+            f"Its input passes peak_input after trial {self.peak_kept_for or 0:,}. To learn for longer, give "
+            "the problem and the rig Limits (--u-min, --u-max).": self.peak_kept_for is not None,
             f"Its input peaks at {effort:.3g} times what tracking to within 1% needs. To bound that, set "
             "peak_input (--peak-input).": self.validation.tuned.charge > 4,
             f"The plausible models put the first error anywhere from {low:.3g} to {high:.3g}, so they leave "
@@ -130,6 +134,7 @@ class Tuning:
         """The main results as plain numbers and text, ready for JSON."""
         plain = ("feasible", "trials", "method", "reason", "found_by", "interrupted", "causes", "good_for")
         return {name: getattr(self, name) for name in plain} | {
+            "peak_kept_for": self.peak_kept_for,
             "runs": self.history[-1].runs if self.history else 0,
             "advice": [each._asdict() for each in self.advice],
             "validation": self.validation.summary(),

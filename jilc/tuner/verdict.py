@@ -27,7 +27,9 @@ class Verdict(NamedTuple):
     """`tuned` has any further faults in its outcome.
 
     Attributes:
-        good_for: the last trial that it is good for, if it failed its test or relapsed in rehearsal.
+        good_for: the last trial that it is good for, if it failed its test, or relapsed or passed
+            `peak_input` in rehearsal.
+        peak_kept_for: the last trial that keeps `peak_input`, if a later one does not.
         doubts: why the plant's fit cannot vouch for it.
         hurdles: what a new search must clear to do better. None if searching again is no use.
     """
@@ -35,6 +37,7 @@ class Verdict(NamedTuple):
     tuned: Validated
     certificate: Certificate
     good_for: int | None
+    peak_kept_for: int | None
     doubts: tuple[str, ...]
     hurdles: Hurdles | None
 
@@ -60,9 +63,11 @@ def verdict_on(task: Task, tuned: Validated, budget: Budget) -> Verdict:
     outcome = dataclasses.replace(
         outcome, faults=(*outcome.faults, *faults), within_limits=outcome.within_limits and not faults
     )
+    kept_for = None if outcome.faults else _peak_kept_for(task, rehearsal)
+    good_for = min((last for last in (good_for, kept_for) if last is not None), default=None)
     if not outcome.faults:
         attach(learner, _forecast(task, rehearsal, good_for))
-    return Verdict(tuned._replace(outcome=outcome), certificate, good_for, doubts, hurdles)
+    return Verdict(tuned._replace(outcome=outcome), certificate, good_for, kept_for, doubts, hurdles)
 
 
 def _keeps_a_test(loop: Loop) -> bool:
@@ -92,6 +97,12 @@ def _relapses(task: Task, rehearsal: Rehearsal) -> bool:
     first, tuned = errors[:, 0], errors[:, task.trials]
     ceiling = np.max([RELAPSE * tuned, 2 * np.sqrt(first * tuned), 2 * _AIMED[0] * first], axis=0)
     return bool(np.mean(errors[:, task.trials :].max(axis=1) > ceiling + rehearsal.negligible) > _MANY)
+
+
+def _peak_kept_for(task: Task, rehearsal: Rehearsal) -> int | None:
+    """A learner can keep `peak_input` through the look-ahead merely by being slow."""
+    over = (rehearsal.runs.peak_input[:, task.last_trial + 1 :] > task.goal.peak_input).any(axis=(0, 2))
+    return task.last_trial + int(np.argmax(over)) if over.any() else None
 
 
 def _later(task: Task, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:

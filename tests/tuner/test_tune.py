@@ -110,9 +110,25 @@ def test_it_takes_every_kind_of_uncertainty():
 
 
 def test_the_peak_input_is_kept():
-    free, held = tune(None, jilc.PILC), tune(None, jilc.PILC, peak_input=0.45)
+    free = tune(None, jilc.PILC, peak_input=9)
+    with pytest.warns(UserWarning, match="passes peak_input after trial|good for"):
+        held = tune(None, jilc.PILC, peak_input=0.45)
     peaks = [jilc.simulate(cases.problem(), r.learner, cases.TRIALS).max_input.max() for r in (free, held)]
     assert peaks[0] > 0.45 >= peaks[1] > 0.43
+    later = jilc.simulate(cases.problem(), held.learner, 100).max_input
+    assert (
+        held.peak_kept_for == held.good_for == held.learner.forecast.good_for == np.argmax(later > 0.45) - 1
+    )
+    assert free.peak_kept_for is None and free.good_for is None
+
+
+def test_each_input_s_peak_is_followed_past_the_look_ahead():
+    problem = cases.axes(2, 2)
+    limit = np.array([99, 0.7]) * jilc.simulate(problem, jilc.PILC(0.5), 50).max_by_input[-1]
+    with pytest.warns(UserWarning, match="passes peak_input after trial|good for"):
+        held = tune(problem, jilc.PILC(0.01), free="kp", peak_input=limit)
+    later = jilc.simulate(problem, held.learner, 50).max_by_input
+    assert held.feasible and held.peak_kept_for == np.argmax(later[:, 1] > limit[1]) - 1
 
 
 @pytest.mark.long
