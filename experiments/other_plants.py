@@ -14,7 +14,7 @@ from box import Box
 from jax import Array
 
 import jilc
-from jilc.simulation.survey import survey
+from jilc.simulation.analysis.survey import survey
 
 TRIALS, SAMPLES, RESTARTS = 20, 64, 3
 

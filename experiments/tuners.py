@@ -20,7 +20,7 @@ from box import Annealed, Box
 from isolated import isolated
 
 import jilc
-from jilc.simulation.survey import survey
+from jilc.simulation.analysis.survey import survey
 
 NOISE = jilc.Disturbance(w=baselines.LEVEL, delta=baselines.LEVEL)
 CASES = {

@@ -2,9 +2,15 @@
 
 import importlib
 import importlib.util
+import sys
 from typing import Any
 
 import lazy_loader
+
+from jilc.moved import OldPaths
+
+# It goes first, or a file in a moved folder would be found there and run a second time.
+sys.meta_path.insert(0, OldPaths())
 
 # `__init__.pyi` lists the names. None is imported before it is used, so that commands start quickly.
 _public, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -8,24 +8,24 @@ from .files.store import load as load, save as save
 from .fitting.fit import fit as fit
 from .fitting.frequency_response import estimate_frf as estimate_frf
 from .fitting.result import Fit as Fit
-from .learners.adaptive import AdaptiveILC as AdaptiveILC
-from .learners.adaptive_norm_optimal import AdaptiveNormOptimalILC as AdaptiveNormOptimalILC
 from .learners.axes import Axes as Axes
 from .learners.base import Learner as Learner
-from .learners.basis import BasisILC as BasisILC
 from .learners.basis_functions import basis_function as basis_function
-from .learners.constrained import ConstrainedILC as ConstrainedILC
-from .learners.frequency import FrequencyILC as FrequencyILC
-from .learners.model_based import GradientILC as GradientILC, NormOptimalILC as NormOptimalILC
-from .learners.nonlinear import NonlinearILC as NonlinearILC
-from .learners.pd import PDILC as PDILC, PILC as PILC
+from .learners.laws.adaptive import AdaptiveILC as AdaptiveILC
+from .learners.laws.adaptive_norm_optimal import AdaptiveNormOptimalILC as AdaptiveNormOptimalILC
+from .learners.laws.basis import BasisILC as BasisILC
+from .learners.laws.constrained import ConstrainedILC as ConstrainedILC
+from .learners.laws.frequency import FrequencyILC as FrequencyILC
+from .learners.laws.model_based import GradientILC as GradientILC, NormOptimalILC as NormOptimalILC
+from .learners.laws.nonlinear import NonlinearILC as NonlinearILC
+from .learners.laws.pd import PDILC as PDILC, PILC as PILC
 from .learners.q_filter import QFilter as QFilter
 from .learners.tunable import Range as Range
 from .plants.base import Plant as Plant
 from .plants.delayed import Delayed as Delayed
+from .plants.frf.measured import from_frf as from_frf
 from .plants.limits import Limits as Limits
-from .plants.lti import from_lti as from_lti
-from .plants.measured import from_frf as from_frf
+from .plants.linear.lti import from_lti as from_lti
 from .plants.narx import NARX as NARX
 from .plants.state_space import ODE as ODE, StateSpace as StateSpace
 from .rigs.guards import RigStopped as RigStopped
@@ -33,9 +33,13 @@ from .rigs.rig import Rig as Rig
 from .runtime import configure as configure
 from .signals import read_signal as read_signal
 from .signals.response_file import FrequencyResponse as FrequencyResponse, read_frf as read_frf
+from .simulation.analysis.lifted import (
+    linearise as linearise,
+    respond as respond,
+    secant_matrix as secant_matrix,
+)
 from .simulation.disturbance import Disturbance as Disturbance, Realization as Realization
 from .simulation.feedback import Feedback as Feedback
-from .simulation.lifted import linearise as linearise, respond as respond, secant_matrix as secant_matrix
 from .simulation.problem import Bounds as Bounds, Problem as Problem
 from .simulation.results import Run as Run
 from .simulation.single import simulate as simulate

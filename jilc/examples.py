@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jilc.checks import choice
-from jilc.plants.lti import from_lti
+from jilc.plants.linear.lti import from_lti
 from jilc.plants.narx import NARX
 from jilc.plants.state_space import ODE
 from jilc.simulation.disturbance import Disturbance

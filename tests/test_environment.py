@@ -9,7 +9,7 @@ import pytest
 
 import jilc
 from jilc.cores import usable_cores
-from jilc.simulation.batch import Job, choose_lanes, run_size
+from jilc.simulation.fast.batch import Job, choose_lanes, run_size
 from tests import cases
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jilc
+from jilc.moved import MOVED
 
 
 def examples():
@@ -62,3 +63,9 @@ def test_no_files_import_each_other_even_inside_functions():
                 imports[name] |= {member if member in files else node.module for member in members}
     order = list(graphlib.TopologicalSorter(imports).static_order())  # It raises on a circle.
     assert order.index("jilc.plots.tuning") < order.index("jilc.tuner.result")
+
+
+def test_released_paths_give_the_modules_of_today():
+    for old, new in MOVED.items():
+        assert importlib.import_module(old) is importlib.import_module(new)
+        assert sys.modules[old].__name__ == new

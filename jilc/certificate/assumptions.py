@@ -14,10 +14,10 @@ from jilc.checks import in_working_precision
 from jilc.learners.base import Learner
 from jilc.learners.hooks import TuningHooks
 from jilc.plants.base import Plant
+from jilc.simulation.analysis.probing import drawn
+from jilc.simulation.analysis.survey import Survey
 from jilc.simulation.disturbance import Disturbance, Realization, Uncertainty
-from jilc.simulation.probing import drawn
 from jilc.simulation.problem import Problem
-from jilc.simulation.survey import Survey
 
 DRAWS = 8
 

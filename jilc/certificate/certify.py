@@ -5,18 +5,19 @@ import dataclasses
 import numpy as np
 
 from jilc.certificate.assumptions import Loop, rehearsal_gaps
-from jilc.certificate.convergence import Observation, convergence_test
+from jilc.certificate.choice import convergence_test
+from jilc.certificate.convergence import Observation
 from jilc.certificate.rehearser import Rehearser
 from jilc.certificate.result import Certificate
 from jilc.certificate.slopes import sample_slopes
 from jilc.checks import choice, count, is_traced
 from jilc.errors import InputError, warn
 from jilc.learners.base import UNSOLVED, Learner
+from jilc.simulation.analysis.lifted import plant_input
+from jilc.simulation.analysis.survey import survey
 from jilc.simulation.disturbance import Uncertainty, as_key, with_alternatives
-from jilc.simulation.lifted import plant_input
 from jilc.simulation.problem import Problem
 from jilc.simulation.single import checked, simulate
-from jilc.simulation.survey import survey
 
 ESTIMATE_BOUNDS = ("auto", "cap", "observed", "formula")
 

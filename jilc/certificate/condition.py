@@ -14,9 +14,9 @@ from jilc.certificate.slopes import Slopes, beta_f_of, far_away, refutation, wit
 from jilc.certificate.slow_limit import floating_point_gaps
 from jilc.checks import Value
 from jilc.errors import InputError
-from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.annealing import least_factor
 from jilc.learners.condition_19 import times, weight_sides
+from jilc.learners.laws.adaptive import AdaptiveILC
 from jilc.plants.narx import NARX
 from jilc.simulation.disturbance import is_random
 from jilc.simulation.problem import Problem

@@ -16,8 +16,8 @@ from jaxtyping import Array
 from jilc.checks import in_working_precision
 from jilc.plants.base import errors_of_the_plant
 from jilc.plants.both_modes import inner_programs
+from jilc.simulation.analysis.probing import drawn, run_with_states
 from jilc.simulation.disturbance import Uncertainty
-from jilc.simulation.probing import drawn, run_with_states
 from jilc.simulation.problem import Problem
 
 # A kink, as of abs or max, is allowed: the proof uses only secant slopes, which a kink keeps within bounds.

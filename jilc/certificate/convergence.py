@@ -10,7 +10,6 @@ from jilc.certificate.assumptions import Loop
 from jilc.certificate.result import Certificate
 from jilc.checks import Value
 from jilc.learners.base import Learner
-from jilc.learners.hooks import registered
 
 
 class Observation(NamedTuple):
@@ -54,12 +53,3 @@ class Condition(ConvergenceTest):
     @abc.abstractmethod
     def margin(self, law: Any, beta_f: float, max_estimate: np.ndarray) -> float:
         """The log of the least ratio of an inequality's sides. It is positive if the condition holds."""
-
-
-def convergence_test(learner: Learner) -> ConvergenceTest:
-    return registered(type(learner.law), learner.axes is not None).test
-
-
-def condition_of(learner: Learner) -> Condition | None:
-    test = convergence_test(learner)
-    return test if isinstance(test, Condition) else None

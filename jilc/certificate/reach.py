@@ -9,10 +9,10 @@ import scipy
 from jilc.certificate.trial_map import Course, follow
 from jilc.checks import Value
 from jilc.plants.base import Plant
-from jilc.simulation.jacobians import forwards
-from jilc.simulation.lifted import respond, slopes_along
+from jilc.simulation.analysis.jacobians import forwards
+from jilc.simulation.analysis.lifted import respond, slopes_along
+from jilc.simulation.analysis.survey import scored_error
 from jilc.simulation.problem import Problem
-from jilc.simulation.survey import scored_error
 from jilc.simulation.trials import BLOWUP
 from jilc.sizes import rms
 

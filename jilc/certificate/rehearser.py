@@ -19,14 +19,14 @@ from jilc.certificate.slopes import varies_the_plant
 from jilc.checks import Value, in_working_precision
 from jilc.learners.base import Learner
 from jilc.plants.origin import AS_MODELLED
-from jilc.simulation.batch import Job, choose_lanes
-from jilc.simulation.blocks import Blocks, run_blocks
-from jilc.simulation.cost import trial_cost
+from jilc.simulation.analysis.cost import trial_cost
+from jilc.simulation.analysis.probing import model_count, nth_realization
+from jilc.simulation.analysis.survey import scored_error
 from jilc.simulation.disturbance import Realization, Uncertainty, as_key, changes_by_trial, is_random
-from jilc.simulation.probing import model_count, nth_realization
+from jilc.simulation.fast.batch import Job, choose_lanes
+from jilc.simulation.fast.blocks import Blocks, run_blocks
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
-from jilc.simulation.survey import scored_error
 from jilc.simulation.trials import run_trials
 from jilc.sizes import rms
 

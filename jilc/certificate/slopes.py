@@ -9,12 +9,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jilc.errors import InputError
-from jilc.simulation.delay import negligible
+from jilc.simulation.analysis.delay import negligible
+from jilc.simulation.analysis.lifted import respond
+from jilc.simulation.analysis.probing import Probe, model_count, probe, substeps_needed, unstable_integration
+from jilc.simulation.analysis.survey import Survey
 from jilc.simulation.disturbance import Disturbance, Uncertainty
-from jilc.simulation.lifted import respond
-from jilc.simulation.probing import Probe, model_count, probe, substeps_needed, unstable_integration
 from jilc.simulation.problem import Problem
-from jilc.simulation.survey import Survey
 
 MARGIN = 0.25
 """How far the region reaches past the trials, as a share of the range that they cover."""

@@ -16,9 +16,9 @@ from jilc.certificate.reach import (
 )
 from jilc.certificate.trial_map import follow
 from jilc.checks import Value
-from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.base import over_time
 from jilc.learners.estimator import diagonal_of
+from jilc.learners.laws.adaptive import AdaptiveILC
 
 
 def floating_point_gaps(loop: Loop, law: AdaptiveILC) -> list[Gap]:

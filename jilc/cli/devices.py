@@ -8,7 +8,7 @@ from jilc import layout
 from jilc.checks import count
 from jilc.cli.options import Json, run
 from jilc.cli.terminal import finish, number, progress_bar, say, table
-from jilc.tuner.device_check import TOLERANCE, Check, checks
+from jilc.tuner.explain.device_check import TOLERANCE, Check, checks
 
 _CHECKS = 6
 

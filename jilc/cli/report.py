@@ -12,7 +12,7 @@ from jilc.atomic import write_together
 from jilc.cli.terminal import number, say, warn
 from jilc.files.documents import to_json
 from jilc.learners.base import Learner
-from jilc.learners.basis import BasisILC
+from jilc.learners.laws.basis import BasisILC
 from jilc.learners.registry import name_of
 from jilc.simulation.problem import Problem
 

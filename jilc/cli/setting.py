@@ -34,8 +34,8 @@ from jilc.files.fit_file import load_fit
 from jilc.files.learner_file import load_learner
 from jilc.files.python_object import load_object
 from jilc.files.response_plant import measured_plant
-from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.base import Learner
+from jilc.learners.laws.adaptive import AdaptiveILC
 from jilc.learners.registry import law_named
 from jilc.plants.base import Plant
 from jilc.rigs.log_file import anchored_to_log

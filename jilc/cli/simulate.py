@@ -11,8 +11,8 @@ from jilc.cli.report import figure, say_files, say_learner, say_scales, write_fi
 from jilc.cli.setting import concrete_learner, with_setting
 from jilc.cli.terminal import finish, number, say, table, warn
 from jilc.files.tables import write_csv
-from jilc.simulation.blocks import realization_key
 from jilc.simulation.disturbance import as_key
+from jilc.simulation.fast.blocks import realization_key
 from jilc.simulation.single import simulate
 from jilc.specs.spec import Spec
 

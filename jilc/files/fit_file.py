@@ -21,7 +21,7 @@ from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.channels import Channels
 from jilc.plants.closed_loop import as_matrices
 from jilc.plants.delayed import delayed
-from jilc.plants.linear_systems import Matrices
+from jilc.plants.linear.systems import Matrices
 from jilc.plants.params import leaf_names
 from jilc.simulation.disturbance import Disturbance
 

@@ -19,7 +19,7 @@ from jilc.learners.forecast import attach, forecast_of
 from jilc.learners.registry import known_laws
 from jilc.plants.base import Plant
 from jilc.plants.limits import Limits
-from jilc.plants.linear_systems import Matrices
+from jilc.plants.linear.systems import Matrices
 from jilc.simulation.problem import Problem
 
 FORMAT, VERSION = "jilc.learner", 5

@@ -7,7 +7,7 @@ import numpy as np
 
 from jilc.atomic import PathLike
 from jilc.errors import InputError
-from jilc.plants.measured import Measured, from_frf
+from jilc.plants.frf.measured import Measured, from_frf
 from jilc.signals.reading import table_options
 from jilc.signals.response_file import FrequencyResponse, read_frf
 

@@ -11,7 +11,7 @@ import scipy
 
 from jilc.fitting.linear import Estimate, lagged, least_squares, rated, stable
 from jilc.fitting.records import Record, aligned, rms
-from jilc.plants.linear_systems import Matrices
+from jilc.plants.linear.systems import Matrices
 
 ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 14, 20)
 

@@ -12,7 +12,7 @@ from jilc.fitting.prediction import run_from, warm_up
 from jilc.fitting.records import Record
 from jilc.fitting.solver import Solution
 from jilc.plants.base import Plant
-from jilc.plants.linear_systems import Matrices
+from jilc.plants.linear.systems import Matrices
 
 _SETTLING = 5000
 """The most samples from which a run's start is estimated."""

@@ -29,7 +29,7 @@ from jilc.fitting.spread import uncertainty
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.channels import Channels
 from jilc.plants.delayed import Delayed
-from jilc.simulation.delay import detect_timing
+from jilc.simulation.analysis.delay import detect_timing
 from jilc.simulation.feedback import Feedback
 
 KINDS = ("auto", "linear", "nonlinear", "mass")

@@ -8,7 +8,7 @@ from jilc.fitting.arx import in_closed_loop
 from jilc.fitting.linear import Estimate, estimate, lags_estimate
 from jilc.fitting.records import Record, liveliest, outputs
 from jilc.fitting.residuals import ROUND_OFF, ranked
-from jilc.plants.linear_systems import Matrices
+from jilc.plants.linear.systems import Matrices
 
 HIGHEST_ORDER, LONGEST_DELAY = 6, 64
 """How far the search goes."""

@@ -17,7 +17,7 @@ from jilc.fitting.residuals import ranked
 from jilc.fitting.simulated import shake
 from jilc.fitting.solver import FIXED, Objective, Solution, begin, solve
 from jilc.plants.base import Plant
-from jilc.plants.linear_systems import Matrices
+from jilc.plants.linear.systems import Matrices
 from jilc.plants.params import leaf_names
 from jilc.simulation.rollout import Surroundings, Upsets, roll_out
 

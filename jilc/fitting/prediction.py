@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jilc.checks import in_working_precision
 from jilc.fitting.model import general_model_in
 from jilc.plants.base import Plant
-from jilc.plants.linear_systems import Matrices
+from jilc.plants.linear.systems import Matrices
 from jilc.simulation.rollout import Surroundings, Upsets, roll_out
 
 WARM_UP = 5

@@ -12,7 +12,7 @@ from jilc.errors import InputError
 from jilc.fitting.linear import lagged, least_squares
 from jilc.fitting.records import SHORTEST, Record, are_trials, channels_of, rms
 from jilc.plants.closed_loop import as_controller
-from jilc.plants.linear_systems import Matrices, widened
+from jilc.plants.linear.systems import Matrices, widened
 from jilc.signals.lengths import as_columns
 from jilc.simulation.feedback import Feedback
 

@@ -21,7 +21,7 @@ from jilc.fitting.spread import repeating_share
 from jilc.plants.base import Plant
 from jilc.plants.channels import Channels
 from jilc.plants.delayed import delayed
-from jilc.simulation.delay import detect_timing
+from jilc.simulation.analysis.delay import detect_timing
 from jilc.simulation.disturbance import Disturbance
 
 _ALIKE = 1e-3

@@ -15,7 +15,7 @@ from jilc.fitting.records import Record
 from jilc.fitting.spread import MEMBERS, plausible
 from jilc.plants.base import Plant
 from jilc.plants.channels import Channels
-from jilc.plants.linear_systems import Matrices
+from jilc.plants.linear.systems import Matrices
 
 _MOST_SEARCHED = 6000
 

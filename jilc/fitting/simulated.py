@@ -15,7 +15,7 @@ from jilc.fitting.model import GeneralModel, Layout, Params, Units, advance, sha
 from jilc.fitting.records import Record, aligned
 from jilc.fitting.solver import FIXED, Objective
 from jilc.plants.base import Plant
-from jilc.plants.linear_systems import Matrices, control
+from jilc.plants.linear.systems import Matrices, control
 
 
 class Data(NamedTuple):

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jilc import small_matrices
 from jilc.checks import Value
-from jilc.learners import band, triangle
 from jilc.learners.axes import shifted
 from jilc.learners.base import Signal
+from jilc.numerics import band, small_matrices, triangle
 
 
 class Blocks(NamedTuple):

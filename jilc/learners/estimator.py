@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 from jilc import layout
 from jilc.checks import Value, is_traced, parameter
 from jilc.errors import InputError
-from jilc.learners import band, triangle
 from jilc.learners.annealing import AnnealingLearner
 from jilc.learners.base import Signal, lifted, over_time
 from jilc.learners.block_estimator import BlockEstimator, Blocks
+from jilc.learners.spaces.estimator import diagonal_of
+from jilc.numerics import band, triangle
 from jilc.plants.channels import MOST
 
 
@@ -223,11 +224,6 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
         sign = jnp.sign(initial)
         size = jnp.where(sign * diagonal < over_time(self.epsilon, diagonal), sign * initial, sign * diagonal)
         return sign * jnp.where(size > cap, cap, size)
-
-
-def diagonal_of(theta0: Value) -> Value:
-    """The initial estimate of the input gain: one number, or one for each step."""
-    return theta0.diagonal() if theta0.ndim == 2 else theta0.reshape(-1)[0]
 
 
 def _running_sum(x: Signal) -> Signal:

@@ -1,12 +1,12 @@
-"""How a learner reaches the search space that is registered for its law, and how a subclass changes it."""
+"""How a learner reaches its law's search space, and how a subclass changes it."""
 
-import importlib
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 
 from jilc.checks import Value
+from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.tunable import PlantFacts, Range
 
 
@@ -27,31 +27,39 @@ REGISTERED: dict[type, Registration] = {}
 """Laws from outside jilc."""
 
 
-def registrations() -> dict[type, Registration]:
-    # Loaded at first use, so that a rig runs a law without the tuner and the certificate.
-    return importlib.import_module("jilc.laws").BUILT_IN | REGISTERED
+def registered(law: type, several: bool = False) -> Registration | None:
+    """That of the law or of its nearest base class, unless a nearer one names a space of its own."""
+    for base in law.__mro__:
+        if found := REGISTERED.get(base):
+            return found.on_axes if several and found.on_axes else found
+        if "search_space" in vars(base):
+            break
+    return None
 
 
-def registered(law: type, several: bool = False) -> Registration:
-    """A law that is not registered itself is treated as its nearest base class that is."""
-    known = registrations()
-    found = next(known[base] for base in law.__mro__ if base in known)
-    return found.on_axes if several and found.on_axes else found
+def space_for(law: Any, several: bool) -> SearchSpace:
+    found = registered(law, several)
+    return found.space if found else (several and law.search_space_on_axes) or law.search_space
 
 
 class TuningHooks(eqx.Module):
     """What the tuner asks a learner. A law of your own overrides the first two, or `tunable` alone."""
 
+    search_space: ClassVar[SearchSpace] = SearchSpace()
+    search_space_on_axes: ClassVar[SearchSpace | None] = None
+    """What takes its place on several axes, if that differs."""
+    converges_by: ClassVar[str] = "lifted"
+    """Which of the certificate's tests applies: "lifted", "basis" or "condition 19"."""
     not_free_by_default: ClassVar[tuple[str, ...]] = ()
 
     @property
     def _space(self: Any) -> Any:
-        return registered(type(self), self.axes is not None).space
+        return space_for(type(self), self.axes is not None)
 
     @classmethod
     def starts(cls, facts: PlantFacts) -> list[Self]:
         """Learners scaled to a plant. The tuner simulates each, and starts from the best."""
-        return registered(cls, facts.axes is not None).space.starts(cls, facts)
+        return space_for(cls, facts.axes is not None).starts(cls, facts)
 
     def tunable(self, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
         """The `Range` of each field to search. A field that is made of several has the keys `field.part`.

@@ -12,16 +12,16 @@ from jilc.checks import Value, is_traced, real
 from jilc.errors import InputError
 from jilc.learners.annealing import AnnealingLearner
 from jilc.learners.base import Signal
-from jilc.learners.convolution import padded, spectrum_of, through, transposed
 from jilc.learners.tunable import LONG
+from jilc.numerics.convolution import padded, spectrum_of, through, transposed
+from jilc.numerics.small_matrices import product
 from jilc.plants.base import Plant
 from jilc.plants.channels import Channels
 from jilc.plants.closed_loop import as_matrices, closed
-from jilc.plants.linear_systems import Matrices, in_units, widened
-from jilc.plants.lti import from_lti
-from jilc.plants.realisation import realised_paths
+from jilc.plants.linear.lti import from_lti
+from jilc.plants.linear.realisation import realised_paths
+from jilc.plants.linear.systems import Matrices, in_units, widened
 from jilc.plants.stepwise import linear_system
-from jilc.small_matrices import product
 
 _DIED = 0.01
 

@@ -1,6 +1,6 @@
 """A zero-phase low-pass filter around any learner."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,9 +11,11 @@ from jilc.checks import Value, count, instance, is_traced, parameter
 from jilc.errors import InputError
 from jilc.learners.axes import Axes
 from jilc.learners.base import Learner, Signal, apply_matrix
-from jilc.learners.convolution import filtered
 from jilc.learners.models import transform_cost
+from jilc.learners.spaces.base import SearchSpace
+from jilc.learners.spaces.q_filter import FilterSpace
 from jilc.learners.tunable import LONG
+from jilc.numerics.convolution import filtered
 
 
 class State(NamedTuple):
@@ -57,6 +59,8 @@ class QFilter(Learner):
     Examples:
         >>> learner = jilc.QFilter(jilc.PILC(kp=0.8, lead=3), cutoff=0.2)
     """
+
+    search_space: ClassVar[SearchSpace] = FilterSpace()
 
     learner: Learner
     cutoff: Value = parameter("cutoff", sign="positive")

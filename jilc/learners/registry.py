@@ -1,22 +1,45 @@
 """Find a law by its name."""
 
-import importlib
 import inspect
-import pkgutil
 
-from jilc import learners
 from jilc.errors import unknown
 from jilc.learners.base import Learner
+from jilc.learners.hooks import REGISTERED
+from jilc.learners.laws.adaptive import AdaptiveILC
+from jilc.learners.laws.adaptive_norm_optimal import AdaptiveNormOptimalILC
+from jilc.learners.laws.basis import BasisILC
+from jilc.learners.laws.constrained import ConstrainedILC
+from jilc.learners.laws.frequency import FrequencyILC
+from jilc.learners.laws.model_based import GradientILC, NormOptimalILC
+from jilc.learners.laws.nonlinear import NonlinearILC
+from jilc.learners.laws.pd import PDILC, PILC
 from jilc.learners.q_filter import QFilter
 
 DEFAULT_LAW = "AdaptiveILC"
 FILTERED = "+Q"
+BUILT_IN: tuple[type[Learner], ...] = (
+    AdaptiveILC,
+    AdaptiveNormOptimalILC,
+    PILC,
+    PDILC,
+    GradientILC,
+    NormOptimalILC,
+    FrequencyILC,
+    ConstrainedILC,
+    NonlinearILC,
+    BasisILC,
+)
+
+
+def compared_laws() -> dict[str, type]:
+    """The names under which `compare` runs laws, unless it is told which."""
+    names = {law: [law.__name__ + ending for ending in law.search_space.compared] for law in BUILT_IN}
+    names |= {law: list(entry.compared) for law, entry in REGISTERED.items()}
+    return {name: law for law, its in names.items() for name in its}
 
 
 def known_laws() -> dict[str, type[Learner]]:
     """The built-in laws and those that the user has imported. A name never makes jilc import or run code."""
-    for module in pkgutil.iter_modules(learners.__path__, f"{learners.__name__}."):
-        importlib.import_module(module.name)
     found: list[type[Learner]] = []
     queue: list[type] = [Learner]
     while queue:

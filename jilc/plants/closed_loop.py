@@ -10,7 +10,7 @@ from jilc.checks import Value, real
 from jilc.errors import InputError
 from jilc.plants.base import Plant, Sample, Step
 from jilc.plants.channels import Channels
-from jilc.plants.linear_systems import Matrices, control, narrowed
+from jilc.plants.linear.systems import Matrices, control, narrowed
 
 
 class ClosedLoop(Plant):

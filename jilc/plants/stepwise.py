@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from jilc.checks import in_working_precision
 from jilc.plants.base import Plant
-from jilc.plants.linear_systems import Matrices, narrowed
+from jilc.plants.linear.systems import Matrices, narrowed
 
 FlatStep = Callable[[Array, Array, Array], tuple[Array, Array]]
 """(t, x, u) -> (the next x, the outputs). All are vectors, even on one axis."""

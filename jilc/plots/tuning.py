@@ -11,7 +11,7 @@ from jilc.plots.canvas import AMBER, GUIDE, MAIN, OTHER, PINK, SKY, THIRD, three
 from jilc.plots.curves import draw_band, draw_tracking, error_label, on_log_axis, over_trials
 from jilc.simulation.problem import Problem
 from jilc.tuner.outcome import Milestone, Validation
-from jilc.tuner.state import Step
+from jilc.tuner.stages.state import Step
 
 _STAGES = {
     "scouting": GUIDE,

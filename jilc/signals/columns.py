@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jilc.errors import InputError
-from jilc.signals import cells, names
+from jilc.signals import names
+from jilc.signals.text import cells
 
 
 class Period(NamedTuple):

@@ -12,16 +12,16 @@ import numpy as np
 
 from jilc.atomic import PathLike
 from jilc.errors import InputError
-from jilc.signals.arrays import loader_for, read_arrays
-from jilc.signals.cells import DECIMAL_OPTION
+from jilc.signals.binary.arrays import loader_for, read_arrays
+from jilc.signals.binary.tdms import read_tdms
+from jilc.signals.binary.workbook import is_workbook, sheet_lines
 from jilc.signals.picking import Key, Picked, TimeKey, pick
 from jilc.signals.resampling import resampled
 from jilc.signals.source import decode_lines, read_bytes
 from jilc.signals.table import Table
-from jilc.signals.tdms import read_tdms
-from jilc.signals.text import read_lines
+from jilc.signals.text.cells import DECIMAL_OPTION
+from jilc.signals.text.rows import read_lines
 from jilc.signals.timing import RESAMPLE_OPTION, Timing
-from jilc.signals.workbook import is_workbook, sheet_lines
 
 
 @dataclass(frozen=True, eq=False)

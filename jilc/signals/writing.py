@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from jilc.atomic import PathLike, write_atomically
 from jilc.errors import InputError
-from jilc.signals.cells import is_lost, may_be_thousands
 from jilc.signals.lengths import as_vector
+from jilc.signals.text.cells import is_lost, may_be_thousands
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 

@@ -10,9 +10,9 @@ import numpy as np
 from jilc.checks import Value, choice, instance, is_traced, real
 from jilc.errors import InputError, warn
 from jilc.plants.channels import Channels
-from jilc.plants.linear_systems import Coefficients, Matrices, per_sample, sampled, tustin, widened
-from jilc.plants.system_forms import read_system
-from jilc.plants.system_grid import side_by_side
+from jilc.plants.linear.system_forms import read_system
+from jilc.plants.linear.system_grid import side_by_side
+from jilc.plants.linear.systems import Coefficients, Matrices, per_sample, sampled, tustin, widened
 
 _NOTABLE = 1.2
 

@@ -17,11 +17,11 @@ from jilc.learners.base import Learner
 from jilc.plants.base import Plant, warn_if_changed
 from jilc.plants.channels import Channels
 from jilc.plants.limits import Limits
+from jilc.simulation.analysis.delay import detect_timing
+from jilc.simulation.analysis.operating_point import warn_of_a_jump
+from jilc.simulation.analysis.pairing import Timing
 from jilc.simulation.anchoring import Anchored, as_modelled
-from jilc.simulation.delay import detect_timing
 from jilc.simulation.feedback import Feedback
-from jilc.simulation.operating_point import warn_of_a_jump
-from jilc.simulation.pairing import Timing
 from jilc.simulation.rollout import Surroundings
 from jilc.simulation.scoring import Scoring, gaps_in, output_scales, reference_and_weights, require_a_sample
 

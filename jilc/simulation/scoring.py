@@ -12,9 +12,9 @@ from jilc.checks import Value, in_working_precision, is_traced, real
 from jilc.errors import InputError
 from jilc.learners.axes import Lags
 from jilc.learners.base import square_root
+from jilc.numerics.small_matrices import matmul
 from jilc.plants.base import Plant
 from jilc.simulation.rollout import Surroundings, roll_out
-from jilc.small_matrices import matmul
 
 _STILL = 1e-9
 

@@ -15,21 +15,21 @@ from jilc.files.python_object import load_object
 from jilc.files.response_plant import measured_grid, measured_plant
 from jilc.fitting.result import Fit
 from jilc.learners.base import Learner, stored_fields
-from jilc.learners.basis import BasisILC
+from jilc.learners.laws.basis import BasisILC
+from jilc.learners.laws.nonlinear import NonlinearILC
 from jilc.learners.models import ModelLearner
-from jilc.learners.nonlinear import NonlinearILC
 from jilc.learners.q_filter import QFilter
 from jilc.learners.registry import DEFAULT_LAW, law_named
 from jilc.plants.base import Plant
 from jilc.plants.delayed import delayed
-from jilc.plants.lti import from_lti
+from jilc.plants.linear.lti import from_lti
 from jilc.signals.channels import read_channels, read_weights
+from jilc.simulation.analysis.jacobians import is_long
+from jilc.simulation.analysis.lifted import linearise
+from jilc.simulation.analysis.survey import survey
 from jilc.simulation.disturbance import Disturbance
 from jilc.simulation.feedback import Feedback
-from jilc.simulation.jacobians import is_long
-from jilc.simulation.lifted import linearise
 from jilc.simulation.problem import Problem
-from jilc.simulation.survey import survey
 from jilc.specs.schema import FeedbackTable, PlantTable, SignalTable, SystemTable
 
 _SYSTEM = ("num", "den", "A", "B", "C", "D", "discrete")

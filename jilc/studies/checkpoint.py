@@ -15,7 +15,7 @@ from jaxtyping import PRNGKeyArray
 
 from jilc.atomic import PathLike, write_atomically
 from jilc.errors import InputError
-from jilc.simulation.batch import Job
+from jilc.simulation.fast.batch import Job
 from jilc.studies.result import Records
 
 VERSION = 2

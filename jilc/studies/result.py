@@ -9,8 +9,8 @@ from jilc.atomic import PathLike
 from jilc.checks import count, real
 from jilc.errors import InputError
 from jilc.learners.base import Learner
-from jilc.simulation.blocks import realization_key
 from jilc.simulation.disturbance import Realization, Uncertainty, as_key, is_random, realize
+from jilc.simulation.fast.blocks import realization_key
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
 from jilc.simulation.single import simulate

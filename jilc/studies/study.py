@@ -10,8 +10,8 @@ from jilc.atomic import PathLike
 from jilc.checks import count, is_traced
 from jilc.errors import InputError, warn
 from jilc.learners.base import UNSOLVED, Learner
-from jilc.simulation.batch import Job, Progress, choose_lanes, evaluate
 from jilc.simulation.disturbance import Uncertainty, as_key, is_random, with_alternatives
+from jilc.simulation.fast.batch import Job, Progress, choose_lanes, evaluate
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
 from jilc.simulation.single import checked

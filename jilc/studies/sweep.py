@@ -13,12 +13,13 @@ from jaxtyping import Array
 
 from jilc import memory
 from jilc.atomic import PathLike
-from jilc.certificate.convergence import Condition, condition_of
+from jilc.certificate.choice import condition_of
+from jilc.certificate.convergence import Condition
 from jilc.certificate.slopes import beta_f_of, sample_slopes
 from jilc.checks import Value, count, instance, real
 from jilc.errors import InputError, unknown
 from jilc.learners.base import Learner
-from jilc.simulation.batch import Job, Progress, choose_lanes, evaluate
+from jilc.simulation.analysis.survey import survey
 from jilc.simulation.disturbance import (
     Disturbance,
     Realization,
@@ -27,10 +28,10 @@ from jilc.simulation.disturbance import (
     is_random,
     with_alternatives,
 )
+from jilc.simulation.fast.batch import Job, Progress, choose_lanes, evaluate
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
 from jilc.simulation.single import checked
-from jilc.simulation.survey import survey
 from jilc.studies.statistics import estimate
 
 _LEVELS = ("w", "delta", "noise", "colour", "repeating_w", "repeating_delta", "fade", "short", "shortest")

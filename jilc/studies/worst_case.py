@@ -12,8 +12,8 @@ from jilc import memory
 from jilc.checks import count, in_working_precision, instance
 from jilc.errors import InputError
 from jilc.learners.base import Learner
-from jilc.simulation.batch import Progress
 from jilc.simulation.disturbance import Disturbance, Realization, as_key, levels_for
+from jilc.simulation.fast.batch import Progress
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
 from jilc.simulation.single import checked, run_size, simulate

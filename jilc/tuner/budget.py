@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jilc.learners.base import Learner
-from jilc.simulation.cost import trial_cost
+from jilc.simulation.analysis.cost import trial_cost
 from jilc.simulation.problem import Problem
 
 _WORK = 2.4e10

@@ -9,19 +9,19 @@ from typing import Any
 from jilc.certificate.certify import with_doubts
 from jilc.errors import InputError, warn
 from jilc.learners.base import Learner
-from jilc.learners.hooks import registrations
-from jilc.learners.registry import name_of
-from jilc.simulation.batch import Progress
+from jilc.learners.hooks import space_for
+from jilc.learners.registry import compared_laws, name_of
+from jilc.learners.spaces.base import space_of
 from jilc.simulation.disturbance import Uncertainty
+from jilc.simulation.fast.batch import Progress
 from jilc.simulation.problem import Problem
 from jilc.symbols import legible
-from jilc.tuner.diagnosis import causes
+from jilc.tuner.explain.diagnosis import causes
 from jilc.tuner.options import OF_ONE_LAW, Options, taking_options
 from jilc.tuner.procedure import tune_law
+from jilc.tuner.request import Request
 from jilc.tuner.result import Tuning
-from jilc.tuner.spaces.base import space_of
 from jilc.tuner.starts import Starts, given_starts
-from jilc.tuner.task import Task
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +101,7 @@ def compare(
         >>> list(found.ranking)
         ['NormOptimalILC', 'PILC']
     """
-    task = Task.of(problem, disturbance, options)
+    task = Request.of(problem, disturbance, options)
     usual, skipped = _usual_laws(task) if laws is None else (laws, {})
     entrants, tunings = _entrants(task, usual), {}
     task.warn_of_a_breach([starts[0] for starts in entrants.values()])
@@ -150,21 +150,18 @@ def compare(
     return Comparison(ranking, skipped, allowed.runs)
 
 
-def _usual_laws(task: Task) -> tuple[Any, dict[str, str]]:
+def _usual_laws(task: Request) -> tuple[Any, dict[str, str]]:
     """The names of the laws that suit the problem, and why each of the others does not."""
     reasons = {
-        name: (law.on_axes if law.on_axes and task.problem.axes else law).space.left_out(
-            task.problem, task.surveyed.facts
-        )
-        for law in registrations().values()
-        for name in law.compared
+        name: space_for(law, task.problem.axes is not None).left_out(task.problem, task.surveyed.facts)
+        for name, law in compared_laws().items()
     }
     return [name for name, why in reasons.items() if not why], {
         name: why for name, why in reasons.items() if why
     }
 
 
-def _entrants(task: Task, laws: Sequence[Starts] | Mapping[str, Starts]) -> dict[str, list[Learner]]:
+def _entrants(task: Request, laws: Sequence[Starts] | Mapping[str, Starts]) -> dict[str, list[Learner]]:
     if not isinstance(laws, list | tuple | Mapping) or not laws:
         raise InputError("laws must be a list or dictionary of laws, such as ['AdaptiveILC', 'PDILC+Q'].")
     named = laws.items() if isinstance(laws, Mapping) else [(None, law) for law in laws]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jilc.certificate.convergence import condition_of
+from jilc.certificate.choice import condition_of
 from jilc.certificate.rehearsal import RELAPSE
 from jilc.checks import Value, is_traced
 from jilc.errors import InputError

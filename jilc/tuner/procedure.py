@@ -9,19 +9,19 @@ import jax
 import numpy as np
 
 from jilc.learners.base import Learner
-from jilc.simulation.batch import Progress
-from jilc.tuner.anneal import AnnealingBox, anneal, within_limit
+from jilc.simulation.fast.batch import Progress
 from jilc.tuner.budget import Budget
-from jilc.tuner.evaluate import Evaluator
+from jilc.tuner.explain.yardstick import yardstick
 from jilc.tuner.outcome import Validation
+from jilc.tuner.request import Request
 from jilc.tuner.result import Tuning
-from jilc.tuner.search import first_state, search
+from jilc.tuner.stages.anneal import AnnealingBox, anneal, within_limit
+from jilc.tuner.stages.evaluate import Evaluator
+from jilc.tuner.stages.search import first_state, search
+from jilc.tuner.stages.state import Stage, State
 from jilc.tuner.starts import box_around, free_fields
-from jilc.tuner.state import Stage, State
-from jilc.tuner.task import Task
 from jilc.tuner.validate import Validated, best_finalist, best_start, validate
 from jilc.tuner.verdict import Verdict, verdict_on
-from jilc.tuner.yardstick import yardstick
 
 _SEARCHES = 4
 _HEADROOM, _NOTABLE = 1.05, 1.1
@@ -40,7 +40,7 @@ class Optimum(NamedTuple):
     unannealed: Validated | None = None
 
 
-def tune_law(task: Task, starts: list[Learner], budget: Budget, progress: Progress | None) -> Tuning:
+def tune_law(task: Request, starts: list[Learner], budget: Budget, progress: Progress | None) -> Tuning:
     """Optimise, and judge the winner. Search again, on stricter terms, while that shows something new."""
     attempts: list[Tuning] = []
     for _ in range(_SEARCHES):
@@ -53,7 +53,7 @@ def tune_law(task: Task, starts: list[Learner], budget: Budget, progress: Progre
     return dataclasses.replace(functools.reduce(_better, attempts), interrupted=found.interrupted)
 
 
-def _stricter(task: Task, verdict: Verdict) -> Task | None:
+def _stricter(task: Request, verdict: Verdict) -> Request | None:
     """The winner may have met a higher gain than was sampled, failed its verdict, or taken much input.
 
     The first search is free of all three. They cost time, and the charge for effort can wall off the optimum.
@@ -93,7 +93,9 @@ def _better(earlier: Tuning, later: Tuning) -> Tuning:
     return lasting if affordable else brief
 
 
-def _judged(task: Task, found: Optimum, budget: Budget, progress: Progress | None) -> tuple[Optimum, Verdict]:
+def _judged(
+    task: Request, found: Optimum, budget: Budget, progress: Progress | None
+) -> tuple[Optimum, Verdict]:
     """If only the annealing fails, the learner from before that stage is taken."""
     try:
         if progress is not None and not found.interrupted:
@@ -112,7 +114,7 @@ def _judged(task: Task, found: Optimum, budget: Budget, progress: Progress | Non
     return found._replace(tuned=before), verdict_on(task, before, budget)
 
 
-def _tuning(task: Task, found: Optimum, verdict: Verdict) -> Tuning:
+def _tuning(task: Request, found: Optimum, verdict: Verdict) -> Tuning:
     tuned, state = verdict.tuned, found.state
     return Tuning(
         task.problem,
@@ -134,7 +136,7 @@ def _tuning(task: Task, found: Optimum, verdict: Verdict) -> Tuning:
     )
 
 
-def optimise(task: Task, starts: list[Learner], budget: Budget, progress: Progress | None) -> Optimum:
+def optimise(task: Request, starts: list[Learner], budget: Budget, progress: Progress | None) -> Optimum:
     """`starts` are checked, and all of one law."""
     options = task.options
     starts = [within_limit(start, options.anneal_limit) for start in starts] if options.anneal else starts
@@ -163,7 +165,7 @@ def optimise(task: Task, starts: list[Learner], budget: Budget, progress: Progre
 
 
 def _annealed(
-    task: Task, found: Optimum, free: set[str], budget: Budget, progress: Progress | None
+    task: Request, found: Optimum, free: set[str], budget: Budget, progress: Progress | None
 ) -> Optimum:
     before = found.tuned
     box = AnnealingBox.around(

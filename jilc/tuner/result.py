@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 
 from jilc.certificate.result import Certificate
-from jilc.learners.adaptive import AdaptiveILC
 from jilc.learners.base import Learner
+from jilc.learners.laws.adaptive import AdaptiveILC
 from jilc.simulation.problem import Problem
 from jilc.symbols import legible
 from jilc.tuner.outcome import Milestone, Validation
-from jilc.tuner.state import Step
+from jilc.tuner.stages.state import Step
 
 
 class Advice(NamedTuple):

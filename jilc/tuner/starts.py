@@ -11,13 +11,13 @@ from jilc.errors import InputError
 from jilc.learners.base import Learner
 from jilc.learners.q_filter import QFilter
 from jilc.learners.registry import DEFAULT_LAW, law_named
+from jilc.learners.spaces.base import field_of, space_of
 from jilc.learners.tunable import PlantFacts
+from jilc.simulation.analysis.survey import survey
 from jilc.simulation.problem import Problem
 from jilc.simulation.single import simulate
-from jilc.simulation.survey import survey
-from jilc.tuner.box import Box
-from jilc.tuner.spaces.base import field_of, space_of
-from jilc.tuner.task import Task
+from jilc.tuner.request import Request
+from jilc.tuner.stages.box import Box
 
 Starts = Learner | type[Learner] | str | Sequence[Learner] | None
 
@@ -77,13 +77,13 @@ def derived_start(problem: Problem, law: type[Learner] | str | None, trials: int
     return min(given_starts(law, problem, survey(problem).facts), key=merit)
 
 
-def free_fields(task: Task, start: Learner) -> set[str]:
+def free_fields(task: Request, start: Learner) -> set[str]:
     free = task.options.free
     asked = None if free is None else [free] if isinstance(free, str) else list(free)
     return space_of(start).free_fields(start, asked, task.surveyed.facts, task.options.constraint)
 
 
-def box_around(task: Task, start: Learner, free: set[str]) -> Box:
+def box_around(task: Request, start: Learner, free: set[str]) -> Box:
     facts, options = task.surveyed.facts, task.options
     start, beta_f = space_of(start).prepared(start, free, facts, options.constraint, task.beta_f)
     spans = start.tunable(facts, beta_f).items()

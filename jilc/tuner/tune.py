@@ -5,15 +5,15 @@ import dataclasses
 
 from jilc.certificate.certify import with_doubts
 from jilc.errors import warn
-from jilc.simulation.batch import Progress
 from jilc.simulation.disturbance import Uncertainty
+from jilc.simulation.fast.batch import Progress
 from jilc.simulation.problem import Problem
-from jilc.tuner.advice import explained
+from jilc.tuner.explain.advice import explained
 from jilc.tuner.options import Options, taking_options
 from jilc.tuner.procedure import tune_law
+from jilc.tuner.request import Request
 from jilc.tuner.result import Tuning
 from jilc.tuner.starts import Starts, given_starts
-from jilc.tuner.task import Task
 
 
 @taking_options("problem learner trials disturbance free method schedule seed")
@@ -45,7 +45,7 @@ def tune(
         >>> result.feasible, result.validation.tuned.score.value < result.validation.start.score.value
         (True, True)
     """
-    task = Task.of(problem, disturbance, options)
+    task = Request.of(problem, disturbance, options)
     starts = given_starts(learner, problem, task.surveyed.facts)
     task.warn_of_a_breach(starts)
     result = tune_law(task, starts, task.budget_for(starts[0]), progress)

@@ -8,13 +8,13 @@ import numpy as np
 from jilc.certificate.rehearsal import RELAPSE
 from jilc.learners.base import Learner
 from jilc.studies.statistics import estimate, quantiles, share
-from jilc.tuner.box import Box
-from jilc.tuner.evaluate import Evaluator
-from jilc.tuner.floor import began_at_the_floor, has_learned
+from jilc.tuner.explain.floor import began_at_the_floor, has_learned
 from jilc.tuner.goal import LIMITS
 from jilc.tuner.outcome import Outcome
-from jilc.tuner.select import fitness, ranked, select
-from jilc.tuner.state import Candidate, State
+from jilc.tuner.stages.box import Box
+from jilc.tuner.stages.evaluate import Evaluator
+from jilc.tuner.stages.select import fitness, ranked, select
+from jilc.tuner.stages.state import Candidate, State
 
 
 class Validated(NamedTuple):

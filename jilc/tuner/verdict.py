@@ -7,15 +7,16 @@ import numpy as np
 
 from jilc.certificate.assumptions import Loop
 from jilc.certificate.certify import judge
-from jilc.certificate.convergence import Observation, condition_of, convergence_test
+from jilc.certificate.choice import condition_of, convergence_test
+from jilc.certificate.convergence import Observation
 from jilc.certificate.rehearsal import RELAPSE, Rehearsal, Runs
 from jilc.certificate.rehearser import Rehearser
 from jilc.certificate.result import OUT_OF_REACH, Certificate
 from jilc.learners.base import Learner
 from jilc.learners.forecast import Forecast, Outline, attach
+from jilc.learners.spaces.base import space_of
 from jilc.tuner.budget import Budget, larger_budget
-from jilc.tuner.spaces.base import space_of
-from jilc.tuner.task import Hurdles, Task
+from jilc.tuner.request import Hurdles, Request
 from jilc.tuner.validate import Validated
 
 _WITNESSES, _FORECAST_TRIALS = 2, 50
@@ -42,7 +43,7 @@ class Verdict(NamedTuple):
     hurdles: Hurdles | None
 
 
-def verdict_on(task: Task, tuned: Validated, budget: Budget) -> Verdict:
+def verdict_on(task: Request, tuned: Validated, budget: Budget) -> Verdict:
     learner, outcome, rehearser = tuned.learner, tuned.outcome, task.rehearser(tuned.learner)
     rehearsal = rehearser.rehearsal(task.surveyed.tracking_input)
     loop = Loop(task.problem, learner, task.disturbance, task.surveyed, task.slopes, rehearser, rehearsal)
@@ -83,7 +84,7 @@ def _test_fault(loop: Loop, certificate: Certificate) -> str | None:
     return f"fails the {certificate.test} test" if lost or not certificate.holds else None
 
 
-def _rehearsal_fault(task: Task, rehearsal: Rehearsal) -> str | None:
+def _rehearsal_fault(task: Request, rehearsal: Rehearsal) -> str | None:
     if rehearsal.fault:
         return f"fails in rehearsal (it {rehearsal.fault})"
     if np.any(_later(task, rehearsal, rehearsal.runs) > task.goal.growth_limit):
@@ -91,7 +92,7 @@ def _rehearsal_fault(task: Task, rehearsal: Rehearsal) -> str | None:
     return None
 
 
-def _relapses(task: Task, rehearsal: Rehearsal) -> bool:
+def _relapses(task: Request, rehearsal: Rehearsal) -> bool:
     """Whether many runs give up more than half of what they had learned, in logarithms. That is no fault."""
     errors = rehearsal.runs.rms_error.astype(float)
     first, tuned = errors[:, 0], errors[:, task.trials]
@@ -99,20 +100,20 @@ def _relapses(task: Task, rehearsal: Rehearsal) -> bool:
     return bool(np.mean(errors[:, task.trials :].max(axis=1) > ceiling + rehearsal.negligible) > _MANY)
 
 
-def _peak_kept_for(task: Task, rehearsal: Rehearsal) -> int | None:
+def _peak_kept_for(task: Request, rehearsal: Rehearsal) -> int | None:
     """A learner can keep `peak_input` through the look-ahead merely by being slow."""
     over = (rehearsal.runs.peak_input[:, task.last_trial + 1 :] > task.goal.peak_input).any(axis=(0, 2))
     return task.last_trial + int(np.argmax(over)) if over.any() else None
 
 
-def _later(task: Task, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:
+def _later(task: Request, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:
     """Each run's largest error past the look-ahead, over its first."""
     with np.errstate(invalid="ignore"):
         later = runs.rms_error[:, task.last_trial + 1 :].max(axis=1)
         return np.nan_to_num(later / rehearsal.bars(runs), nan=np.inf, posinf=np.inf)
 
 
-def _doubts(task: Task, learner: Learner) -> tuple[str, ...]:
+def _doubts(task: Request, learner: Learner) -> tuple[str, ...]:
     """What the fit warned of, as far as it bears on this law."""
     origin = task.problem.plant.origin
     if origin is None or not (origin.poor or (origin.open_gain and space_of(learner).needs_one_sign)):
@@ -126,7 +127,7 @@ def _doubts(task: Task, learner: Learner) -> tuple[str, ...]:
     )
 
 
-def _hurdles(task: Task, loop: Loop, rehearsed: bool) -> Hurdles:
+def _hurdles(task: Request, loop: Loop, rehearsed: bool) -> Hurdles:
     """The law's test on every plant, hardest first; and the runs of the rehearsal that went worst."""
     measures = task.hurdles.tests
     if not measures and _keeps_a_test(loop) and loop.learner.law.linear:
@@ -154,7 +155,7 @@ def hurdle_cost(rehearser: Rehearser) -> float:
     return _WITNESSES * rehearser.lanes * rehearser.trials * rehearser.trial_cost
 
 
-def _shortfalls(task: Task, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:
+def _shortfalls(task: Request, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:
     """How far each run is from holding its error, in logarithms. This asks for more than a bare pass."""
     with np.errstate(all="ignore"):
         aim = np.clip(RELAPSE * runs.rms_error[:, task.trials] / rehearsal.bars(runs), *_AIMED)
@@ -168,7 +169,7 @@ def _lost(runs: Runs) -> np.ndarray:
     return np.isinf(runs.rms_error).mean(axis=1)
 
 
-def _forecast(task: Task, rehearsal: Rehearsal, good_for: int | None) -> Forecast:
+def _forecast(task: Request, rehearsal: Rehearsal, good_for: int | None) -> Forecast:
     problem, runs = task.problem, rehearsal.runs
     last = rehearsal.trials if good_for is None else good_for
     rows = np.arange(min(last, max(task.last_trial, _FORECAST_TRIALS)) + 1)

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jilc
-from jilc.tuner import advice, budget, procedure
+from jilc.tuner import budget, procedure
+from jilc.tuner.explain import advice
 from tests import cases
 
 

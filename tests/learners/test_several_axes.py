@@ -9,7 +9,7 @@ import pytest
 
 import jilc
 from jilc.learners import models
-from jilc.simulation.survey import survey
+from jilc.simulation.analysis.survey import survey
 from jilc.tuner.starts import given_starts
 from tests import cases
 from tests.cases import T

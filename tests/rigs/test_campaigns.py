@@ -10,7 +10,7 @@ import pytest
 
 import jilc
 from experiments.plant_collection import PLANTS
-from jilc.simulation.survey import survey
+from jilc.simulation.analysis.survey import survey
 
 T = 60
 BUMP = np.sin(np.linspace(0, np.pi, T + 1)) ** 2

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jilc.simulation.elementary import FUNCTIONS
+from jilc.simulation.fast.elementary import FUNCTIONS
+from jilc.simulation.fast.vectorise import vectorised
 from jilc.simulation.threefry import unrolled
-from jilc.simulation.vectorise import vectorised
 
 AWKWARD = [
     0.0,

@@ -4,7 +4,7 @@ import pytest
 
 import jilc
 from jilc import layout
-from jilc.tuner.device_check import Check
+from jilc.tuner.explain.device_check import Check
 from tests import cases
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jilc
-from jilc.tuner.racing import has_converged
-from jilc.tuner.state import Fitness
+from jilc.tuner.stages.racing import has_converged
+from jilc.tuner.stages.state import Fitness
 from tests import cases
 
 pytestmark = pytest.mark.long

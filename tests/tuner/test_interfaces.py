@@ -11,8 +11,8 @@ import pytest
 import jilc
 from jilc.certificate.convergence import Condition
 from jilc.learners.hooks import REGISTERED, Registration
+from jilc.learners.spaces.base import SearchSpace
 from jilc.tuner.options import FIELDS, Options
-from jilc.tuner.spaces.base import SearchSpace
 from tests import cases
 
 CHANGED = {
@@ -49,7 +49,7 @@ def test_every_option_arrives_from_python_a_spec_and_the_command(cli, tmp_path, 
         return f"--{name.replace('_', '-')}={','.join(value) if name == 'free' else value}"
 
     assert all(CHANGED[name] != getattr(Options(), name) for name in FIELDS)
-    monkeypatch.setattr("jilc.tuner.task.Task.of", arrive)
+    monkeypatch.setattr("jilc.tuner.request.Request.of", arrive)
     table = "\n".join(
         f"{name} = {str(value).lower() if isinstance(value, bool) else repr(value)}"
         for name, value in CHANGED.items()

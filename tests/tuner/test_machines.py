@@ -11,7 +11,7 @@ from scipy import signal
 
 import jilc
 from jilc.signals import write_signals
-from jilc.simulation.lifted import plant_input
+from jilc.simulation.analysis.lifted import plant_input
 from tests import cases
 
 QUICK = {"method": "evolution", "budget": 0.05, "advise": False}

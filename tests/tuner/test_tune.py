@@ -5,8 +5,8 @@ import pytest
 
 import jilc
 from jilc.tuner.options import Options
+from jilc.tuner.request import Request
 from jilc.tuner.starts import box_around, free_fields
-from jilc.tuner.task import Task
 from tests import cases
 
 QUICK = {"advise": False, "method": "evolution", "look_ahead": 1, "budget": 0.03}
@@ -41,7 +41,7 @@ def test_it_finds_an_optimum_that_is_known(method):
 )
 @pytest.mark.parametrize("schedule", [False, True])
 def test_every_point_of_the_search_meets_19(free, schedule):
-    task = Task.of(cases.problem(), None, Options(free=free, schedule=schedule))._replace(beta_f=1.5)
+    task = Request.of(cases.problem(), None, Options(free=free, schedule=schedule))._replace(beta_f=1.5)
     start = jilc.AdaptiveILC(lam=2.0, gamma=(0.6, 0.2, 0.15, 0.05))
     box = box_around(task, start, free_fields(task, start))
     box = box.per_step(box.origin) if schedule else box

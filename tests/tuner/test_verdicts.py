@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import jilc
-from jilc.tuner.diagnosis import causes
+from jilc.tuner.explain.diagnosis import causes
 from jilc.tuner.options import Options
 from jilc.tuner.procedure import tune_law
-from jilc.tuner.task import Task
+from jilc.tuner.request import Request
 from tests import cases
 
 QUICK = {"trials": cases.TRIALS, "method": "evolution", "look_ahead": 1, "budget": 0.03}
@@ -132,11 +132,11 @@ def test_the_price_of_19_is_named():
     ],
 )
 def test_the_cause_is_the_plants(problem, cause):
-    found = causes(Task.of(problem, None, Options()), True)
+    found = causes(Request.of(problem, None, Options()), True)
     assert (cause in " ".join(found)) if cause else not found
 
 
 def test_a_gain_that_only_the_tuned_trials_meet_still_counts():
-    task, start = Task.of(cases.problem(), None, Options(**QUICK))._replace(beta_f=0.2), jilc.AdaptiveILC()
+    task, start = Request.of(cases.problem(), None, Options(**QUICK))._replace(beta_f=0.2), jilc.AdaptiveILC()
     result = tune_law(task, [start], task.budget_for(start), None)
     assert result.certificate.holds and result.certificate.beta_f == 1

@@ -1,0 +1,97 @@
+"""The interface through which the tuner learns what to search.
+
+A law names its space, so a space gets the law as an argument and never imports it.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from jilc.checks import Value
+from jilc.errors import InputError, unknown
+from jilc.learners.tunable import PlantFacts, Range
+
+Law = TypeVar("Law", bound=Any)
+
+
+class SearchSpace(Generic[Law]):
+    """Most laws supply only `starts` and `tunable`.
+
+    The five methods from `starts` on stand behind those of `TuningHooks`, which describes them. The tuner
+    calls them through the learner, so that a user's subclass can override them.
+    """
+
+    needs_one_sign: ClassVar[bool] = False
+    """Whether the law cannot learn on a plant whose input gain changes sign."""
+
+    optimises: ClassVar[bool] = False
+    """Whether each update is an optimisation of its own. `compare` then spares the other laws its budget."""
+
+    by_input: ClassVar[tuple[str, ...]] = ()
+    """The fields that get a value for each of several inputs."""
+
+    compared: ClassVar[tuple[str, ...]] = ("",)
+    """The endings of a built-in law's name under which `compare` runs it: "+Q" adds a filter."""
+
+    def suited(self, start: Any, facts: PlantFacts) -> Any:
+        """`start`, with any setting that is not searched chosen for this plant."""
+        if facts.axes is None:
+            return start
+        inputs, fields = facts.axes.counts[1], start.law.arguments()
+        shared = {
+            name: x
+            for name in self.by_input
+            if (x := fields[name]) is not None and x.ndim < 2 and x.shape != (inputs,)
+        }
+        return start.replace(**{name: np.stack([value] * inputs) for name, value in shared.items()})
+
+    def left_out(self, problem: Any, facts: PlantFacts) -> str | None:
+        """Why `compare` should not run the law on this problem unless it is asked to."""
+        return None
+
+    def starts(self, law: type[Law], facts: PlantFacts) -> list[Law]:
+        raise InputError(f"{law.__name__} cannot derive a start from the plant. Pass an instance of it.")
+
+    def tunable(self, learner: Law, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
+        return {}
+
+    def build(self, learner: Law, values: Mapping[str, Value], beta_f: Value | None) -> Law:
+        return learner.replace(**values)
+
+    def with_room_for(self, learner: Law, free: Collection[str], horizon: int) -> Law:
+        return learner
+
+    def made_feasible(self, learner: Law, beta_f: float, free: Collection[str]) -> Law:
+        return learner
+
+    def free_fields(
+        self, start: Any, asked: list[str] | None, facts: PlantFacts, constraint: str
+    ) -> set[str]:
+        """The fields to tune: those that were asked for, checked, or else the law's usual ones."""
+        fields, law = tunable_fields(start, facts), type(start.law).__name__
+        if not fields:
+            raise InputError(f"{law} declares nothing to tune. Give it a `tunable` method.")
+        for name in asked or ():
+            if name not in fields:
+                raise unknown(f"tunable field of {law}", name, fields)
+        return set(fields) - set(start.law.not_free_by_default) if asked is None else set(asked)
+
+    def prepared(
+        self, start: Any, free: set[str], facts: PlantFacts, constraint: str, beta_f: float
+    ) -> tuple[Any, float | None]:
+        """`start`, ready to be searched from; and `beta_f` if `build` is to keep the law's condition."""
+        return start.with_room_for(free, facts.horizon), None
+
+
+def space_of(learner: Any) -> SearchSpace:
+    """That of the law, inside any filters."""
+    return learner.law._space
+
+
+def field_of(key: str) -> str:
+    return key.partition(".")[0]
+
+
+def tunable_fields(learner: Any, facts: PlantFacts) -> list[str]:
+    return list(dict.fromkeys(map(field_of, learner.tunable(facts, None))))

@@ -1,0 +1,1 @@
+"""Plants from a measured frequency response."""

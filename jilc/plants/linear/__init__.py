@@ -1,0 +1,1 @@
+"""Linear systems, and how they are sampled."""

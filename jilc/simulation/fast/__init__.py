@@ -1,0 +1,1 @@
+"""Many runs at once: batches, and elementary functions that vectorise."""

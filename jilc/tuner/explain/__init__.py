@@ -1,0 +1,1 @@
+"""Why a tuning ended as it did, and what would do better."""
