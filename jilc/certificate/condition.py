@@ -32,7 +32,6 @@ _ENDS = "The theorem does not apply:"
 class Condition19Test(Condition):
     def certify(self, loop: Loop, observation: Observation) -> Certificate:
         law, asked = loop.learner.law, observation.estimate_bound
-        assert isinstance(law, AdaptiveILC)
         loop, capped = _with_own_trials(loop), np.isfinite(law.theta_max).all()
         if asked == "cap" and not capped:
             raise InputError("The learner has no cap. Set theta_max, or choose another estimate_bound.")

@@ -114,8 +114,8 @@ def _kind(equation: Any, inputs: list[bool]) -> str:
 def _secants_find_a_jump(problem: Problem, disturbance: Uncertainty, inputs: Array) -> Array:
     """Halve each segment towards the change that its slopes do not explain, and see whether that vanishes."""
     problem, disturbance, inputs = in_working_precision((problem, disturbance, inputs))
-    plant, upsets = in_working_precision(drawn(problem, disturbance, jnp.array(0)))
-    trials = jax.lax.map(lambda u: run_with_states(problem, plant, u, upsets), inputs)
+    plant, perturbation = in_working_precision(drawn(problem, disturbance, jnp.array(0)))
+    trials = jax.lax.map(lambda u: run_with_states(problem, plant, u, perturbation), inputs)
     plant, eps = plant.prepared(), float(jnp.finfo(inputs.dtype).eps)
 
     def search(row: Array) -> Array:

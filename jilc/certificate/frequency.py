@@ -17,7 +17,7 @@ from jilc.certificate.assumptions import DRAWS, Gap, Loop, broken, unproven
 from jilc.certificate.reach import working_eps
 from jilc.certificate.result import Curve
 from jilc.checks import in_working_precision
-from jilc.learners.alignment import advance, begin
+from jilc.learners.alignment import Aligned
 from jilc.learners.annealing import in_the_end
 from jilc.learners.axes import ONE
 from jilc.learners.base import Learner
@@ -93,8 +93,8 @@ def _problems(loop: Loop) -> list[Problem]:
 
 
 def _kernels_on(loop: Loop, problem: Problem, learner: Learner) -> np.ndarray:
-    learner, scales = loop.problem.told(in_the_end(learner)), (loop.surveyed.facts.axes or ONE).scales[0]
-    return np.asarray(_kernels(problem, learner, loop.surveyed.tracking_input, scales), float)
+    aligned, scales = loop.problem.aligned(in_the_end(learner)), (loop.surveyed.facts.axes or ONE).scales[0]
+    return np.asarray(_kernels(problem, aligned, loop.surveyed.tracking_input, scales), float)
 
 
 def _size(kernels: np.ndarray) -> int:
@@ -123,7 +123,7 @@ def _radius(spectra: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def _kernels(problem: Problem, learner: Learner, u: Array, scales: Array) -> Array:
+def _kernels(problem: Problem, learner: Aligned, u: Array, scales: Array) -> Array:
     """What an update makes of a unit of each scaled input, around three times: [3, to, from, lags]."""
     problem, learner, u, scales = in_working_precision((problem, learner, u, scales))
     reach, m = (len(u) - problem.delay - 1) // 3, len(scales)
@@ -131,6 +131,6 @@ def _kernels(problem: Problem, learner: Learner, u: Array, scales: Array) -> Arr
     instants = jnp.arange(len(u))[:, None] == np.append(times, -1)[None]
     impulses = (instants[:, None, :, None] * jnp.diag(scales)[None, :, None]).reshape(*u.shape, -1)
     errors = -jax.vmap(jax.linearize(functools.partial(free_output, problem), u)[1], -1, -1)(impulses)
-    moved = advance(learner, begin(learner, impulses), impulses, errors)[1].reshape(len(u), m, -1, m)
+    moved = learner.update(learner.init(impulses), impulses, errors)[1].reshape(len(u), m, -1, m)
     moved = jnp.moveaxis((moved - moved[:, :, -1:]) / scales[None, :, None, None], 0, -1)
     return jnp.stack([moved[:, i, :, t - reach : t + reach + 1] for i, t in enumerate(times)])

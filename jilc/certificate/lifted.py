@@ -27,9 +27,10 @@ from jilc.certificate.result import Certificate, verdict_on
 from jilc.certificate.slopes import varies_the_plant
 from jilc.certificate.trial_map import follow, growth_rate, spectral_radius
 from jilc.checks import in_working_precision
-from jilc.learners.alignment import advance, begin
+from jilc.learners.alignment import Aligned
 from jilc.learners.annealing import factors_of, in_the_end
-from jilc.learners.base import Learner, apply_matrix
+from jilc.learners.base import Learner
+from jilc.numerics.small_matrices import apply_matrix
 from jilc.plants.frf.measured import Measured
 from jilc.plants.frf.measured_grid import MeasuredGrid
 from jilc.plants.linear.lti import LTI
@@ -74,7 +75,7 @@ class LiftedTest(ConvergenceTest):
             return frequency_shortfalls(loop)
 
         def shortfall(plant: Linearised, learner: Learner) -> float:
-            M = _trial_map(loop.problem.told(in_the_end(learner)), plant)[0]
+            M = _trial_map(loop.problem.aligned(in_the_end(learner)), plant)[0]
             return float(np.log1p(growth_rate(np.asarray(M, float)) / _NEUTRAL))
 
         return [functools.partial(shortfall, plant) for plant in _linearised(loop, span)]
@@ -88,7 +89,7 @@ def _linearised(loop: Loop, span: np.ndarray | None) -> Iterator[Linearised]:
             f"The lifted test for T = {problem.horizon}",
         )
     # The inputs count in the scales of the survey, so that no verdict depends on their units.
-    scales = (loop.surveyed.facts.axes if span is None and problem.axes else learner._axes).scales[0]
+    scales = ((span is None and loop.surveyed.facts.axes) or learner._axes).scales[0]
     return (
         Linearised.of(problem, each, tracking, scales, span, learner.delay or 0) for each in loop.plants()
     )
@@ -96,7 +97,7 @@ def _linearised(loop: Loop, span: np.ndarray | None) -> Iterator[Linearised]:
 
 def _lifted(loop: Loop, span: np.ndarray | None) -> Certificate:
     """Test u_next = M·u + const, where M = Q·(I - L·G) is found from `update` itself, within any `span`."""
-    outcomes = [_whole_test(loop.problem.told(loop.learner), plant) for plant in _linearised(loop, span)]
+    outcomes = [_whole_test(loop, plant) for plant in _linearised(loop, span)]
     holds, found = all(outcome.holds for outcome in outcomes), _of_the_loop(loop)
     columns = {name: [getattr(outcome, name) for outcome in outcomes] for name in _Outcome._fields[2:]}
     worst = {name: None if None in column else max(column) for name, column in columns.items()}
@@ -141,23 +142,24 @@ def _notes(loop: Loop, own: list[str]) -> tuple[str, ...]:
     return (*notes, "The paper's theorem, with its condition (19), does not apply to this law.")
 
 
-def _whole_test(learner: Learner, plant: Linearised) -> _Outcome:
+def _whole_test(loop: Loop, plant: Linearised) -> _Outcome:
     """An annealed law is followed as far as its last row. From there it is a fixed one."""
-    first, factors = rms(plant.error), factors_of(learner)
+    first, factors = rms(plant.error), factors_of(loop.learner)
+    learner, last = (loop.problem.aligned(each) for each in (loop.learner, in_the_end(loop.learner)))
     if factors is None:
         return _test(learner, plant, first)
     change, peak = (np.asarray(x, float) for x in _first_trials(learner, plant, len(factors) - 1))
     if not peak <= BLOWUP * max(first, plant.scale):
         lost = f"The error grows over {BLOWUP:g}-fold before annealing ends. Lower the learner's early gain."
-        return _test(in_the_end(learner), plant, first)._replace(
+        return _test(last, plant, first)._replace(
             gaps=broken("a limit within reach", lost), peak_growth=np.inf
         )
-    found = _test(in_the_end(learner), plant.moved(change), first)
+    found = _test(last, plant.moved(change), first)
     growth = None if found.peak_growth is None else max(found.peak_growth, float(peak) / (first or 1))
     return found._replace(peak_growth=growth)
 
 
-def _test(learner: Learner, plant: Linearised, first: float) -> _Outcome:
+def _test(learner: Aligned, plant: Linearised, first: float) -> _Outcome:
     M, step = (np.asarray(part, float) for part in _trial_map(learner, plant))
     if not (np.isfinite(M).all() and np.isfinite(step).all()):
         return _Outcome(False, [], np.inf, np.inf)
@@ -219,15 +221,15 @@ def _not_linear(loop: Loop) -> str | None:
     rng, problem = np.random.default_rng(0), loop.problem
     sides = zip((problem.u0, problem.reference[1:]), learner._axes.scales, strict=True)
     signals = [scales * rng.normal(size=(2, *like.shape)) for like, scales in sides]
-    if not _is_one_linear_map(problem.told(in_the_end(learner)), *signals):
+    if not _is_one_linear_map(problem.aligned(in_the_end(learner)), *signals):
         return f"The test does not apply: the update of {type(learner).__name__} is not one fixed linear map."
     return None
 
 
 @jax.jit
-def _is_one_linear_map(learner: Learner, inputs: Array, errors: Array) -> Array:
+def _is_one_linear_map(learner: Aligned, inputs: Array, errors: Array) -> Array:
     learner, (u, v), (e, f) = in_working_precision((learner, inputs, errors))
-    state, update = begin(learner, u), functools.partial(advance, learner)
+    state, update = learner.init(u), learner.update
 
     def moved(size: Array) -> Array:
         """From the state after one update, so that a law with a memory fails too."""
@@ -241,21 +243,21 @@ def _is_one_linear_map(learner: Learner, inputs: Array, errors: Array) -> Array:
 
 
 @jax.jit
-def _trial_map(learner: Learner, plant: Linearised) -> tuple[Array, Array]:
+def _trial_map(learner: Aligned, plant: Linearised) -> tuple[Array, Array]:
     """M, and the first change of the input."""
     learner, plant = in_working_precision((learner, plant))
     # Each column is a trial of its own: one direction of the input, and the error that it makes.
     u, e, u0 = plant.directions, -plant.slopes, plant.u0
-    state = begin(learner, 0 * u)
-    moved = advance(learner, state, u, e)[1] - advance(learner, state, 0 * u, 0 * e)[1]
-    step = advance(learner, begin(learner, u0), u0, plant.first)[1] - u0
+    state = learner.init(0 * u)
+    moved = learner.update(state, u, e)[1] - learner.update(state, 0 * u, 0 * e)[1]
+    step = learner.update(learner.init(u0), u0, plant.first)[1] - u0
     return apply_matrix(plant.coordinates, moved.reshape(u0.size, -1)), apply_matrix(
         plant.coordinates, step.ravel()
     )
 
 
 @jax.jit
-def _first_trials(learner: Learner, plant: Linearised, updates: int) -> tuple[Array, Array]:
+def _first_trials(learner: Aligned, plant: Linearised, updates: int) -> tuple[Array, Array]:
     """The change of the input after so many updates, and the largest RMS error until then."""
     learner, plant = in_working_precision((learner, plant))
 
@@ -266,8 +268,8 @@ def _first_trials(learner: Learner, plant: Linearised, updates: int) -> tuple[Ar
         return jnp.sqrt(jnp.mean((plant.error - apply_matrix(plant.G, change(u))) ** 2))
 
     def trial(_: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        state, u = advance(learner, *carry[:2], plant.first - apply_matrix(plant.slopes, change(carry[1])))
+        state, u = learner.update(*carry[:2], plant.first - apply_matrix(plant.slopes, change(carry[1])))
         return state, u, jnp.maximum(carry[2], size(u))
 
-    _, u, peak = jax.lax.fori_loop(0, updates, trial, (begin(learner, plant.u0), plant.u0, size(plant.u0)))
+    _, u, peak = jax.lax.fori_loop(0, updates, trial, (learner.init(plant.u0), plant.u0, size(plant.u0)))
     return change(u), peak

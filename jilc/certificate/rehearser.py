@@ -23,7 +23,7 @@ from jilc.simulation.analysis.cost import trial_cost
 from jilc.simulation.analysis.probing import model_count, nth_realization
 from jilc.simulation.analysis.survey import scored_error
 from jilc.simulation.disturbance import Realization, Uncertainty, as_key, changes_by_trial, is_random
-from jilc.simulation.fast.batch import Job, choose_lanes
+from jilc.simulation.fast.batch import Job, by_realization, choose_lanes
 from jilc.simulation.fast.blocks import Blocks, run_blocks
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
@@ -89,6 +89,8 @@ class _RehearsalJob(Job):
         (problem, learner, _), setting = in_working_precision(self.at(point)), Setting(*point)
 
         def sensed(error: Array) -> Array:
+            if problem.plant.origin is None:  # Only a fit is doubted.
+                return error
             earlier = jnp.concatenate([error[:1], error[:-1]])
             return setting.gain * (error + setting.lag * (earlier - error))
 
@@ -100,14 +102,9 @@ class _RehearsalJob(Job):
             whole = run.max_input[:, None] if run.max_by_input is None else run.max_by_input
             return Runs(run.rms_error, peaks, whole, run.max_estimate, *signals, run.status.unsolved)
 
-        doubted = problem.plant.origin is not None
-        runs = run_trials(
-            problem, learner, drawn, history=True, last_trial=self.until, sensed=sensed if doubted else None
-        )
+        runs = run_trials(problem, learner, drawn, history=True, last_trial=self.until, sensed=sensed)
         noise = None if drawn.noise is None else drawn.noise[self.until]
-        if drawn.delta.ndim == 1 + problem.channels.several:
-            return jax.tree.map(lambda leaf: leaf[None], kept(runs, noise))
-        return jax.vmap(kept, -1)(runs, noise)
+        return by_realization(kept, runs, noise)
 
 
 def kept_trials(trials: int) -> np.ndarray:

@@ -176,7 +176,7 @@ def _sampled(
 ) -> Slopes | None:
     found = probe(problem, disturbance, inputs)
     low, high = _envelope(problem, trials, MARGIN)
-    # A first trial is run whatever the plant and the upsets, however far they take it.
+    # A first trial is run whatever the plant and the perturbation, however far they take it.
     first = (inputs == problem.u0[None]).reshape(len(inputs), -1).all(axis=1)[:, None] & _all(
         np.isfinite(found.y)
     )

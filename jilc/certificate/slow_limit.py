@@ -1,6 +1,5 @@
 """Whether Algorithm 1 reaches its limit, where it is too slow for a rehearsal to show that."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from jilc.certificate.assumptions import Gap, Loop, broken, foreseen, unproven
@@ -16,9 +15,8 @@ from jilc.certificate.reach import (
 )
 from jilc.certificate.trial_map import follow
 from jilc.checks import Value
-from jilc.learners.base import over_time
-from jilc.learners.estimator import diagonal_of
 from jilc.learners.laws.adaptive import AdaptiveILC
+from jilc.learners.spaces.estimator import diagonal_of
 
 
 def floating_point_gaps(loop: Loop, law: AdaptiveILC) -> list[Gap]:
@@ -50,7 +48,7 @@ def _slow_limit(plant: Linearised, law: AdaptiveILC) -> tuple[np.ndarray, np.nda
     """With μ₂ > 0 the estimate forgets all but its diagonal as learning ends, which leaves a P law."""
 
     def per_step(value: Value) -> np.ndarray:
-        return np.asarray(over_time(value, jnp.asarray(plant.error)), float)
+        return np.resize(np.asarray(value, float), len(plant.error))
 
     initial = per_step(diagonal_of(law.theta0))
     theta = per_step(law.gamma[0]) * np.clip(initial, -per_step(law.theta_max), per_step(law.theta_max))

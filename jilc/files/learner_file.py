@@ -13,7 +13,7 @@ from jilc.files.entries import entry_of
 from jilc.files.forecast_entry import forecast_in, forecast_to_dict
 from jilc.files.plant_entry import NEEDS_CODE, AbsentPlant, plant_to_dict, with_code
 from jilc.learners.axes import Axes, Lags
-from jilc.learners.base import Learner, stored_fields
+from jilc.learners.base import Learner
 from jilc.learners.basis_functions import function_named, stored_name
 from jilc.learners.forecast import attach, forecast_of
 from jilc.learners.registry import known_laws
@@ -79,7 +79,7 @@ def version_for(learner: Learner) -> int:
     instance("learner", learner, Learner, "a jilc learner")
     used = learner.law.arguments()
     structured = any(isinstance(value, Matrices | Limits | Plant) for value in used.values())
-    fields = (_since(field) for field in stored_fields(learner.law) if field.name in used)
+    fields = (_since(field) for field in dataclasses.fields(learner.law) if field.name in used)
     return max(_STRUCTURED if structured else 1, *fields)
 
 
@@ -91,7 +91,7 @@ def learner_to_dict(learner: Learner) -> dict[str, Any]:
     version = version_for(learner)
     # A learner that came out of an optimiser has skipped its checks, and might not load again.
     arguments = learner.replace().arguments()
-    names = [field.name for field in stored_fields(learner) if _since(field) <= version]
+    names = [field.name for field in dataclasses.fields(learner) if _since(field) <= version]
     return {"type": type(learner).__name__} | {name: _entry(arguments.get(name)) for name in names}
 
 
@@ -119,7 +119,7 @@ def learner_from_dict(entry: Any, version: int = 1) -> Learner:
     name = fields.pop("type")
     if not isinstance(name, str) or name not in laws:
         raise InputError(f"{unknown('learner type', name, laws)} Import a law of your own before loading.")
-    wanted = {field.name: _since(field) for field in stored_fields(laws[name])}
+    wanted = {field.name: _since(field) for field in dataclasses.fields(laws[name])}
     for key in fields.keys() - wanted.keys():
         raise unknown(f"key of {name}", key, wanted)
     for key in sorted({key for key, since in wanted.items() if since <= version} - fields.keys()):

@@ -16,7 +16,7 @@ from jilc.files.entries import array_of, entry_of
 from jilc.plants.base import Plant
 from jilc.plants.channels import Channels
 from jilc.plants.params import leaf_names
-from jilc.simulation.rollout import Surroundings, roll_out
+from jilc.simulation.rollout import ControlLoop, roll_out
 
 NEEDS_CODE = (
     "The learner's file holds its model's parameters, but not its code. Give the model again, with plant= "
@@ -79,7 +79,7 @@ def with_code(absent: AbsentPlant, given: Plant) -> Plant:
 @jax.jit
 def _outputs(plant: Plant) -> Array:
     inputs = jnp.broadcast_to(jnp.array([0.01, 1.0]), (10, *plant.channels.u_shape, 2))
-    y = roll_out(in_working_precision(plant).prepared(), Surroundings(), inputs).y
+    y = roll_out(in_working_precision(plant).prepared(), ControlLoop(), inputs).y
     return jnp.where(jnp.abs(y) < 1e30, y, 0)
 
 

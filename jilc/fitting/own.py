@@ -19,7 +19,7 @@ from jilc.fitting.solver import FIXED, Objective, Solution, begin, solve
 from jilc.plants.base import Plant
 from jilc.plants.linear.systems import Matrices
 from jilc.plants.params import leaf_names
-from jilc.simulation.rollout import Surroundings, Upsets, roll_out
+from jilc.simulation.rollout import ControlLoop, Perturbation, roll_out
 
 MOST_PARAMETERS = 500
 
@@ -54,13 +54,13 @@ def _respond(plant: Plant, free: tuple[int, ...], loop: Any, values: Array, delt
     """`loop` is None, or the measured outputs and the controller that pulls each run towards its own."""
     ready = in_working_precision(_with_values(plant, free, values)).prepared()
 
-    def run(around: Surroundings, u: Array, delta: Array) -> Array:
-        return roll_out(ready, around, u, Upsets(jnp.zeros((len(u), *delta.shape)), delta)).y
+    def run(around: ControlLoop, u: Array, delta: Array) -> Array:
+        return roll_out(ready, around, u, Perturbation(jnp.zeros((len(u), *delta.shape)), delta)).y
 
     if loop is None:
-        return run(Surroundings(), u, delta)
+        return run(ControlLoop(), u, delta)
     measured, controller = in_working_precision(loop)
-    return jax.vmap(lambda y, *own: run(Surroundings(y, controller), *own), -1, -1)(measured, u, delta)
+    return jax.vmap(lambda y, *own: run(ControlLoop(y, controller), *own), -1, -1)(measured, u, delta)
 
 
 _simulate = jax.jit(_respond, static_argnames="free")

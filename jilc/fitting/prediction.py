@@ -13,7 +13,7 @@ from jilc.checks import in_working_precision
 from jilc.fitting.model import general_model_in
 from jilc.plants.base import Plant
 from jilc.plants.linear.systems import Matrices
-from jilc.simulation.rollout import Surroundings, Upsets, roll_out
+from jilc.simulation.rollout import ControlLoop, Perturbation, roll_out
 
 WARM_UP = 5
 """How many samples at the start of an unseen record set its initial state."""
@@ -27,7 +27,7 @@ Towards = tuple[np.ndarray, Matrices] | None
 def _respond(plant: Plant, u: Array, delta: Array, loop: Towards) -> Array:
     plant, u, delta, loop = in_working_precision((plant, u, delta, loop))
     return roll_out(
-        plant.prepared(), Surroundings(*loop or ()), u, Upsets(jnp.zeros((len(u), *delta.shape)), delta)
+        plant.prepared(), ControlLoop(*loop or ()), u, Perturbation(jnp.zeros((len(u), *delta.shape)), delta)
     ).y
 
 

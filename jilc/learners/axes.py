@@ -6,10 +6,11 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Shaped
 
 from jilc.checks import Value, counts, real
 from jilc.errors import InputError
+from jilc.numerics.small_matrices import times
 from jilc.plants.channels import Channels, Names
 
 
@@ -126,20 +127,20 @@ class Axes(eqx.Module):
         """The errors that each input acts on, from the times at which it reaches them."""
         mixing, lags = self.mixing if mixing is None else mixing, self.lags
 
-        def path(i: int, j: int) -> Array:
-            return shifted(e[:, i], lags.inputs[j] + lags.outputs[i], len(e))
-
-        if mixing is None:
-            return jnp.stack([path(j, j) for j in range(len(lags.inputs))], axis=1)
-        rows = (sum(gain * path(i, j) for i, gain in enumerate(row)) for j, row in enumerate(mixing))
-        return jnp.stack([jnp.asarray(row) for row in rows], axis=1)
+        soonest = min(lags.inputs)
+        ahead = np.subtract(lags.inputs, soonest)
+        together = shifted(e, np.add(lags.outputs, soonest), len(e) + ahead.max())
+        shares = together if mixing is None else times(jnp.asarray(mixing)[None, :, :, None], together)
+        return shifted(shares, ahead, len(e))
 
 
-def shifted(x: Array, lag: int, size: int) -> Array:
-    """x(t + lag) for t below `size`, with zeros where it has no sample."""
-    before = max(-lag, 0)
-    padding = [(before, max(size + lag - len(x), 0)), *[(0, 0)] * (x.ndim - 1)]
-    return jnp.pad(x, padding)[lag + before :][:size]
+def shifted(x: Shaped[Array, "N channels *rest"], lags: Sequence[int] | np.ndarray, size: int) -> Array:
+    """x(t + lag) for t below `size`, with a lag for each channel, and zeros where x has no sample."""
+    before, after = max(-min(lags), 0), max(size + max(lags) - len(x), 0)
+    x = jnp.pad(x, [(before, after), *[(0, 0)] * (x.ndim - 1)]) if before or after else x
+    if min(lags) == max(lags):
+        return x[lags[0] + before :][:size]
+    return x[jnp.arange(size)[:, None] + np.add(lags, before)[None], np.arange(len(lags))[None]]
 
 
 def as_axes(given: Any) -> Axes | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jilc.checks import choice
 from jilc.errors import InputError
@@ -72,8 +72,10 @@ def as_basis(given: Any) -> tuple[Any, ...]:
     return tuple(each if callable(each) or each in NAMES else _OWN[each] for each in listed)
 
 
-def evaluated(function: Any, reference: Array, lead: int, dt: float) -> Float[Array, "T outputs"]:
-    """Its value for each input u(t).
+def evaluated(
+    function: Any, reference: Array, lead: Int[np.ndarray, "inputs outputs"], dt: float
+) -> Float[Array, "T inputs outputs"]:
+    """Its value for each input u(t), from the reference of each output.
 
     That input is held while the output goes from t + lead to the next sample.
     """
@@ -86,9 +88,13 @@ def evaluated(function: Any, reference: Array, lead: int, dt: float) -> Float[Ar
                 f"less, but {getattr(function, '__name__', 'one')} returns {found.shape}."
             )
         found = found.reshape(len(found), -1)
-        return found if len(found) == horizon else _held(_between(found), lead, horizon)
+        return (
+            _held(found, 0 * lead, horizon)
+            if len(found) == horizon
+            else _held(_between(found), lead, horizon)
+        )
     if function == "offset":
-        return jnp.ones_like(columns[1:])
+        return jnp.ones((horizon, *lead.shape))
     if function == "friction":
         velocity = evaluated("velocity", reference, lead, 1.0)
         moving = jnp.abs(velocity) > _AT_REST * jnp.max(jnp.abs(velocity), axis=0, keepdims=True)
@@ -103,7 +109,8 @@ def _between(samples: Array) -> Array:
     return (samples[1:] + samples[:-1]) / 2
 
 
-def _held(samples: Array, lead: int, horizon: int) -> Array:
+def _held(samples: Array, lead: np.ndarray, horizon: int) -> Array:
     if not len(samples):
-        return jnp.zeros((horizon, samples.shape[1]))
-    return samples[np.minimum(np.arange(horizon) + lead, len(samples) - 1)]
+        return jnp.zeros((horizon, *lead.shape))
+    times = jnp.minimum(jnp.arange(horizon)[:, None, None] + lead[None], len(samples) - 1)
+    return samples[times, np.arange(samples.shape[1])[None, None]]

@@ -1,38 +1,34 @@
-"""The paper's estimator of the lifted plant (step S2), shared by the laws that use it."""
+"""What the laws that estimate the lifted plant share: their parameters' checks, and the estimate as a value.
+
+The estimator itself is in `laws/adaptive.py`.
+"""
 
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jilc import layout
 from jilc.checks import Value, is_traced, parameter
 from jilc.errors import InputError
-from jilc.learners.annealing import AnnealingLearner
-from jilc.learners.base import Signal, lifted, over_time
-from jilc.learners.block_estimator import BlockEstimator, Blocks
+from jilc.learners.adapter import report
+from jilc.learners.base import AnnealingLearner, check_parameters, lengths
 from jilc.learners.spaces.estimator import diagonal_of
-from jilc.numerics import band, triangle
+from jilc.learners.steps import Steps
+from jilc.learners.task import Task
+from jilc.numerics.shapes import Blocks, Signal
 from jilc.plants.channels import MOST
 
 
 class Estimate(NamedTuple):
-    """θ̂, and the trial that the next one is compared with."""
+    """θ̂, and the trial that the next one is compared with. `measured` marks its known errors."""
 
     below: Any
-    diagonal: Signal
+    diagonal: Blocks
     u: Signal
     e: Signal
-    started: Array
-
-
-class Plan(NamedTuple):
-    """The input that a law asked for, and the effect that it expects from θ̂ below the diagonal."""
-
-    u: Signal
-    effect: Signal
+    measured: Bool[Array, "S outputs #runs"]
 
 
 class _EstimatorAttributes:
@@ -71,6 +67,23 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
         if one_axis or (self.theta0.ndim == 0 and self.axes is None and self.coupling is None):
             self._check_one_axis()
 
+    def check_horizon(self, horizon: int) -> None:
+        super().check_horizon(horizon)
+        check_parameters(self, horizon, "lam", "mu1", "mu2", "epsilon", "theta_max")
+        channels, theta0, steps = self._axes.channels, self.theta0, lengths(self, horizon)
+        if not channels.several:  # The paper's ε is a size. On several axes it is a share of theta0.
+            self._check_one_axis()
+        ys, us = channels.y_shape, channels.u_shape
+        forms = [(), (*ys, *us), *((n, *ys, *us) for n in steps), *((n, *ys, n, *us) for n in steps)]
+        if theta0.shape not in forms and theta0.shape[1:] != channels.counts:
+            raise InputError(
+                f"theta0 has shape {theta0.shape}, but the trial has T = {horizon} steps, with {channels}. "
+                f"Give the gains {list(forms[1]) or 'as a number'}, an impulse response {list(forms[2])}, or "
+                f"a lifted matrix {list(forms[4])}."
+            )
+        if channels.several:
+            self._check_blocks(steps[1])
+
     def _check_one_axis(self) -> None:
         if self.theta0.ndim > 2 or self.coupling is not None:
             raise InputError(
@@ -94,15 +107,8 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
                     f"{np.max(self.epsilon):g}. Lower epsilon."
                 )
 
-    def _check_blocks(self, horizon: int) -> None:
-        theta0, (p, m), steps = self.theta0, self._axes.counts, (horizon, horizon - (self.delay or 0))
-        self._check_by_input(horizon, "mu1", "mu2", "epsilon", "theta_max")
-        if not (theta0.shape in [(), (p, m), *((n, p, n, m) for n in steps)] or theta0.shape[1:] == (p, m)):
-            raise InputError(
-                f"theta0 has shape {theta0.shape}, but the task has {self._axes.channels}. Give a matrix of "
-                f"gains [{p}, {m}], an impulse response [samples, {p}, {m}], or a lifted matrix [T, {p}, T, "
-                f"{m}]."
-            )
+    def _check_blocks(self, size: int) -> None:
+        p, m = self._axes.counts
         if np.shape(self.coupling) not in ((), (p, m)):
             raise InputError(
                 f"coupling must be [outputs, inputs], {[p, m]}, but has shape {self.coupling.shape}."
@@ -112,7 +118,7 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
         if np.max(self.epsilon) > 1:
             raise InputError("On several axes, epsilon is a share of theta0, so at most 1. Lower it.")
         with jax.core.eval_context():
-            blocks = np.asarray(BlockEstimator(self, steps[1]).first_diagonal(), float)[..., 0]
+            blocks = np.asarray(_first_diagonal(Task.of(self, size), self.theta0), float)[..., 0]
         for axis in (1, 2) if p <= m else (2, 1):  # So that the units do not decide the rank.
             blocks = blocks / (np.abs(blocks).max(axis=axis, keepdims=True) + 1e-300)
         if np.linalg.matrix_rank(blocks, 1e-7).min() < min(p, m):
@@ -133,101 +139,50 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
             return self
         return self.replace(theta0=self.theta0[np.minimum(np.arange(horizon), len(self.theta0) - 1)])
 
-    def carried(self, old: Any, new: Any) -> Any:
-        """The estimate is of the plant, and so holds for any reference. Both states keep it in blocks."""
-        return new._replace(estimate=self._estimator_of(new).carried(old.estimate, new.estimate))
-
-    def _estimator_of(self, state: Any) -> BlockEstimator:
-        return BlockEstimator(self, len(state.estimate.u) + min(*self._axes.lags.outputs, 0))
-
-    @property
-    def _in_blocks(self) -> bool:
-        """Otherwise it runs the paper's own case, which is quicker."""
-        return self.axes is not None or self._view is not None
-
     @property
     def uses_model(self) -> bool:
-        if self.theta0.ndim == 3:
+        channels = self._axes.channels
+        times = self.theta0.ndim - (
+            2 if self.theta0.ndim > 2 else len((*channels.y_shape, *channels.u_shape))
+        )
+        if self.theta0.ndim == 1:
+            return bool(np.any(self.theta0[1:] != self.theta0[1:2]))
+        if times == 1:
             paths = self.theta0.reshape(len(self.theta0), -1).T
             return any(len(set(path[path != 0][1:].tolist())) > 1 for path in paths)
-        if self.theta0.ndim == 2 and self.axes is not None:
-            return False
-        if self.theta0.ndim > 1:
-            return True
-        later = self.theta0.reshape(-1)[1:]
-        return bool(np.any(later != later[:1]))
+        return times > 1
 
-    def check_horizon(self, horizon: int) -> None:
-        super().check_horizon(horizon)
-        if self.axes is not None:
-            return self._check_blocks(horizon)
-        self._check_one_axis()
-        self._check_by_input(horizon, "mu1", "mu2", "epsilon", "theta_max")
-        self._check_lengths(horizon, theta0=self.theta0.shape)
+    def carried(self, old: Any, new: Any, task: Task) -> Any:
+        """The estimate is of the plant, so its rows hold for any reference, as far as both trials reach."""
+        (was, before), (now, steps) = ((x.estimate, self._steps_of(x)) for x in (old, new))
+        shared = min(steps.count, before.count)
 
-    def gain_estimate(self, state: Any) -> Signal | None:
-        if isinstance(state.estimate, Blocks):
-            return (
-                None
-                if self.axes
-                else jnp.abs(state.estimate.diagonal).reshape(-1, *state.estimate.batch.shape)
-            )
-        return jnp.abs(state.estimate.diagonal)
+        def entries(rows: Array, columns: Array) -> Array:
+            kept = before.storage.entries_of(was.below, rows, columns)
+            fresh = steps.storage.entries_of(now.below, rows, columns)
+            return jnp.where((rows < shared)[..., None, None, None], kept, fresh)
 
-    def estimate(self, state: Any) -> Float[Array, "N N *batch"]:
-        if isinstance(state.estimate, Blocks):
-            theta = self._estimator_of(state).in_plant_units(state.estimate)
-            return theta.reshape(
-                *theta.shape[: 4 if self.axes else 3 : 1 if self.axes else 2], *state.estimate.batch.shape
-            )
-        below, diagonal = state.estimate[:2]
-        return self._storage(len(diagonal)).to_matrix(below, diagonal)
+        below = steps.storage.from_entries(entries, steps.count, steps.width)
+        diagonal = now.diagonal.at[:shared].set(was.diagonal[:shared])
+        return new._replace(estimate=now._replace(below=below, diagonal=diagonal))
 
-    def _kept(self, size: int) -> int:
-        """How many inputs each row of the estimate keeps, its diagonal included."""
-        return size
+    @report
+    def gain_estimate(self, state: Any) -> Float[Array, "N runs"] | None:
+        return None if self.axes else jnp.abs(state.estimate.diagonal[:, 0, 0])
 
-    def _storage(self, size: int) -> Any:
-        return triangle if self._kept(size) >= size else band
+    @report
+    def estimate(self, state: Any) -> Array:
+        steps, channels = self._steps_of(state), self._axes.channels
+        theta = steps.in_plant_units(steps.storage.to_matrix(state.estimate.below, state.estimate.diagonal))
+        return theta.reshape(len(theta), *channels.y_shape, len(theta), *channels.u_shape, -1)
 
-    def _first_estimate(self, u0: Signal) -> Estimate:
-        diagonal = jnp.broadcast_to(self._guarded(over_time(diagonal_of(self.theta0), u0)), u0.shape)
-        if self._storage(size := len(u0)) is band:
-            below: Any = band.from_response(self.theta0, size, self._kept(size) - 1, u0.shape[1:])
-        else:
-            below = triangle.from_matrix(lifted(self.theta0, size), u0.shape[1:])
-        return Estimate(below, diagonal, u0, jnp.zeros_like(u0), jnp.array(False))
+    def _steps(self, task: Task) -> Steps:
+        return Steps(task, getattr(self, "band", None))
 
-    def _next_estimate(self, old: Estimate, u: Signal, e: Signal, plan: Plan | None = None) -> Estimate:
-        """eq15. It starts at k = 2, when there are two trials to compare."""
-        mu1, mu2 = over_time(self.mu1, u), over_time(self.mu2, u)
-        keep = jnp.where(old.started, mu1 / (mu1 + mu2), 1)
-        du, dy = jnp.where(old.started, u - old.u, 0), old.e - e
-        storage = self._storage(len(u))
-        if plan is None or layout.is_wide() or storage is band:
-            effect = storage.multiply(old.below, du)
-        else:  # Unless a limit or a filter has changed the input, this saves a pass over the triangle.
-            as_planned = _running_sum(jnp.abs(jax.lax.stop_gradient(u - plan.u)))[-1] == 0
-            effect = triangle.multiply_unless(as_planned, plan.effect, old.below, du)
-        predicted = effect + old.diagonal * du
-        if storage is band:
-            energy = du**2 + jnp.sum(band.earlier(du**2, self._kept(len(u)) - 1), axis=1)
-        else:
-            energy = _running_sum(du**2)
-        surprise = (dy - keep * predicted) / (mu1 + mu2 + energy)
-        below = storage.rank_one_update(old.below, keep, surprise, du)
-        return Estimate(below, self._guarded(keep * old.diagonal + surprise * du), u, e, jnp.array(True))
-
-    def _guarded(self, diagonal: Signal) -> Signal:
-        """The reset of eq010, then the cap. Both act on the size, so that either sign of gain works."""
-        initial, cap = over_time(diagonal_of(self.theta0), diagonal), over_time(self.theta_max, diagonal)
-        sign = jnp.sign(initial)
-        size = jnp.where(sign * diagonal < over_time(self.epsilon, diagonal), sign * initial, sign * diagonal)
-        return sign * jnp.where(size > cap, cap, size)
+    def _steps_of(self, state: Any) -> Steps:
+        return self._steps(Task.of(self, len(state.estimate.u) + min(*self._axes.lags.outputs, 0)))
 
 
-def _running_sum(x: Signal) -> Signal:
-    if layout.is_wide():
-        return jnp.cumsum(x, axis=0)
-    # On a CPU, cumsum is a tree of padded reductions, and several times slower than this loop.
-    return jax.lax.scan(lambda total, row: (total + row, total + row), jnp.zeros_like(x[0]), x)[1]
+@jax.jit
+def _first_diagonal(task: Task, theta0: Value) -> Blocks:
+    return Steps(task).diagonal(theta0)

@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 
 from jilc.checks import Value, is_traced, real
 from jilc.errors import InputError
-from jilc.learners.annealing import AnnealingLearner
-from jilc.learners.base import Signal
+from jilc.learners.base import AnnealingLearner
 from jilc.learners.tunable import LONG
 from jilc.numerics.convolution import padded, spectrum_of, through, transposed
 from jilc.numerics.small_matrices import product
@@ -27,7 +26,7 @@ _DIED = 0.01
 
 
 def is_problem(given: Any) -> bool:
-    return hasattr(given, "surroundings")
+    return hasattr(given, "control_loop")
 
 
 def as_model(given: Any) -> Value:
@@ -35,7 +34,7 @@ def as_model(given: Any) -> Value:
     if isinstance(given, Matrices):
         return as_matrices("model", given)
     if is_problem(given):
-        given = closed(given.plant, given.surroundings().controller, given.reference)
+        given = closed(given.plant, given.control_loop().controller, given.reference)
     elif isinstance(given, tuple) and len(given) in (4, 5) and np.ndim(given[0]) == 2:
         given = from_lti((*given, True)[:5])
     elif hasattr(given, "dt") and not isinstance(given, Plant):
@@ -79,22 +78,19 @@ class ModelLearner(AnnealingLearner):
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
         (p, m), shape = self._axes.counts, np.shape(self.model.D if self._has_states else self.model)
-        whole = [(horizon, p, m), (horizon, p, horizon, m), (horizon * p, horizon * m)]
+        ys, us = self._axes.channels.y_shape, self._axes.channels.u_shape
+        usual = [(horizon, *ys, *us), (horizon, *ys, horizon, *us)]
+        whole = [*usual, (horizon, p, m), (horizon, p, horizon, m), (horizon * p, horizon * m)]
         if self._has_states and (shape or (1, 1)) != (p, m):
             raise InputError(
                 f"The model has {Channels.of(*(shape or (1, 1))[::-1])}, but the task has "
                 f"{self._axes.channels}."
             )
-        if self._has_states or shape in whole or (shape == (horizon,) and self.axes is None):
+        if self._has_states or shape in whole:
             return
-        if self.axes is None and len(shape) < 3:
-            raise InputError(
-                f"model has shape {shape}, but the trial has T = {horizon} steps. Give {horizon} samples of "
-                "the impulse response, from y(1) on, or a square matrix [T, T] of that size."
-            )
         raise InputError(
             f"model has shape {shape}, but the trial has T = {horizon} steps, with {self._axes.channels}. "
-            f"Give an impulse response {list(whole[0])} from y(1) on, or a lifted matrix {list(whole[1])}."
+            f"Give an impulse response {list(usual[0])} from y(1) on, or a lifted matrix {list(usual[1])}."
         )
 
     def implied_inputs(self, outputs: int) -> int | None:
@@ -132,7 +128,7 @@ class ModelLearner(AnnealingLearner):
             return False
         return self.model.ndim in (2, 4) or len(self.model) * max(self._axes.counts) <= LONG
 
-    # What follows is between the scaled signals, and has axes for the channels even if there is one of each.
+    # What follows is between the scaled signals.
 
     @property
     def _system(self) -> Matrices:
@@ -170,11 +166,13 @@ class ModelLearner(AnnealingLearner):
     def _spectrum(self, size: int) -> Array:
         return spectrum_of(self._response(size))
 
-    def _times(self, spectrum: Array, x: Signal) -> Signal:
+    def _times(self, spectrum: Array, x: Float[Array, "N inputs *runs"]) -> Float[Array, "N outputs *runs"]:
         """G·x, aligned."""
         return through(spectrum, padded(x, 0, self.delay or 0))[self.delay or 0 :]
 
-    def _transposed(self, spectrum: Array, e: Signal) -> Signal:
+    def _transposed(
+        self, spectrum: Array, e: Float[Array, "N outputs *runs"]
+    ) -> Float[Array, "N inputs *runs"]:
         """Gᵀ·e, aligned."""
         return through(transposed(spectrum), padded(e, self.delay or 0, 0))[: len(e)]
 

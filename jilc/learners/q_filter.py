@@ -9,13 +9,17 @@ from jaxtyping import Array, Float, PyTree
 
 from jilc.checks import Value, count, instance, is_traced, parameter
 from jilc.errors import InputError
+from jilc.learners.adapter import read_inside, wrapped
 from jilc.learners.axes import Axes
-from jilc.learners.base import Learner, Signal, apply_matrix
+from jilc.learners.base import Learner
 from jilc.learners.models import transform_cost
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.q_filter import FilterSpace
+from jilc.learners.task import Task
 from jilc.learners.tunable import LONG
 from jilc.numerics.convolution import filtered
+from jilc.numerics.shapes import Signal
+from jilc.numerics.small_matrices import apply_matrix
 
 
 class State(NamedTuple):
@@ -91,13 +95,13 @@ class QFilter(Learner):
         basis = jnp.sqrt(2 / size) * jnp.cos(frequency[:, None] * (jnp.arange(float(size))[None] + 0.5))
         return 1 / size + apply_matrix(basis.T, _gains(size, self.cutoff, self.order)[:, None] * basis)
 
-    def init(self, u0: Signal) -> State:
+    def init(self, u0: Signal, task: Task) -> State:
         return State(
-            self.learner.init(u0), self.matrix(len(u0)) if len(u0) + (self.delay or 0) <= LONG else None
+            wrapped(self.learner).init(u0, task), self.matrix(len(u0)) if task.horizon <= LONG else None
         )
 
-    def update(self, state: State, u: Signal, e: Signal) -> tuple[State, Signal]:
-        inner, wanted = self.learner.update(state.inner, u, e)
+    def update(self, state: State, u: Signal, e: Signal, task: Task) -> tuple[State, Signal]:
+        inner, wanted = wrapped(self.learner).update(state.inner, u, e, task)
         if state.matrix is None:
             return State(inner, None), low_pass(wanted, self.cutoff, self.order)
         return State(inner, state.matrix), apply_matrix(state.matrix, wanted)
@@ -105,38 +109,38 @@ class QFilter(Learner):
     def replace(self, **changes: Any) -> Self:
         own = {"learner": self.learner, "cutoff": self.cutoff, "order": self.order}
         own |= {name: changes.pop(name) for name in list(own) if name in changes}
-        return type(self)(own.pop("learner").replace(**changes), **own)._with(_view=self._view)
+        return type(self)(own.pop("learner").replace(**changes), **own)
 
     def check_horizon(self, horizon: int) -> None:
         self.learner.check_horizon(horizon)
 
     def for_task(self, reference: Value, controller: Any, limits: Any) -> Self:
-        told = self.learner.for_task(reference, controller, limits)
-        return self if told is self.learner else self.replace(learner=told)
+        inner = self.learner.for_task(reference, controller, limits)
+        return self if inner is self.learner else self.replace(learner=inner)
 
-    def first_input(self, state: State, u0: Signal) -> Signal:
-        return self.learner.first_input(state.inner, u0)
+    def first_input(self, state: State, u0: Signal, task: Task) -> Signal:
+        return wrapped(self.learner).first_input(state.inner, u0, task)
 
-    def carried(self, old: State, new: State) -> State:
-        return new._replace(inner=self.learner.carried(old.inner, new.inner))
+    def carried(self, old: State, new: State, task: Task) -> State:
+        return new._replace(inner=wrapped(self.learner).carried(old.inner, new.inner, task))
 
     def stretched(self, horizon: int) -> Self:
         return self.replace(learner=self.learner.stretched(horizon))
 
     def learned_coefficients(self, state: State) -> Array | None:
-        return self.learner.learned_coefficients(state.inner)
+        return read_inside(self.learner.learned_coefficients, state)
 
     def unsolved(self, state: State) -> Array | None:
-        return self.learner.unsolved(state.inner)
+        return read_inside(self.learner.unsolved, state)
 
     def implied_inputs(self, outputs: int) -> int | None:
         return self.learner.implied_inputs(outputs)
 
-    def gain_estimate(self, state: State) -> Signal | None:
-        return self.learner.gain_estimate(state.inner)
+    def gain_estimate(self, state: State) -> Array | None:
+        return read_inside(self.learner.gain_estimate, state)
 
     def estimate(self, state: State) -> Array | None:
-        return self.learner.estimate(state.inner)
+        return read_inside(self.learner.estimate, state)
 
     def cost(self, horizon: int) -> float:
         return self.learner.cost(horizon) + (

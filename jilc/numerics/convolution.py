@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jilc.numerics import small_matrices
-from jilc.numerics.shapes import Signal
 
 
 def fast_size(least: int) -> int:
@@ -19,7 +18,7 @@ def spectrum_of(response: Array) -> Array:
     return jnp.fft.rfft(response, fast_size(2 * len(response)), axis=0)
 
 
-def filtered(spectrum: Array, x: Signal) -> Signal:
+def filtered(spectrum: Array, x: Float[Array, "N *batch"]) -> Float[Array, "N *batch"]:
     """The first samples of the convolution. The conjugate spectrum gives the transpose."""
     size = 2 * (len(spectrum) - 1)
     gains = spectrum.reshape(-1, *[1] * (x.ndim - 1))
@@ -28,10 +27,10 @@ def filtered(spectrum: Array, x: Signal) -> Signal:
 
 def through(spectra: Float[Array, "F rows columns"], x: Float[Array, "N columns *batch"]) -> Array:
     """`filtered`, with a matrix at each frequency. Its `transposed` gives the transpose."""
-    size, gains = 2 * (len(spectra) - 1), spectra.reshape(*spectra.shape, *[1] * (x.ndim - 2))
-    parts = jnp.fft.rfft(x, size, axis=0)
-    mixed = sum(gains[:, :, j] * parts[:, j, None] for j in range(x.shape[1]))
-    return jnp.fft.irfft(mixed, size, axis=0)[: len(x)]
+    size = 2 * (len(spectra) - 1)
+    parts = jnp.fft.rfft(x.reshape(*x.shape[:2], -1), size, axis=0)
+    mixed = jnp.fft.irfft(small_matrices.times(spectra[..., None], parts), size, axis=0)
+    return mixed[: len(x)].reshape(len(x), -1, *x.shape[2:])
 
 
 def transposed(spectra: Array) -> Array:

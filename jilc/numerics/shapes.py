@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-Signal = Float[Array, "N *batch"]
-"""Time comes first. Any further axes are treated element by element."""
+Signal = Float[Array, "N channels runs"]
+"""The shape of every signal inside jilc. One axis is one channel, and a single run is a batch of one."""
+
+Blocks = Float[Array, "N #outputs #inputs #runs"]
+"""A gain at each step."""
 
 
 class Matrices(NamedTuple):

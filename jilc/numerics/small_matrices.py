@@ -4,8 +4,23 @@ It is written out as sums of products, which fuse into the loops around them. LA
 matrix, and its batched form can starve several devices of threads.
 """
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Inexact
+
+_UNROLLED = 3
+"""XLA unrolls a loop over so many channels. Beyond that, the time to compile does not grow with them."""
+
+
+def times(matrix: Inexact[Array, "*time a b #runs"], x: Inexact[Array, "*#time b runs"]) -> Array:
+    """matrix·x, at each step and in each run. The channels come last but one."""
+    if (count := x.shape[-2]) == 1:
+        return matrix[..., 0, :] * x
+    if count > _UNROLLED:
+        return jnp.sum(matrix * x[..., None, :, :], axis=-2)
+    # On a CPU, XLA does not vectorise so short a reduction.
+    terms = jnp.moveaxis(matrix * x[..., None, :, :], -2, 0)
+    return jax.lax.scan(lambda total, term: (total + term, None), terms[0], terms[1:], unroll=True)[0]
 
 
 def product(left: Array, right: Array) -> Array:
@@ -28,11 +43,7 @@ def identity(like: Array) -> Array:
 
 def solve(matrix: Array, right: Array) -> Array:
     """matrix⁻¹·right. It does not pivot, so the matrix's Hermitian part must be positive definite."""
-    if len(matrix) == 1:
-        return right / matrix
-    top, rest = matrix[:1, 1:] / matrix[:1, :1], right[:1] / matrix[:1, :1]
-    below = solve(matrix[1:, 1:] - matrix[1:, :1] * top, right[1:] - matrix[1:, :1] * rest)
-    return jnp.concatenate([rest - product(top, below), below])
+    return right / matrix if len(matrix) == 1 else _eliminated(matrix, right)[0]
 
 
 def inverse(matrix: Array) -> Array:
@@ -41,13 +52,39 @@ def inverse(matrix: Array) -> Array:
 
 def pivots(matrix: Array) -> Array:
     """Those of Gaussian elimination, [k, *batch]. A symmetric matrix is positive definite if they all are."""
-    first = matrix[:1, :1]
-    if len(matrix) == 1:
-        return first[0]
-    rest = matrix[1:, 1:] - matrix[1:, :1] * matrix[:1, 1:] / jnp.where(first == 0, 1, first)
-    return jnp.concatenate([first[0], pivots(rest)])
+    return matrix[0] if len(matrix) == 1 else _eliminated(matrix, matrix[:, :0])[1]
+
+
+def right_inverse(wide: Array) -> Array:
+    """Of a matrix whose rows are independent."""
+    return 1 / wide if wide.shape[1] == 1 else adjoint(solve(product(wide, adjoint(wide)), wide))
+
+
+def _eliminated(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """The solution and the pivots, by Gauss and Jordan."""
+    size, batch = len(matrix), jnp.broadcast_shapes(matrix.shape[2:], right.shape[2:])
+    both = jnp.concatenate([jnp.broadcast_to(x, (*x.shape[:2], *batch)) for x in (matrix, right)], axis=1)
+    rows = jnp.arange(size).reshape(-1, *[1] * (both.ndim - 1))
+
+    def clear(both: Array, i: Array) -> tuple[Array, Array]:
+        row, column = (jax.lax.dynamic_index_in_dim(both, i, k, allow_negative_indices=False) for k in (0, 1))
+        pivot = jax.lax.dynamic_index_in_dim(row, i, 1, allow_negative_indices=False)
+        return jnp.where(rows == i, row / pivot, both - column * (row / pivot)), pivot[0, 0]
+
+    both, found = jax.lax.scan(clear, both, jnp.arange(size), unroll=size <= _UNROLLED)
+    return both[:, size:], found
 
 
 def matmul(a: Array, b: Array) -> Array:
     """a @ b with every digit. By default, a recent GPU rounds float32 factors to ten bits."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def apply_matrix(matrix: Inexact[Array, "M N"], x: Inexact[Array, "N *rest"]) -> Inexact[Array, "M *rest"]:
+    """Along the first axis, with every digit."""
+    return jnp.tensordot(matrix, x, 1, precision="highest")
+
+
+def square_root(x: Array) -> Array:
+    """With a slope of zero at zero, where the true one is infinite."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)

@@ -16,7 +16,8 @@ from jilc.learners.forecast import Forecast
 from jilc.plants.channels import Channels
 from jilc.plants.limits import Limits
 from jilc.rigs.safeguards import Safeguards
-from jilc.simulation.scoring import Scoring, spans
+from jilc.simulation.reference import spans
+from jilc.simulation.scoring import Scoring
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,11 +164,11 @@ class Journal:
 
         An output that is to stand still takes its size from the learner's scales.
         """
-        own, axes, scales = self.moves[move], self.learner.axes, None
-        if axes is not None and axes.counts[0] > 1:
+        own, axes, scales = self.moves[move], self.learner._axes, None
+        if axes.counts[0] > 1:
             span, usual = spans(own.reference, own.weights), np.asarray(axes.scales[1], float)
             scales = np.where(span > 0, span, usual * (np.max(span / usual) or 1))
-        return Scoring(own.horizon, self.learner.delay or 0, axes.lags if axes else None, own.weights, scales)
+        return Scoring(own.horizon, self.learner.delay or 0, axes, own.weights, scales)
 
     def error(self, trial: Trial) -> np.ndarray:
         """e(1..T), with zeros where nothing was measured."""

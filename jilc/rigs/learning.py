@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jilc.checks import in_working_precision
-from jilc.learners.alignment import advance, begin, fingerprinted, opening, told
+from jilc.learners.alignment import Aligned
 from jilc.learners.base import Learner
 from jilc.rigs.guards import in_step, within
 from jilc.rigs.journal import Journal, Trial
@@ -17,17 +17,17 @@ def replayed(journal: Journal, stored: list[Any] | None = None) -> PyTree:
     """The state after the last trial: the `stored` leaves if they fit, or else from the trials."""
     if stored is not None:
         arguments = (
-            _told(journal, -1),
+            _aligned(journal, -1),
             np.zeros((journal.horizon, *journal.channels.u_shape)),
             _length(journal, -1),
         )
-        shapes, structure = jax.tree.flatten(jax.eval_shape(_begin, *arguments))
+        shapes, structure = jax.tree.flatten(jax.eval_shape(_init, *arguments))
         if [(x.shape, x.dtype) for x in shapes] == [(x.shape, x.dtype) for x in stored]:
             return jax.tree.unflatten(structure, stored)
     moves, state = range(len(journal.moves)), None
     for move in moves if _has_own(journal.learner, "carried") else moves[-1:]:
-        learner, trials = _told(journal, move), [trial for trial in journal.trials if trial.move == move]
-        fresh = _begin(learner, first_input_of(journal, move), _length(journal, move))
+        learner, trials = _aligned(journal, move), [trial for trial in journal.trials if trial.move == move]
+        fresh = _init(learner, first_input_of(journal, move), _length(journal, move))
         state = fresh if state is None else _carried(learner, state, fresh)
         for trial in trials if jax.tree.leaves(state) else ():  # Or the law remembers nothing.
             state = learned(journal, state, trial, learner)[0]
@@ -35,12 +35,12 @@ def replayed(journal: Journal, stored: list[Any] | None = None) -> PyTree:
 
 
 def learned(
-    journal: Journal, state: PyTree, trial: Trial, learner: Learner | None = None
+    journal: Journal, state: PyTree, trial: Trial, learner: Aligned | None = None
 ) -> tuple[PyTree, np.ndarray | None]:
     """The state after one more trial, and the next input if that is finite."""
     length = np.int32(trial.length) if trial.length else _length(journal, trial.move)
-    state, wanted = _advance(
-        learner or _told(journal, trial.move), state, trial.u, journal.error(trial), length
+    state, wanted = _update(
+        learner or _aligned(journal, trial.move), state, trial.u, journal.error(trial), length
     )
     if not np.isfinite(wanted).all():
         return state, None
@@ -49,11 +49,11 @@ def learned(
     return state, within(journal.limits, step)
 
 
-def opening_input(journal: Journal) -> np.ndarray:
+def starting_input(journal: Journal) -> np.ndarray:
     """That of the current reference's first trial."""
     u0 = first_input_of(journal, len(journal.moves) - 1)
     if brings_feedforward(journal.learner):
-        u0 = np.asarray(_opening(_told(journal, -1), replayed(journal), u0), float)
+        u0 = np.asarray(_first_input(_aligned(journal, -1), replayed(journal), u0), float)
     return u0
 
 
@@ -71,10 +71,11 @@ def _has_own(learner: Learner, method: str) -> bool:
     return getattr(type(learner.law), method) is not getattr(Learner, method)
 
 
-def _told(journal: Journal, move: int) -> Learner:
-    task = journal.moves[move]
-    learner = told(journal.learner_for(move), task.reference, None, journal.limits, task.weights)
-    return fingerprinted(learner, task.reference)
+def _aligned(journal: Journal, move: int) -> Aligned:
+    own = journal.moves[move]
+    return Aligned.of(
+        journal.learner_for(move), own.reference, own.weights, None, journal.limits
+    ).fingerprinted()
 
 
 def _length(journal: Journal, move: int) -> Any:
@@ -83,22 +84,22 @@ def _length(journal: Journal, move: int) -> Any:
 
 
 @jax.jit
-def _begin(learner: Learner, u0: Array, length: Array | None) -> PyTree:
-    return begin(*in_working_precision((learner, u0, length)))
+def _init(learner: Aligned, u0: Array, length: Array | None) -> PyTree:
+    return Aligned.init(*in_working_precision((learner, u0, length)))
 
 
 @jax.jit
-def _carried(learner: Learner, old: PyTree, new: PyTree) -> PyTree:
+def _carried(learner: Aligned, old: PyTree, new: PyTree) -> PyTree:
     return in_working_precision(learner).carried(old, new)
 
 
 @jax.jit
-def _opening(learner: Learner, state: PyTree, u0: Array) -> Array:
-    return opening(*in_working_precision((learner, state, u0)))
+def _first_input(learner: Aligned, state: PyTree, u0: Array) -> Array:
+    return Aligned.first_input(*in_working_precision((learner, state, u0)))
 
 
 @jax.jit
-def _advance(
-    learner: Learner, state: PyTree, u: Array, e: Array, length: Array | None
+def _update(
+    learner: Aligned, state: PyTree, u: Array, e: Array, length: Array | None
 ) -> tuple[PyTree, Array]:
-    return advance(*in_working_precision((learner, state, u, e, length)))
+    return Aligned.update(*in_working_precision((learner, state, u, e, length)))

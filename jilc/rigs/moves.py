@@ -14,10 +14,11 @@ from jilc.learners.base import Learner
 from jilc.plants.channels import Channels, Names, as_names, size_of
 from jilc.rigs.guards import within
 from jilc.rigs.journal import Journal, Move
-from jilc.rigs.learning import brings_feedforward, first_input_of, opening_input
+from jilc.rigs.learning import brings_feedforward, first_input_of, starting_input
 from jilc.signals.lengths import as_input
 from jilc.simulation.problem import first_input
-from jilc.simulation.scoring import reference_and_weights, require_a_sample
+from jilc.simulation.reference import as_target
+from jilc.simulation.scoring import require_a_sample
 
 
 def axes_for(
@@ -42,7 +43,7 @@ def as_move(channels: Channels, reference: Any, weights: Any, u0: Any) -> Move:
     with contextlib.suppress(TypeError, ValueError):
         if not channels.several and sum(size != 1 for size in np.shape(reference)) == 1:
             reference = np.ravel(np.ma.filled(reference, np.nan) if np.ma.isMA(reference) else reference)
-    target, weights = reference_and_weights(reference, weights, channels.y_shape)
+    target, weights, _ = as_target(reference, weights, channels.y_shape)
     if u0 is not None and np.size(u0) > 1 and np.shape(u0) != channels.u_shape:
         u0 = as_input(u0, len(target) - 1, "u0", channels.u_shape)
     return Move(target, weights, first_input(u0, len(target) - 1, channels.u_shape))
@@ -53,7 +54,7 @@ def opened(journal: Journal) -> Journal:
     learner, horizon = journal.learner_for(-1), journal.horizon
     require_a_sample(journal.scoring())
     memory.require(6 * state_size(learner, horizon), f"A rig with T = {horizon}")
-    if not np.isfinite(first := opening_input(journal)).all():
+    if not np.isfinite(first := starting_input(journal)).all():
         raise InputError(
             "The learner's first input for this reference is not finite. Check its basis functions."
         )

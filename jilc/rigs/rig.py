@@ -15,7 +15,9 @@ from jilc.atomic import PathLike
 from jilc.checks import instance, is_traced
 from jilc.errors import InputError, warn
 from jilc.files.learner_file import completed
+from jilc.learners.adapter import own_state
 from jilc.learners.alignment import fitted_to
+from jilc.learners.axes import ONE
 from jilc.learners.base import UNSOLVED, Learner
 from jilc.learners.forecast import forecast_of
 from jilc.plants.base import Plant, as_sampling_time
@@ -82,7 +84,7 @@ class Rig:
         instance("limits", limits, (Limits, type(None)), "a jilc.Limits")
         instance("learner", learner, Learner, "a learner such as jilc.AdaptiveILC()")
         axes = axes_for(learner, reference, u0, inputs, outputs)
-        move = as_move(channels := axes.channels if axes else Channels(), reference, weights, u0)
+        move = as_move(channels := (axes or ONE).channels, reference, weights, u0)
         if limits is not None:
             limits.check_inputs(channels.u_shape)
         forecast, learner = forecast_of(learner), fitted_to(learner, move.horizon, 0, axes)
@@ -122,7 +124,7 @@ class Rig:
         """What a `BasisILC` has learned so far. None for other laws."""
         if not brings_feedforward(self.learner):
             return None
-        found = self.learner.learned_coefficients(self._state())
+        found = self.learner.learned_coefficients(own_state(self._state()))
         return None if found is None else np.asarray(found)
 
     @property
@@ -210,7 +212,7 @@ class Rig:
         if not repeat:
             refuse_repeat(journal, trial, lenient=repeat is None)
         journal = with_units(journal, units, "log", accept)
-        if journal.is_regular and trial.length:  # From now on the law keeps another state.
+        if journal.is_regular and trial.length:  # From now on the law may keep another state.
             before = replayed(journal.with_trial(trial.taken_back()))
         else:
             before = self._state()
@@ -224,7 +226,7 @@ class Rig:
         state, following = after(trial)
         journal = dataclasses.replace(journal.with_trial(trial), next_input=following)
         # A filter may turn a warning into an error, so the rig changes last.
-        if self.learner.unsolved(state) != self.learner.unsolved(before):
+        if self.learner.unsolved(own_state(state)) != self.learner.unsolved(own_state(before)):
             warn(UNSOLVED)
         for text in surprises(journal):
             warn(text)

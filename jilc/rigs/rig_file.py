@@ -32,7 +32,7 @@ FORMAT, VERSION = "jilc.rig", 5
 NAME = "rig.json"
 _ARCHIVED, _MOVES, _GUARDED = 3, 4, 5
 _MOST_TRIALS, _MOST_SAMPLES = 64, 20_000
-_STATE_LAYOUT = 1
+_STATE_LAYOUT = 2
 """Raise it when the state of a built-in law changes its meaning but not its shapes."""
 
 

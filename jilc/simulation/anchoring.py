@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jilc.checks import Value
 from jilc.plants.base import Plant, Sample, Step
 from jilc.plants.wrapper import Wrapper
-from jilc.simulation.rollout import Surroundings, roll_out
+from jilc.simulation.rollout import ControlLoop, roll_out
 
 
 class Anchored(Wrapper):
@@ -21,7 +21,7 @@ class Anchored(Wrapper):
 
     u: Value
     y: Value
-    around: Surroundings
+    around: ControlLoop
 
     def prepared(self) -> Plant:
         plant, u = self.plant.prepared(), jnp.asarray(self.u)

@@ -17,7 +17,6 @@ from jilc.errors import InputError, unknown
 from jilc.fingerprint import Fingerprint
 from jilc.plants.params import as_params
 from jilc.simulation.problem import Problem
-from jilc.simulation.threefry import unrolled
 
 
 class Realization(eqx.Module):
@@ -149,7 +148,7 @@ class Disturbance(eqx.Module):
     def sample(self, problem: Problem, trials: int, key: PRNGKeyArray | int) -> Realization:
         """Draw a realization. Its first trials do not depend on how many follow."""
         root, horizon, index = as_key(key), problem.horizon, jnp.arange(count("trials", trials) + 1)
-        folded = jax.vmap(jax.random.fold_in, (None, 0))(unrolled(root), np.arange(len(_Source)))
+        folded = jax.vmap(jax.random.fold_in, (None, 0))(root, np.arange(len(_Source)))
         keys = dict(zip(_Source, folded, strict=True))
 
         def each_trial(source: _Source, draw: Callable[[PRNGKeyArray], Array]) -> Array:

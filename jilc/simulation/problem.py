@@ -1,6 +1,5 @@
 """A task: a plant, the output that it should follow, and what surrounds it."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -11,8 +10,8 @@ import numpy as np
 
 from jilc.checks import Value, counts, instance, is_traced, parameter, real
 from jilc.errors import InputError, unknown, warn
-from jilc.learners.alignment import fingerprinted, fitted_to, told
-from jilc.learners.axes import Axes, Lags
+from jilc.learners.alignment import Aligned, fitted_to
+from jilc.learners.axes import ONE, Axes, Lags
 from jilc.learners.base import Learner
 from jilc.plants.base import Plant, warn_if_changed
 from jilc.plants.channels import Channels
@@ -22,8 +21,9 @@ from jilc.simulation.analysis.operating_point import warn_of_a_jump
 from jilc.simulation.analysis.pairing import Timing
 from jilc.simulation.anchoring import Anchored, as_modelled
 from jilc.simulation.feedback import Feedback
-from jilc.simulation.rollout import Surroundings
-from jilc.simulation.scoring import Scoring, gaps_in, output_scales, reference_and_weights, require_a_sample
+from jilc.simulation.reference import Target, as_target, output_scales
+from jilc.simulation.rollout import ControlLoop
+from jilc.simulation.scoring import Scoring, require_a_sample
 
 _OUT_OF_PROPORTION = 10.0
 
@@ -96,7 +96,7 @@ class Problem(eqx.Module):
     scales: Value
     _lags: Lags | None = eqx.field(static=True, repr=False)
     _scales_given: bool = eqx.field(static=True, repr=False)
-    _has_waypoints: bool = eqx.field(static=True, repr=False)
+    _at_waypoints: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -127,8 +127,7 @@ class Problem(eqx.Module):
             limits.check_inputs(channels.u_shape)
         self.plant, self.bounds, self.limits = plant, bounds, limits
         self.feedback = feedback and feedback.on(channels)
-        self.reference, self.weights = reference_and_weights(reference, weights, channels.y_shape)
-        self._has_waypoints = gaps_in(reference) is not None
+        self.reference, self.weights, self._at_waypoints = as_target(reference, weights, channels.y_shape)
         self.u0 = first_input(u0, len(self.reference) - 1, channels.u_shape)
         if isinstance(plant, Anchored) and len(plant.u) != len(self.u0):
             raise InputError(
@@ -149,7 +148,7 @@ class Problem(eqx.Module):
         self.scales, self._scales_given = as_scales(scales, channels), scales is not None
         require_a_sample(self.scoring)
         if scales is None and len(channels.outputs) > 1:
-            self.scales = output_scales(self.plant, self.surroundings(), self.u0, self.weights)
+            self.scales = output_scales(self.plant, self.control_loop(), self.u0, self.weights)
         if (
             not is_traced(plant, self.reference, self.u0)
             and plant.origin is None
@@ -160,7 +159,7 @@ class Problem(eqx.Module):
     @property
     def horizon(self) -> int:
         """T, the number of steps in a trial."""
-        return self.u0.shape[-1 - self.channels.several]
+        return self.u0.shape[-1 - len(self.channels.u_shape)]
 
     @property
     def channels(self) -> Channels:
@@ -173,7 +172,7 @@ class Problem(eqx.Module):
 
         `delay` is the part that all paths share.
         """
-        return tuple(self.delay + int(wait) for wait in ((0,) if self._lags is None else self._lags.waits))
+        return tuple(self.delay + int(wait) for wait in self.scoring.axes.lags.waits)
 
     @property
     def timing(self) -> Timing:
@@ -186,7 +185,12 @@ class Problem(eqx.Module):
 
     @property
     def scoring(self) -> Scoring:
-        return Scoring(self.horizon, self.delay, self._lags, self.weights, self.scales)
+        return Scoring(self.horizon, self.delay, self.axes or ONE, self.weights, self.scales)
+
+    @property
+    def target(self) -> Target:
+        """The reference with its weights. Given to `Problem` as a reference, it keeps any waypoints."""
+        return Target(self.reference, self.weights, self._at_waypoints)
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed. A new plant has its delay detected again.
@@ -199,7 +203,9 @@ class Problem(eqx.Module):
         arguments = {name: getattr(self, name) for name in names}
         arguments["delay"] = None if "plant" in changes else self.timing if self._lags else self.delay
         same = "reference" not in changes or changes["reference"] is self.reference
-        weighted = self.weights is not None and (same or not self._has_waypoints)
+        weighted = self.weights is not None and not self._at_waypoints
+        if same and self._at_waypoints:
+            changes["reference"] = self.target._replace(weights=changes.get("weights", self.weights))
         # The constructor of a user's subclass may be older than these two.
         for name, used in (("weights", weighted), ("scales", self._scales_given)):
             if not used:
@@ -207,13 +213,7 @@ class Problem(eqx.Module):
         changed = type(self)(**arguments | changes)
         if not same and changed.feedback and isinstance(changed.plant, Anchored):
             warn("The model is anchored to a trial on the old reference. Anchor it to one on the new.")
-        return changed._with_waypoints() if same and self._has_waypoints else changed
-
-    def _with_waypoints(self) -> Self:
-        """Marked so, since the gaps in its reference have been bridged, and no longer show."""
-        marked = copy.copy(self)
-        object.__setattr__(marked, "_has_waypoints", True)
-        return marked
+        return changed
 
     def anchored(self, u: Value | None, y: Value) -> Self:
         """The same task, with the model corrected so that it gives the measured `y` under the input `u`.
@@ -237,7 +237,7 @@ class Problem(eqx.Module):
             reach, wanted = (np.abs(x).max(axis=0) for x in (y, self.reference))
             if np.any((reach > _OUT_OF_PROPORTION * wanted) & (wanted > 0)):
                 warn("The measured output is out of all proportion to the reference. Check its unit.")
-        return self.with_plant(Anchored(as_modelled(self.plant), u, y, self.surroundings()))
+        return self.with_plant(Anchored(as_modelled(self.plant), u, y, self.control_loop()))
 
     def with_plant(self, plant: Plant) -> Self:
         """The same task, with the same delays and scales, for a variant of this plant."""
@@ -245,17 +245,23 @@ class Problem(eqx.Module):
             plant=plant, delay=self.timing, **({} if self.scales is None else {"scales": self.scales})
         )
 
-    def surroundings(self) -> Surroundings:
+    def control_loop(self) -> ControlLoop:
         controller = None if self.feedback is None else self.feedback.matrices()
-        return Surroundings(self.reference, controller, self.limits)
+        return ControlLoop(self.reference, controller, self.limits)
 
     def fitted(self, learner: Learner) -> Learner:
         """`learner`, checked against this problem, and with its delay and axes."""
         return fitted_to(learner, self.horizon, self.delay, self.axes)
 
-    def told(self, learner: Learner) -> Learner:
+    def aligned(self, learner: Learner) -> Aligned:
         """A `fitted` learner as it runs on this problem."""
-        return fingerprinted(told(learner, *self.surroundings(), self.weights), self.reference)
+        return Aligned.of(learner, self.reference, self.weights, *self.control_loop()[1:]).fingerprinted()
+
+    # The names of earlier releases.
+    surroundings = control_loop
+
+    def told(self, learner: Learner) -> Learner:
+        return learner.for_task(*self.control_loop())
 
 
 def _measured(name: str, signal: Value, shape: tuple[int, ...]) -> Value:

@@ -1,4 +1,4 @@
-"""One trial: the scan over time. On several axes, the channels come between time and any batch."""
+"""One trial: the scan over time. This is the boundary to users' plants, so signals have their shapes."""
 
 from typing import Any, NamedTuple
 
@@ -12,15 +12,15 @@ from jilc.plants.linear.systems import Matrices, control
 from jilc.simulation.fast.vectorise import vectorised
 
 
-class Surroundings(NamedTuple):
-    """What stands between the learned input and the plant."""
+class ControlLoop(NamedTuple):
+    """What stands between the learned input and the plant: any feedback, with its reference, and limits."""
 
     reference: Float[Array, " T+1"] | None = None
     controller: Matrices | None = None
     limits: Limits | None = None
 
 
-class Upsets(NamedTuple):
+class Perturbation(NamedTuple):
     """What disturbs a trial. `noise` is added to the measurements of y(1..T)."""
 
     w: Float[Array, "T *batch"]
@@ -43,9 +43,9 @@ class Trial(NamedTuple):
 
 def roll_out(
     plant: Plant,
-    around: Surroundings,
+    around: ControlLoop,
     u: Array,
-    upsets: Upsets | None = None,
+    perturbation: Perturbation | None = None,
     plant_varies: bool = False,
     keep_states: bool = False,
     fast: bool = False,
@@ -57,9 +57,9 @@ def roll_out(
     reference, controller, limits = around
     warn_if_changed(plant)
     channels = plant.channels
-    batch = u.shape[1 + channels.several :]
+    batch = u.shape[1 + len(channels.u_shape) :]
     calm = jnp.zeros((len(u), *channels.y_shape, *batch), u.dtype)
-    w, delta, noise = upsets or Upsets(calm, calm[0])
+    w, delta, noise = perturbation or Perturbation(calm, calm[0])
 
     def start(plant: Plant, delta: Array) -> tuple[Any, Array]:
         x, y = plant.start(delta)

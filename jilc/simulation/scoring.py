@@ -1,22 +1,27 @@
 """Which errors of a task count, and how those of outputs in different units add up to one score."""
 
-import contextlib
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jilc.checks import Value, in_working_precision, is_traced, real
+from jilc import layout
+from jilc.checks import Value, is_traced
 from jilc.errors import InputError
-from jilc.learners.axes import Lags
-from jilc.learners.base import square_root
-from jilc.numerics.small_matrices import matmul
-from jilc.plants.base import Plant
-from jilc.simulation.rollout import Surroundings, roll_out
+from jilc.learners.axes import Axes
+from jilc.numerics.shapes import Signal
 
-_STILL = 1e-9
+
+class Sizes(NamedTuple):
+    """Of a trial: the mean square and the peak of the scored error, the peak input, and those by channel."""
+
+    power: Float[Array, " runs"]
+    error: Float[Array, " runs"]
+    input: Float[Array, " runs"]
+    power_by_output: Float[Array, "outputs runs"]
+    by_input: Float[Array, "inputs runs"]
 
 
 class Scoring(NamedTuple):
@@ -24,18 +29,13 @@ class Scoring(NamedTuple):
 
     horizon: int
     delay: int
-    lags: Lags | None
-    weights: Value
-    scales: Value
+    axes: Axes
+    weights: Value | None
+    scales: Value | None
 
-    @property
-    def is_plain(self) -> bool:
-        return self.lags is None and self.weights is None
-
-    def counted(self) -> Value:
-        """The weight of each of e(1..T), [T, outputs]."""
-        size = self.horizon - self.delay
-        reached = np.ones((size, 1), bool) if self.lags is None else self.lags.reached(size)
+    def counted(self) -> Float[Value, "T outputs"]:
+        """The weight of each of e(1..T)."""
+        reached = self.axes.lags.reached(self.horizon - self.delay)
         reached = np.pad(reached, [(self.delay, 0), (0, 0)]).astype(np.float32)
         return reached if self.weights is None else reached * self.weights[1:].reshape(reached.shape)
 
@@ -48,7 +48,7 @@ class Scoring(NamedTuple):
 
     def scored(self, errors: Value) -> np.ndarray:
         """Errors e(1..T), or their slopes along further axes, as the vector whose RMS is the score."""
-        errors, rank = np.asarray(errors, float), 1 + (self.lags is not None)
+        errors, rank = np.asarray(errors, float), 1 + len(self.axes.channels.y_shape)
         factors = self.factors().reshape(*errors.shape[:rank], *[1] * (errors.ndim - rank))
         with np.errstate(invalid="ignore"):
             return (factors * errors)[self.delay :].reshape(-1, *errors.shape[rank:])
@@ -57,55 +57,13 @@ class Scoring(NamedTuple):
         """Outputs [samples, outputs], each divided by its scale."""
         return y if self.scales is None else y / self.scales[None]
 
-
-def reference_and_weights(reference: Any, weights: Any, shape: tuple[int, ...]) -> tuple[Value, Value]:
-    """Both checked, and [T+1, *shape].
-
-    The gaps in a reference get no weight, and straight lines across them.
-    """
-    gaps = gaps_in(reference)
-    reference = real("reference", reference if gaps is None else _bridged(reference, gaps), (1, 2))
-    if reference.shape[1:] != shape and (reference.shape[1:] or (1,)) != (shape or (1,)):
-        wanted = (
-            f"[T+1, {shape[0]}], a column for each of the plant's outputs"
-            if shape
-            else "a vector, for the plant's one output"
-        )
-        raise InputError(f"reference has shape {reference.shape}, but must be {wanted}.")
-    reference = reference.reshape(len(reference), *shape)
-    weights = None if weights is None else _like_the_reference(weights, reference.shape)
-    return reference, weights if gaps is None else _freeing(gaps.reshape(reference.shape), weights)
-
-
-def _like_the_reference(weights: Any, whole: tuple[int, ...]) -> Value:
-    samples, shape = whole[0], whole[1:]
-    weights = np.asarray(weights, float) if _is_mask(weights) else weights
-    weights = real("weights", weights, (1, 2), "non-negative")
-    if weights.shape == shape != (samples,):
-        weights = weights[None]
-    elif len(weights) != samples or weights.shape[1:] not in ((), (1,), shape):
-        also = f", {list(whole)} or {list(shape)}" if shape else ""
-        raise InputError(
-            f"weights has shape {weights.shape}, but must go with the reference: [{samples}]{also}."
-        )
-    return (weights.reshape(len(weights), -1) + np.zeros((samples, *(shape or (1,))))).reshape(whole)
-
-
-def _freeing(gaps: np.ndarray, weights: Value) -> Value:
-    """Weights that are zero in the gaps. A few gaps are more likely damage than waypoints."""
-    if weights is None:
-        if gaps.mean(axis=0).max() <= 0.5:
-            raise InputError(
-                f"reference must be finite, but reference{np.argwhere(gaps)[0].tolist()} is nan. "
-                "If those samples do not matter, give weights that are zero there."
-            )
-        return 1.0 - gaps
-    if not is_traced(weights) and len(counted := np.argwhere(gaps & (weights > 0))):
-        raise InputError(
-            f"reference{counted[0].tolist()} is nan, but its weight is not zero. "
-            "Give it a value, or no weight."
-        )
-    return weights
+    def sizes(self, error: Signal, total_input: Signal) -> Sizes:
+        weights = jnp.asarray(self.counted(), error.dtype)[..., None]
+        (squares, peak, by_input), share = _sums(error, total_input, weights), jnp.sum(weights, axis=0)
+        scales = 1.0 if self.scales is None else self.scales[:, None]
+        power = jnp.sum(squares / scales**2, axis=0) / jnp.sum(share)
+        by_output = squares / jnp.where(share > 0, share, 1)
+        return Sizes(power, jnp.max(peak / scales, axis=0), jnp.max(by_input, axis=0), by_output, by_input)
 
 
 def require_a_sample(scoring: Scoring) -> None:
@@ -113,74 +71,34 @@ def require_a_sample(scoring: Scoring) -> None:
         raise InputError("The weights are zero on every sample that an input can reach. Give one a weight.")
 
 
-def spans(reference: Value, weights: Value, start: Value = None) -> Value:
-    """How far each output is to move, from its `start` if that is known. Zero if it is to stand still."""
-    xp = jnp if is_traced(reference, weights, start) else np
-    first = reference[:1] if start is None else start[None]
-    points = xp.concatenate(
-        [first, reference if weights is None else xp.where(weights > 0, reference, first)]
-    )
-    span = xp.ptp(points, axis=0)
-    return xp.where(span > _STILL * xp.max(xp.abs(points), axis=0), span, 0)
+@jax.custom_jvp
+def _sums(error: Signal, total_input: Signal, weights: Signal) -> tuple[Array, ...]:
+    """The weighted sum of squares and the peak of each error that has weight, and the peak of each input.
+
+    An error with no weight counts only if it is not finite. The slopes are finite whatever the signals.
+    """
+    if layout.is_wide():
+        return _reduced(error, total_input, weights)
+
+    def add(found: Any, row: tuple[Array, ...]) -> tuple[Any, None]:
+        e, u, weight = jnp.abs(row[0]), jnp.abs(row[1]), row[2]
+        return (
+            found[0] + weight * e * e,
+            jnp.maximum(found[1], jnp.where(weight > 0, e, 0)),
+            jnp.maximum(found[2], u),
+        ), None
+
+    # On a CPU, XLA vectorises this loop over the runs, and its own reductions not.
+    zeros = tuple(jnp.zeros_like(x[0]) for x in (error, error, total_input))
+    return jax.lax.scan(add, zeros, (error, total_input, weights))[0]
 
 
-def output_scales(plant: Plant, around: Surroundings, u0: Value, weights: Value) -> Value:
-    """The span of each output's task. One that is to stand still gets a size from how the axes couple."""
-    with jax.core.eval_context() if not is_traced(plant, around, u0, weights) else contextlib.nullcontext():
-        start = _first_output(plant)
-        found = spans(around.reference, weights, start if is_traced(start) else np.asarray(start, float))
-        if is_traced(found) or not found.all():
-            found = _completed(found, plant, around._replace(limits=None), u0)
-    return found if is_traced(found) else np.asarray(found, float)
+@_sums.defjvp
+def _slopes(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    finite = tuple(jnp.where(jnp.isfinite(2 * x), x, 0) for x in primals)
+    return _sums(*primals), jax.jvp(_reduced, finite, tangents)[1]
 
 
-@jax.jit
-def _first_output(plant: Plant) -> Array:
-    return in_working_precision(plant).prepared().start(jnp.zeros(plant.channels.y_shape))[1]
-
-
-@jax.jit
-def _completed(known: Array, plant: Plant, around: Surroundings, u0: Array) -> Array:
-    """Size the inputs and the still outputs so that every path's gain is as near 1 as can be."""
-    known, plant, around, u0 = in_working_precision((known, plant, around, u0))
-    (p, m), moving = plant.channels.counts, known > 0
-
-    def response(push: Array) -> Array:
-        step = jnp.broadcast_to(push, u0.shape)
-        return jax.jvp(lambda u: roll_out(plant.prepared(), around, u).y, (u0,), (step,))[1]
-
-    gains = square_root(jnp.sum(jax.vmap(response, out_axes=-1)(jnp.eye(m)) ** 2, axis=0))
-    linked = (gains > 0) & jnp.isfinite(gains)
-    paths = np.hstack([np.repeat(np.eye(p), m, axis=0), -np.tile(np.eye(m), (p, 1))]).astype(u0.dtype)
-    # An output that nothing links to a moving one takes the largest span.
-    anchors = jnp.append(jnp.where(moving, 1e2, 1e-5), jnp.full(m, 1e-8))
-    usual = jnp.where(moving, known, jnp.where(jnp.any(moving), jnp.max(known), 1))
-    rows = jnp.vstack([linked.reshape(-1, 1) * paths, jnp.diag(anchors)])
-    wanted = jnp.append(jnp.log(jnp.where(linked, gains, 1)), anchors * jnp.pad(jnp.log(usual), (0, m)))
-    return jnp.where(moving, known, jnp.exp(matmul(jnp.linalg.pinv(rows), wanted))[:p])
-
-
-def _is_mask(weights: Any) -> bool:
-    try:
-        return not is_traced(weights) and np.asarray(weights).dtype == bool
-    except ValueError:
-        return False
-
-
-def gaps_in(reference: Any) -> np.ndarray | None:
-    try:
-        gaps = None if is_traced(reference) else np.isnan(np.asarray(reference))
-    except (TypeError, ValueError):
-        return None
-    return gaps if gaps is not None and gaps.ndim in (1, 2) and gaps.any() and not gaps.all() else None
-
-
-def _bridged(reference: Any, gaps: np.ndarray) -> np.ndarray:
-    times, columns = (
-        np.arange(len(gaps)),
-        zip(np.reshape(reference, (len(gaps), -1)).T, ~gaps.reshape(len(gaps), -1).T, strict=True),
-    )
-    filled = [
-        np.interp(times, times[given], x[given]) if given.any() else 0.0 * times for x, given in columns
-    ]
-    return np.stack(filled, axis=1).reshape(gaps.shape)
+def _reduced(error: Signal, total_input: Signal, weights: Signal) -> tuple[Array, ...]:
+    peaks = (jnp.max(jnp.abs(x), axis=0) for x in (jnp.where(weights > 0, error, 0), total_input))
+    return jnp.sum(weights * error * error, axis=0), *peaks

@@ -9,7 +9,8 @@ from jaxtyping import PRNGKeyArray
 from jilc import memory
 from jilc.checks import Value, choice, count, in_working_precision, is_traced, real
 from jilc.errors import InputError, warn
-from jilc.learners.alignment import fingerprinted, state_size
+from jilc.fingerprint import Fingerprint
+from jilc.learners.alignment import fingerprint, state_size
 from jilc.learners.base import UNSOLVED, Learner
 from jilc.simulation.disturbance import Uncertainty, as_key, check_uncertainty, is_random, realize
 from jilc.simulation.problem import Problem, check_problem
@@ -55,7 +56,15 @@ def simulate(
     key = as_key(0 if key is None else key)
     traced = is_traced(problem, learner, disturbance, key)
     run = _simulate(
-        problem, fingerprinted(learner, problem.reference), disturbance, key, blowup, trials, history, traced
+        problem,
+        learner,
+        disturbance,
+        key,
+        blowup,
+        trials,
+        history,
+        traced,
+        fingerprint(learner, problem.horizon),
     )
     if run.status.unsolved is not None and not is_traced(run) and run.status.unsolved:
         warn(UNSOLVED)
@@ -77,7 +86,7 @@ def run_size(problem: Problem, learner: Learner, trials: int, batch: tuple[int, 
     return 6 * state_size(learner, problem.horizon, batch) + 4 * signals
 
 
-@functools.partial(jax.jit, static_argnames=("trials", "history", "traced"))
+@functools.partial(jax.jit, static_argnames=("trials", "history", "traced", "code"))
 def _simulate(
     problem: Problem,
     learner: Learner,
@@ -87,7 +96,9 @@ def _simulate(
     trials: int,
     history: bool | str,
     traced: bool,
+    code: Fingerprint | None,
 ) -> Run:
+    """`code` only keeps apart the programs of users' laws that compute different things."""
     problem, learner, disturbance, blowup = in_working_precision((problem, learner, disturbance, blowup))
     inputs = in_working_precision((problem, learner, realize(disturbance, problem, trials, key)))
     good_trials = None

@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jilc import memory
 from jilc.checks import Value
-from jilc.learners.alignment import advance, begin, opening, told
-from jilc.learners.base import Learner, square_root
+from jilc.learners.alignment import Aligned
+from jilc.learners.base import Learner
+from jilc.numerics.shapes import Signal
+from jilc.numerics.small_matrices import square_root
 from jilc.simulation.disturbance import Realization
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import History, Run, Status
-from jilc.simulation.rollout import Upsets, roll_out
-from jilc.simulation.sizes import Sizes, trial_sizes
+from jilc.simulation.rollout import Perturbation, Trial, roll_out
+from jilc.simulation.scoring import Sizes
 
 BLOWUP = 1e6
 """A run has diverged when its error passes this multiple of the reference or of the first error."""
@@ -28,14 +30,14 @@ LEARNED = 0.8
 _CHECKPOINT_BYTES = 64 * 2**20
 
 
-class _Carry(NamedTuple):
-    state: PyTree
-    wanted: Array
-    u: Array
-    y: Array
-    alive: Array
-    ceiling: Array
-    max_estimate: Array | None
+class _Record(NamedTuple):
+    """What is kept from trial to trial, besides the learner's state. After a divergence it stays as it is."""
+
+    u: Signal
+    y: Signal
+    alive: Bool[Array, " runs"]
+    ceiling: Float[Array, " runs"]
+    max_estimate: Float[Array, "N *batch"] | None
 
 
 def run_trials(
@@ -47,7 +49,7 @@ def run_trials(
     history: bool | str = False,
     good_trials: Array | None = None,
     last_trial: Array | None = None,
-    sensed: Callable[[Array], Array] | None = None,
+    sensed: Callable[[Signal], Signal] = lambda error: error,
 ) -> Run:
     """Run one realization, or a block of them on a last axis. Every argument is already checked.
 
@@ -56,74 +58,106 @@ def run_trials(
     mean nothing beyond that, and it has no reverse mode. `sensed` turns the measured error into the one
     that the learner gets.
     """
-    batch, plant_varies = (
-        realization.delta.shape[1 + problem.channels.several :],
-        realization.params is not None,
-    )
-    plant = _prepared_plant(problem, realization.params, batch)
-    u0, reference = (
-        jnp.broadcast_to(x.reshape(*x.shape, *[1] * len(batch)), (*x.shape, *batch))
-        for x in (problem.u0, problem.reference)
-    )
+    batch, lengths = realization.delta.shape[1 + len(problem.channels.y_shape) :], realization.lengths
+    plant, loop = _prepared_plant(problem, realization.params, batch), problem.control_loop()
+    law = Aligned.of(learner, problem.reference, problem.weights, loop.controller, loop.limits)
+    machine = functools.partial(_applied, batch=batch, plant_varies=realization.params is not None)
+    reference = problem.reference.reshape(problem.horizon + 1, -1, 1)
 
-    roll = functools.partial(roll_out, plant_varies=plant_varies, fast=True)
-
-    def trial(carry: _Carry, row: tuple[Array, Upsets, Array | None]) -> tuple[_Carry, Any]:
-        k, upsets, length = row
-
-        def until_divergence(k: Array, *trees: PyTree) -> PyTree:
-            return trees if good_trials is None else _gated(trees, k < good_trials, carry.alive)
-
-        applied = roll(*until_divergence(k, plant, around, carry.wanted, upsets))
+    def trial(carry: tuple[PyTree, Signal, _Record], row: tuple[Array, Perturbation, Any]) -> tuple[Any, Any]:
+        (state, u, record), (k, perturbation, length) = carry, row
+        gated = functools.partial(_gated, good_trials, record.alive)
+        applied = machine(*gated(k, plant, loop, u, perturbation))
         error = reference[1:] - applied.y[1:]
-
-        found = trial_sizes(error, applied.total_input, problem.scoring)
-        scale = jnp.maximum(found.error, jnp.max(jnp.abs(problem.scoring.in_scales(problem.reference))))
-        ceiling = jnp.where(k == 0, blowup * jnp.where(scale > 0, scale, 1), carry.ceiling)
-        alive = carry.alive & jnp.isfinite(found.power + found.input) & (found.error <= ceiling)
-        u, y, error = (
-            _while(alive, applied.u, carry.u),
-            _while(alive, applied.y, carry.y),
-            _while(alive, error, 0),
+        record, curves = _recorded(
+            problem, record, applied, error, law.read("gain_estimate", state), k, blowup
         )
-
-        measured = error if upsets.noise is None else error - upsets.noise
-        measured = measured if sensed is None else sensed(measured)
+        kept = _history(record, law.read("estimate", state) if history == "estimates" else None)
+        measured = sensed(_measured(record, error, perturbation.noise))
         # A linear law has finite slopes, and without a gate a mapped batch shares its matrices.
-        inputs = (learner, carry.state, u, measured)
-        law, state, applied_u, measured = inputs if learner.law.linear else until_divergence(k + 1, *inputs)
-        state, wanted = advance(law, state, applied_u, measured, length)
+        given = (law, state, record.u, measured, length)
+        state, u = Aligned.update(*(given if learner.law.linear else gated(k + 1, *given)))
+        return (state, u, record), (curves, record.alive, kept if history else None)
 
-        curves = _curves(found, alive)
-        peak, gain = carry.max_estimate, learner.gain_estimate(carry.state)
-        if peak is not None and gain is not None:
-            peak = jnp.maximum(peak, _while(alive, gain, 0))
-        theta = learner.estimate(carry.state) if history == "estimates" else None
-        kept = History(u, y, None if theta is None else _while(alive, theta, 0)) if history else None
-        return _Carry(state, wanted, u, y, alive, jax.lax.stop_gradient(ceiling), peak), (curves, alive, kept)
-
-    around = problem.surroundings()
-    learner = told(learner, *around, problem.weights)
-    state = begin(learner, u0, None if realization.lengths is None else realization.lengths[0])
-    first = _Carry(
-        state=state,
-        wanted=opening(learner, state, u0),
-        u=u0,
-        y=jnp.zeros_like(reference),
-        alive=jnp.ones(batch, bool),
-        ceiling=jnp.zeros(batch),
-        max_estimate=learner.gain_estimate(state),
+    u0 = jnp.broadcast_to(
+        problem.u0.reshape(problem.horizon, -1, 1),
+        (problem.horizon, problem.channels.counts[1], math.prod(batch)),
     )
-    upsets = Upsets(realization.w, realization.delta, realization.noise)
-    rows = (jnp.arange(len(realization.delta)), upsets, realization.lengths)
+    state = law.init(u0, None if lengths is None else lengths[0])
+    first = state, law.first_input(state, u0), _first_record(u0, reference, law.read("gain_estimate", state))
+    perturbations = Perturbation(realization.w, realization.delta, realization.noise)
     scan = _checkpointed_scan if last_trial is None else functools.partial(_partial_scan, last_trial + 1)
-    last, (curves, alive, kept) = scan(trial, first, rows)
-    status = Status(jnp.where(last.alive, -1, jnp.sum(alive, axis=0)), learner.unsolved(last.state))
-    rms, size, peak, by_output, by_input = curves
-    coefficients = learner.learned_coefficients(last.state)
-    return Run(
-        rms, size, peak, last.u, last.y, status, last.max_estimate, kept, by_output, by_input, coefficients
+    (state, _, record), found = scan(
+        trial, first, (jnp.arange(len(realization.delta)), perturbations, lengths)
     )
+    return _published(problem, batch, functools.partial(law.read, state=state), record, *found)
+
+
+def _applied(
+    plant: Any, loop: Any, u: Signal, perturbation: Perturbation, batch: tuple[int, ...], plant_varies: bool
+) -> Trial:
+    """One trial. The plant gets its signals in its own shapes."""
+    own = u.reshape(len(u), *plant.channels.u_shape, *batch)
+    trial = roll_out(plant, loop, own, perturbation, plant_varies, fast=True)
+    return jax.tree.map(lambda x: x.reshape(len(x), -1, u.shape[-1]), trial)
+
+
+def _first_record(u0: Signal, reference: Signal, gain: Array | None) -> _Record:
+    runs = u0.shape[-1]
+    return _Record(u0, jnp.zeros((*reference.shape[:2], runs)), jnp.ones(runs, bool), jnp.zeros(runs), gain)
+
+
+def _recorded(
+    problem: Problem, old: _Record, trial: Trial, error: Signal, gain: Array | None, k: Array, blowup: Value
+) -> tuple[_Record, Sizes]:
+    """The record after trial k, and its entries in the curves: the `Sizes`, with roots for the squares."""
+    found = problem.scoring.sizes(error, trial.total_input)
+    scale = jnp.maximum(found.error, jnp.max(jnp.abs(problem.scoring.in_scales(problem.reference))))
+    ceiling = jax.lax.stop_gradient(jnp.where(k == 0, blowup * jnp.where(scale > 0, scale, 1), old.ceiling))
+    alive = old.alive & jnp.isfinite(found.power + found.input) & (found.error <= ceiling)
+    peak = (
+        None
+        if gain is None or old.max_estimate is None
+        else jnp.maximum(old.max_estimate, _while(alive, gain, 0))
+    )
+    rms, by_output = (square_root(_while(alive, power, 0)) for power in (found.power, found.power_by_output))
+    curves = jax.tree.map(
+        lambda x: _while(alive, x, jnp.inf), found._replace(power=rms, power_by_output=by_output)
+    )
+    return _Record(_while(alive, trial.u, old.u), _while(alive, trial.y, old.y), alive, ceiling, peak), curves
+
+
+def _measured(record: _Record, error: Signal, noise: Array | None) -> Signal:
+    error = _while(record.alive, error, 0)
+    return error if noise is None else error - noise.reshape(error.shape)
+
+
+def _history(record: _Record, theta: Array | None) -> History:
+    return History(record.u, record.y, None if theta is None else _while(record.alive, theta, 0))
+
+
+def _published(
+    problem: Problem,
+    batch: tuple[int, ...],
+    read: Callable[[str], Array | None],
+    last: _Record,
+    curves: Sizes,
+    alive: Array,
+    kept: History | None,
+) -> Run:
+    """In the shapes that users get: with no axis for a single channel, or for a single run."""
+    us, ys = problem.channels.u_shape, problem.channels.y_shape
+
+    def shaped(x: Array, *channels: int) -> Array:
+        return x.reshape((*x.shape[:-2], *channels, *batch))
+
+    rms, size, peak = (x.reshape(-1, *batch) for x in curves[:3])
+    status = Status(jnp.where(last.alive, -1, jnp.sum(alive, axis=0)).reshape(batch), read("unsolved"))
+    kept = kept and History(shaped(kept.u, *us), shaped(kept.y, *ys), kept.theta)
+    by_channel = curves[3:] if problem.channels.several else (None, None)
+    by_output, by_input = (x if x is None else shaped(x, x.shape[1]) for x in by_channel)
+    u, y, coefficients = shaped(last.u, *us), shaped(last.y, *ys), read("learned_coefficients")
+    return Run(rms, size, peak, u, y, status, last.max_estimate, kept, by_output, by_input, coefficients)
 
 
 def _while(alive: Array, value: Array, otherwise: Value) -> Array:
@@ -139,16 +173,6 @@ def _prepared_plant(problem: Problem, params: PyTree, batch: tuple[int, ...]) ->
     each = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), params)
     plants = jax.lax.map(lambda params: problem.plant.with_params(params).prepared(), each)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), plants)
-
-
-def _curves(found: Sizes, alive: Array) -> tuple[Any, ...]:
-    # The square root has no slope at zero, which is where learning is headed.
-    rms = jax.tree.map(
-        lambda power: square_root(_while(alive, power, 0)), (found.power, found.power_by_output)
-    )
-    return jax.tree.map(
-        lambda each: _while(alive, each, jnp.inf), (rms[0], found.error, found.input, rms[1], found.by_input)
-    )
 
 
 def _partial_scan(count: Array, body: Callable[..., Any], carry: Any, rows: Any) -> tuple[Any, Any]:
@@ -179,12 +203,17 @@ def _checkpointed_scan(body: Callable[..., Any], carry: Any, rows: Any) -> tuple
     return carry, jax.tree.map(lambda a, b: jnp.concatenate([a.reshape(whole, *a.shape[2:]), b]), most, rest)
 
 
-def _gated(tree: PyTree, good: Array, alive: Array) -> PyTree:
-    """`tree` itself, with derivatives only where `good`.
+def _gated(good_trials: Array | None, alive: Array, k: Array, *trees: PyTree) -> PyTree:
+    """`trees` themselves, with derivatives only if trial k comes before the divergence.
 
     A zero cotangent times an overflowed slope is NaN, and would reach every parameter that a batch shares.
     """
-    return jax.tree.map(lambda x: _gate(x, good, alive) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
+    if good_trials is None:
+        return trees
+    good = k < good_trials
+    return jax.tree.map(
+        lambda x: _gate(x, good, alive[0]) if jnp.issubdtype(x.dtype, jnp.floating) else x, trees
+    )
 
 
 @jax.custom_jvp

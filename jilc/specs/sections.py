@@ -14,7 +14,7 @@ from jilc.files.learner_file import load_learner
 from jilc.files.python_object import load_object
 from jilc.files.response_plant import measured_grid, measured_plant
 from jilc.fitting.result import Fit
-from jilc.learners.base import Learner, stored_fields
+from jilc.learners.base import Learner
 from jilc.learners.laws.basis import BasisILC
 from jilc.learners.laws.nonlinear import NonlinearILC
 from jilc.learners.models import ModelLearner
@@ -160,7 +160,7 @@ def learner_from(table: dict[str, Any], folder: Path, problem: Problem) -> Learn
     law, filtered = law_named(name)
     if not fields:
         return name
-    own = {field.name: field for field in stored_fields(law) if field.name != "axes"}
+    own = {field.name: field for field in dataclasses.fields(law) if field.name != "axes"}
     for key in sorted(fields.keys() - {*own, "cutoff", "order"}):
         raise unknown(f"key of {law.__name__}", key, [*own, "cutoff", "order", "type", "file"])
     smoothing = {key: fields.pop(key) for key in ("cutoff", "order") if key in fields and key not in own}

@@ -18,6 +18,7 @@ from jilc.rigs.log_file import anchored_to_log
 from jilc.signals import as_input
 from jilc.simulation.disturbance import Disturbance
 from jilc.simulation.problem import Bounds, Problem
+from jilc.simulation.reference import Target
 from jilc.specs import sections
 from jilc.specs.schema import Document, read_tables
 from jilc.tuner.result import Tuning
@@ -118,7 +119,7 @@ def _problem(path: PathLike, tables: Document, source: sections.Source) -> Probl
     if base is not None and base.plant is source.plant:
         parts["delay"] = base.timing
     with _within(path, "plant"):
-        problem = Problem(source.plant, **parts) if source.fit is None else source.fit.problem(**parts)
-    inherited = base is not None and base._has_waypoints and tables.reference is None
-    at_points = inherited or (tables.weights is not None and tables.weights.between == "free")
-    return problem._with_waypoints() if at_points else problem
+        inherited = base is not None and base.target.at_waypoints and tables.reference is None
+        if inherited or (tables.weights is not None and tables.weights.between == "free"):
+            parts["reference"] = Target(parts["reference"], parts.get("weights"), at_waypoints=True)
+        return Problem(source.plant, **parts) if source.fit is None else source.fit.problem(**parts)

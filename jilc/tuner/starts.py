@@ -34,7 +34,7 @@ def given_starts(learner: Starts, problem: Problem, facts: PlantFacts) -> list[L
     listed = chosen if isinstance(chosen, list | tuple) else [chosen]
     starts = [problem.fitted(each) for start in listed for each in _with_scales(start, facts)]
     # What a law takes from its task stays in the tuned learner, since a rig does not know all of that.
-    starts = [space_of(start).suited(start.for_task(*problem.surroundings()), facts) for start in starts]
+    starts = [space_of(start).suited(start.for_task(*problem.control_loop()), facts) for start in starts]
     if len({(type(start), type(start.law)) for start in starts}) != 1:
         raise InputError("A list of starts needs at least one learner, and all of one law. See jilc.compare.")
     if len(starts) > 1:  # One shape, so that they share a compiled program.

@@ -73,9 +73,9 @@ def test_upsets_are_in_the_units_of_the_output(case):
     problem, _ = case
     w = np.zeros((2, cases.T))
     w[0, -1] = 0.25
-    upsets = jilc.Realization(w=w, delta=[0.0, 0.125])
+    perturbation = jilc.Realization(w=w, delta=[0.0, 0.125])
     y = (
-        jilc.simulate(problem, jilc.PILC(0.0), 1, upsets, history=True).history.y
+        jilc.simulate(problem, jilc.PILC(0.0), 1, perturbation, history=True).history.y
         - jilc.respond(problem)[None]
     )
     np.testing.assert_allclose([y[0, -1], y[1, 0]], [0.25, 0.125], rtol=1e-9)

@@ -44,8 +44,8 @@ def machine(problem, noise, seed, w=0.0):
     def run(u):
         if not w:
             return jilc.respond(problem, u) + level * rng.normal(size=problem.reference.shape)
-        upsets = jilc.Realization(rng.uniform(-w, w, (1, len(u))), rng.uniform(-w, w, 1))
-        return jilc.simulate(problem.replace(u0=u), jilc.PILC(0.0), 0, upsets).y
+        perturbation = jilc.Realization(rng.uniform(-w, w, (1, len(u))), rng.uniform(-w, w, 1))
+        return jilc.simulate(problem.replace(u0=u), jilc.PILC(0.0), 0, perturbation).y
 
     return run
 

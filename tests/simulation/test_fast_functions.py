@@ -1,13 +1,14 @@
-"""The vectorised functions and random bits, against NumPy's and JAX's own."""
+"""The vectorised functions and random draws, against NumPy's and JAX's own."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jilc
 from jilc.simulation.fast.elementary import FUNCTIONS
 from jilc.simulation.fast.vectorise import vectorised
-from jilc.simulation.threefry import unrolled
+from tests import cases
 
 AWKWARD = [
     0.0,
@@ -65,9 +66,15 @@ def test_nested_code_is_rewritten_and_keeps_its_derivatives():
     np.testing.assert_allclose(second, -2 * np.where(x > 0, np.sin(x), np.cos(x)), rtol=1e-14)
 
 
-@pytest.mark.parametrize("draw", [jax.random.uniform, jax.random.normal])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_seed_names_the_numbers_that_jax_draws(draw, dtype):
-    key = jax.random.key(2**40 + 7)
-    own, usual = (draw(jax.random.fold_in(each, 5), (3, 7), dtype) for each in (unrolled(key), key))
-    assert unrolled(key).dtype != key.dtype and np.array_equal(own, usual)
+@pytest.mark.parametrize("kind", ["uniform", "gaussian"])
+@pytest.mark.parametrize("double", [False, True])
+def test_a_seed_names_the_numbers_that_jax_draws(kind, double):
+    with jax.enable_x64(double):
+        w = jilc.Disturbance(w=1.0, kind=kind).sample(cases.problem(), 5, root := jax.random.key(7)).w
+        key, shape = jax.random.fold_in(jax.random.fold_in(root, 0), 5), (cases.T,)
+        usual = (
+            jax.random.normal(key, shape)
+            if kind == "gaussian"
+            else jax.random.uniform(key, shape, float, -1, 1)
+        )
+    assert w.dtype == usual.dtype and np.array_equal(w[5], usual)

@@ -23,8 +23,8 @@ INPUTS = {
 @jax.jit
 def final_error(x):
     plant = jilc.NARX(SMOOTH.plant.f, 0, 0, y0=x["y0"])
-    problem, upsets = jilc.Problem(plant, x["reference"], x["u0"]), jilc.Realization(x["w"], x["delta"])
-    return jilc.simulate(problem, jilc.AdaptiveILC(**x["learner"]), 8, upsets).rms_error[-1]
+    problem, perturbation = jilc.Problem(plant, x["reference"], x["u0"]), jilc.Realization(x["w"], x["delta"])
+    return jilc.simulate(problem, jilc.AdaptiveILC(**x["learner"]), 8, perturbation).rms_error[-1]
 
 
 gradient = jax.jit(jax.grad(final_error))

@@ -1,6 +1,10 @@
-"""Meng and Zhang's optimization-based adaptive ILC: Algorithm 1."""
+"""Meng and Zhang's optimization-based adaptive ILC: Algorithm 1.
 
-from typing import Any, ClassVar, NamedTuple
+Each entry of θ̂ is a block [outputs, inputs]. The paper's is the case of one input and one output.
+"""
+
+import functools
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,27 +13,94 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jilc.checks import Value, count, parameter
-from jilc.learners.base import Signal, over_time
-from jilc.learners.block_estimator import BlockEstimator, Blocks
+from jilc.errors import InputError
+from jilc.learners.base import lengths
 from jilc.learners.condition_19 import Condition19
-from jilc.learners.estimator import Estimate, EstimatingLearner, Plan
+from jilc.learners.estimator import Estimate, EstimatingLearner
 from jilc.learners.spaces.adaptive import AdaptiveSpace
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.blocks import AdaptiveBlockSpace
-from jilc.numerics import small_matrices
+from jilc.learners.steps import Steps
+from jilc.learners.task import Task
+from jilc.numerics import small_matrices as small
+from jilc.numerics.shapes import Blocks, Signal
+
+
+class Plan(NamedTuple):
+    """The input that the law asked for, and the effect of its change through θ̂ below the diagonal.
+
+    Unless a limit or a filter changes that input, this saves the estimator a pass over θ̂.
+    """
+
+    u: Signal
+    effect: Signal
 
 
 class State(NamedTuple):
     estimate: Estimate
-    older_errors: Float[Array, "m-2 N *batch"]
+    older_errors: Float[Array, "older S outputs runs"]
     plan: Plan
-    updates: Any
 
 
-class BlockState(NamedTuple):
-    estimate: Blocks
-    older_errors: Float[Array, "m-2 S outputs runs"]
-    updates: Any
+def eq15(
+    law: EstimatingLearner, steps: Steps, old: Estimate, u: Signal, e: Signal, plan: Plan | None
+) -> Estimate:
+    """The estimator. A row changes only if its error was measured in both trials, so it starts at k = 2."""
+    mu1, mu2 = steps.by_input(law.mu1)[:, None], steps.by_input(law.mu2)[:, None]
+    du, dy, compared = u - old.u, old.e - e, (steps.measured() & old.measured)[:, :, None]
+    keep = jnp.where(compared, mu1 / (mu1 + mu2), 1)
+    rate = (1 if law.coupling is None else law.coupling[None, :, :, None]) / (mu1 + mu2)
+    effect = steps.storage.multiply(old.below, du, plan and (u - plan.u, plan.effect))
+    predicted = jnp.sum(keep * (effect + old.diagonal * du[:, None]), axis=2)
+    energy = small.times(rate, steps.storage.row_sums(old.below, du**2))
+    change = jnp.where(compared, rate * ((dy - predicted) / (1 + energy))[:, :, None], 0)
+    below = steps.storage.rank_one_update(old.below, keep, change, du)
+    diagonal = reset(law, steps, keep * old.diagonal + change * du[:, None])
+    return Estimate(below, capped(law, steps, diagonal), u, e, steps.measured())
+
+
+def reset(law: EstimatingLearner, steps: Steps, diagonal: Blocks) -> Blocks:
+    """eq010. A block D returns to its initial D₀ unless the symmetric part of D·D₀⁻¹ is above a floor."""
+    first, floor = steps.diagonal(law.theta0), jnp.max(steps.by_input(law.epsilon), axis=1)
+    floor = floor if law.axes else floor / jnp.abs(first[:, 0, 0])  # The paper's ε is a size, not a share.
+    tall = first.shape[1] > first.shape[2]
+    D, D0 = (jnp.transpose(x, (2, 1, 0, 3) if tall else (1, 2, 0, 3)) for x in (diagonal, first))
+    ratio = small.product(D, small.right_inverse(D0))
+    lost = small.pivots((ratio + small.adjoint(ratio)) / 2 - small.identity(ratio) * floor[None, None]) < 0
+    # Axes that share no input are reset apart.
+    linked = np.ones((1, 1)) if tall or law.coupling is None else small.matmul(law.coupling, law.coupling.T)
+    lost = jnp.any((linked > 0)[:, :, None, None] & lost[None], axis=1)
+    return jnp.where(jnp.swapaxes(lost, 0, 1)[:, :, None], first, diagonal)
+
+
+def capped(law: EstimatingLearner, steps: Steps, diagonal: Blocks) -> Blocks:
+    """An input's column of a block shrinks as a whole. The paper has no cap."""
+    cap, size = steps.by_input(law.theta_max)[:, None], jnp.max(jnp.abs(diagonal), axis=1, keepdims=True)
+    return jnp.where(size > cap, cap, 1) * (diagonal / jnp.where(size > cap, size, 1))
+
+
+def eq17(law: "AdaptiveILC", steps: Steps, theta: Estimate, older_errors: Array) -> tuple[Signal, Signal]:
+    """The input law: (DᵀWD + λ/γ₁²)·Δu = DᵀW·(target - effect) at each step. It gives Δu and the effect."""
+    gamma = [steps.shared(weight) for weight in law.gamma]
+    errors = [theta.e, theta.e, *older_errors]  # Both γ₁ and γ₂ weigh the latest error.
+    target = sum(weight * error for weight, error in zip(gamma, errors, strict=False)) / gamma[0]
+    price = steps.shared(steps.task.slowing) * steps.by_input(law.lam) / gamma[0] ** 2
+
+    def gain(D: Array, weights: Array, price: Array) -> Array:
+        pull = small.adjoint(D * weights[:, None])
+        return small.solve(small.product(pull, D) + small.diagonal(price), pull)
+
+    gains = jax.vmap(gain)(theta.diagonal * steps.movable()[:, None], steps.weights(), price)
+    rest = steps.storage.solve(theta.below, gains, target)
+    return small.times(gains, rest), target - rest
+
+
+def first_estimate(law: EstimatingLearner, steps: Steps, u0: Signal) -> Estimate:
+    below = steps.storage.from_entries(functools.partial(steps.blocks, law.theta0), steps.count, steps.width)
+    theta = below, capped(law, steps, steps.diagonal(law.theta0))
+    below, diagonal = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], u0.shape[-1])), theta)
+    e = jnp.zeros_like(diagonal[:, :, 0])
+    return Estimate(below, diagonal, steps.of_inputs(u0), e, jnp.zeros_like(steps.measured()))
 
 
 class AdaptiveILC(EstimatingLearner, Condition19):
@@ -91,57 +162,23 @@ class AdaptiveILC(EstimatingLearner, Condition19):
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        self._check_by_input(horizon, "lam")
-        self._check_lengths(horizon, gamma=self.gamma.shape[1:])
-
-    def init(self, u0: Signal) -> State | BlockState:
-        if self._in_blocks:
-            first = BlockEstimator(self, len(u0)).first(u0)
-            return BlockState(
-                first, jnp.zeros((max(len(self.gamma) - 2, 0), *first.e.shape)), self._first_count()
-            )
-        older_errors = jnp.zeros((max(len(self.gamma) - 2, 0), *u0.shape), u0.dtype)
-        return State(
-            self._first_estimate(u0), older_errors, Plan(u0, jnp.zeros_like(u0)), self._first_count()
-        )
-
-    def update(self, state: Any, u: Signal, e: Signal) -> tuple[Any, Signal]:
-        if isinstance(state, BlockState):
-            return self._update_blocks(state, u, e)
-        estimate = self._next_estimate(state.estimate, u, e, state.plan)
-        # eq17. Both γ₁ and γ₂ weigh the latest error; γ₃ weighs the one before it.
-        gamma = [over_time(weight, u) for weight in self.gamma]
-        errors = [e, e, *state.older_errors]
-        target = sum(weight * error for weight, error in zip(gamma, errors, strict=False)) / gamma[0]
-        updates, slowing = self._slowing(state.updates, u)
-        gain = estimate.diagonal / (slowing * over_time(self.lam, u) / gamma[0] ** 2 + estimate.diagonal**2)
-        du = self._storage(len(u)).solve(estimate.below, gain, target)
-        plan = Plan(u + du, target - du / gain)
-        return State(estimate, jnp.concatenate([e[None], state.older_errors])[:-1], plan, updates), plan.u
-
-    def _update_blocks(self, state: BlockState, u: Signal, e: Signal) -> tuple[BlockState, Signal]:
-        """eq17 with a small system in place of the quotient: (DᵀWD + λ/γ₁²)·Δu = DᵀW·(target - the rest)."""
-        estimator = BlockEstimator(self, len(u))
-        estimate, (updates, slowing) = estimator.next(state.estimate, u, e), self._slowing(state.updates, u)
-        gamma = [estimator.in_time(weight) for weight in self.gamma]
-        errors = [estimate.e, estimate.e, *state.older_errors]
-        target = sum(weight * error for weight, error in zip(gamma, errors, strict=False)) / gamma[0]
-
-        def gain(D: Array, weights: Array, price: Array) -> Array:
-            pull = small_matrices.adjoint(D * weights[:, None])
-            return small_matrices.solve(
-                small_matrices.product(pull, D) + small_matrices.diagonal(price), pull
+        if self.gamma.ndim == 2 and self.gamma.shape[1] not in lengths(self, horizon):
+            raise InputError(
+                f"gamma has shape {self.gamma.shape}, but the trial has T = {horizon} steps. Give its time "
+                f"axis {horizon} entries, or use a reference of {self.gamma.shape[1] + 1} samples."
             )
 
-        price = estimator.in_time(slowing) * estimator.field(self.lam) / gamma[0] ** 2
-        gains = jax.vmap(gain)(estimate.diagonal * estimator.movable()[:, None], estimator.weights(), price)
-        du = estimator.aligned(estimator.storage.solve_blocks(estimate.below, gains, target))
-        older_errors = jnp.concatenate([estimate.e[None], state.older_errors])[:-1]
-        return BlockState(estimate, older_errors, updates), u + du.reshape(u.shape)
+    def init(self, u0: Signal, task: Task) -> State:
+        theta = first_estimate(self, self._steps(task), u0)
+        return State(theta, jnp.zeros((max(len(self.gamma) - 2, 0), *theta.e.shape)), Plan(theta.u, theta.e))
+
+    def update(self, state: State, u: Signal, e: Signal, task: Task) -> tuple[State, Signal]:
+        steps = self._steps(task)
+        theta = eq15(self, steps, state.estimate, steps.of_inputs(u), steps.of_errors(e), state.plan)
+        du, effect = eq17(self, steps, theta, state.older_errors)
+        older_errors = jnp.concatenate([theta.e[None], state.older_errors])[:-1]
+        return State(theta, older_errors, Plan(theta.u + du, effect)), u + steps.aligned(du)
 
     def cost(self, horizon: int) -> float:
-        kept = self._kept(horizon)
+        kept = min(self.band or horizon, horizon)
         return self._axes.paths * (float(horizon**2) if kept >= horizon else horizon * (40.0 + 6 * kept))
-
-    def _kept(self, size: int) -> int:
-        return size if self.band is None else min(self.band, size)

@@ -1,6 +1,6 @@
 """Norm-optimal ILC on the paper's estimate: it needs no model."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,17 +8,19 @@ import numpy as np
 from jaxtyping import Array
 
 from jilc.checks import Value, parameter
-from jilc.learners.base import Signal, apply_matrix, each_run, over_time, square_root
-from jilc.learners.block_estimator import BlockEstimator
-from jilc.learners.estimator import EstimatingLearner
+from jilc.learners.estimator import Estimate, EstimatingLearner
+from jilc.learners.laws.adaptive import eq15, first_estimate
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.blocks import AdaptiveNormOptimalBlockSpace
 from jilc.learners.spaces.estimator import AdaptiveNormOptimalSpace
+from jilc.learners.task import Task
+from jilc.numerics.runs import each_run
+from jilc.numerics.shapes import Signal
+from jilc.numerics.small_matrices import apply_matrix, square_root
 
 
 class State(NamedTuple):
-    estimate: Any
-    updates: Any
+    estimate: Estimate
 
 
 class AdaptiveNormOptimalILC(EstimatingLearner):
@@ -47,43 +49,23 @@ class AdaptiveNormOptimalILC(EstimatingLearner):
     theta0: Value = parameter("theta0", (0, 1, 2, 3, 4), default=0.9)
     theta_max: Value = parameter("theta_max", (0, 1, 2), "positive", infinite=True, default=np.inf)
 
-    def check_horizon(self, horizon: int) -> None:
-        super().check_horizon(horizon)
-        self._check_by_input(horizon, "lam")
+    def init(self, u0: Signal, task: Task) -> State:
+        return State(first_estimate(self, self._steps(task), u0))
 
-    def init(self, u0: Signal) -> State:
-        return State(
-            BlockEstimator(self, len(u0)).first(u0) if self._in_blocks else self._first_estimate(u0),
-            self._first_count(),
-        )
+    def update(self, state: State, u: Signal, e: Signal, task: Task) -> tuple[State, Signal]:
+        steps = self._steps(task)
+        theta = eq15(self, steps, state.estimate, steps.of_inputs(u), steps.of_errors(e), None)
+        matrix = jnp.swapaxes(steps.storage.to_matrix(theta.below, theta.diagonal), 1, 2)
+        root, price = square_root(steps.weights()), steps.shared(task.slowing) * steps.by_input(self.lam)
 
-    def update(self, state: State, u: Signal, e: Signal) -> tuple[State, Signal]:
-        updates, slowing = self._slowing(state.updates, u)
-        if not self._in_blocks:
-            state = State(self._next_estimate(state.estimate, u, e), updates)
-            du = _steps(self.estimate(state), e, len(u), slowing * over_time(self.lam, u))
-            return state, u + du.reshape(u.shape)
-        estimator = BlockEstimator(self, len(u))
-        estimate, root = estimator.next(state.estimate, u, e), square_root(estimator.weights())
-        theta = estimator.matrix(estimate) * root[:, :, None, None] * estimator.movable()[None, None]
-        du = _steps(
-            theta,
-            root * estimate.e,
-            root[..., 0].size,
-            estimator.in_time(slowing) * estimator.field(self.lam),
-        )
-        return State(estimate, updates), u + estimator.aligned(du.reshape(estimate.u.shape)).reshape(u.shape)
+        def step(G: Array, error: Array) -> Array:
+            G = G.reshape(error.size, price.size)
+            normal = apply_matrix(G.T, G) + jnp.diag(price.reshape(-1))
+            factor = jax.lax.linalg.cholesky(normal, symmetrize_input=False)
+            return jax.scipy.linalg.cho_solve((factor, True), apply_matrix(G.T, error.reshape(-1)))
+
+        du = each_run(step, matrix * root[:, :, None, None] * steps.movable()[None, None], root * theta.e)
+        return State(theta), u + steps.aligned(du.reshape(theta.u.shape))
 
     def cost(self, horizon: int) -> float:
         return self._axes.paths * (8.0 * horizon**2 + self._axes.counts[1] * horizon**3 / 16)
-
-
-def _steps(theta: Array, e: Array, errors: int, price: Array) -> Array:
-    """Δu for each run, with time and any channels on one axis."""
-
-    def step(theta: Array, error: Array) -> Array:
-        normal = apply_matrix(theta.T, theta) + jnp.diag(price.reshape(-1))
-        factor = jax.lax.linalg.cholesky(normal, symmetrize_input=False)
-        return jax.scipy.linalg.cho_solve((factor, True), apply_matrix(theta.T, error))
-
-    return each_run(step, theta.reshape(errors, price.size, -1), e.reshape(errors, -1))

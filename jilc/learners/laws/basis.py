@@ -11,12 +11,16 @@ from jaxtyping import Array, Float
 
 from jilc.checks import Value, parameter
 from jilc.errors import InputError
+from jilc.learners.adapter import report
 from jilc.learners.axes import Axes
-from jilc.learners.base import Signal, apply_matrix, square_root
+from jilc.learners.base import check_parameters
 from jilc.learners.basis_functions import USUAL, as_basis, evaluated
 from jilc.learners.models import ModelLearner, is_problem, transform_cost
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import BasisSpace
+from jilc.learners.task import Task
+from jilc.numerics.shapes import Signal
+from jilc.numerics.small_matrices import apply_matrix, square_root
 from jilc.plants.base import as_sampling_time
 
 _ACROSS = 0.01
@@ -26,13 +30,12 @@ _ACROSS = 0.01
 class State(NamedTuple):
     """`functions` are the inputs that the coefficients multiply, and `effects` the model's response."""
 
-    coefficients: Float[Array, "K *batch"]
+    coefficients: Float[Array, "K runs"]
     u0: Signal
     functions: Float[Array, "N*inputs K"]
     effects: Float[Array, "N*outputs K"]
     prepared: Array
     solver: Array
-    updates: Any
 
 
 class BasisILC(ModelLearner):
@@ -50,7 +53,7 @@ class BasisILC(ModelLearner):
         coefficients: θ in the first trial, in the order of `basis`. Zero by default. On several axes every
             input has the functions of every output's reference, so they are [functions, inputs, outputs].
         dt: the sampling time, so that derivatives are per second. By default the model's, or 1.
-        reference: the task's. A simulation or a rig fills it in.
+        reference: for calls that have no task. A simulation or a rig uses its own.
         anneal: factors that divide the step in later trials, one for each trial.
 
     Examples:
@@ -72,6 +75,7 @@ class BasisILC(ModelLearner):
 
     linear: ClassVar[bool] = True
     extrapolates: ClassVar[bool] = True
+    anneals_across_moves: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -93,8 +97,7 @@ class BasisILC(ModelLearner):
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        if self.lam.shape not in ((), self._axes.channels.u_shape):
-            raise InputError(f"lam has shape {self.lam.shape}. Give one number, or one for each input.")
+        check_parameters(self, None, "lam")
         if self.coefficients is not None and self.coefficients.shape != self._shape:
             raise InputError(
                 f"coefficients has shape {self.coefficients.shape}, but this basis has {self._shape}."
@@ -109,70 +112,56 @@ class BasisILC(ModelLearner):
 
     def functions(self, size: int) -> Float[Array, "N inputs K"]:
         """The input that each coefficient multiplies, in the plant's units."""
-        (p, m), lags, delay = self._axes.counts, self._axes.lags, self.delay or 0
+        channels, lags, delay = self._axes.channels, self._axes.lags, self.delay or 0
         # Without the task's reference this gives only shapes, and `update` refuses to go on.
-        reference = (
-            self.reference
-            if self._knows_task(size)
-            else jnp.zeros((size + delay + 1, *self._axes.channels.y_shape))
-        )
+        rows = size + delay + 1
+        known = self.reference is not None and len(self.reference) == rows
+        reference = jnp.asarray(self.reference) if known else jnp.zeros((rows, *channels.y_shape))
+        leads = delay + np.maximum(np.add.outer(lags.inputs, lags.outputs), 0)
+        paths = jnp.stack([evaluated(f, reference, leads, self.dt or 1.0)[:size] for f in self.basis], axis=1)
+        return (jnp.eye(len(leads))[None, :, None, :, None] * paths[:, None]).reshape(size, len(leads), -1)
 
-        def column(function: Any, j: int, i: int) -> Array:
-            lead = delay + max(lags.inputs[j] + lags.outputs[i], 0)
-            return (
-                evaluated(function, jnp.asarray(reference), lead, self.dt or 1.0)[:size, i, None]
-                * jnp.eye(m)[None, j]
-            )
-
-        return jnp.stack([column(f, j, i) for f in self.basis for j in range(m) for i in range(p)], axis=-1)
-
-    def init(self, u0: Signal) -> State:
-        size, batch = len(u0), u0.shape[1 + (self.axes is not None) :]
-        functions = self.functions(size) / self._axes.scales[0][None, :, None]
-        prepared = self._aligned_model(size) if self._is_dense else self._spectrum(size)
+    def init(self, u0: Signal, task: Task) -> State:
+        functions = self.functions_on(task)
+        prepared = self._aligned_model(task.size) if self._is_dense else self._spectrum(task.size)
         effects, functions = self._effect(prepared, functions), functions.reshape(-1, functions.shape[-1])
         given = jnp.zeros(self._shape) if self.coefficients is None else self.coefficients
-        first = jnp.broadcast_to(given.reshape(-1, *[1] * len(batch)), (given.size, *batch))
-        return State(
-            first,
-            u0,
-            functions,
-            effects,
-            prepared,
-            self._solver(functions, effects, size),
-            self._first_count(),
-        )
+        first = jnp.broadcast_to(given.reshape(-1, 1), (given.size, u0.shape[-1]))
+        return State(first, u0, functions, effects, prepared, self._solver(functions, effects, task))
 
-    def first_input(self, state: State, u0: Signal) -> Signal:
-        return u0 + apply_matrix(state.functions, state.coefficients).reshape(u0.shape)
+    def first_input(self, state: State, u0: Signal, task: Task) -> Signal:
+        return u0 + _feedforward(state)
 
-    def update(self, state: State, u: Signal, e: Signal) -> tuple[State, Signal]:
-        size, (updates, slowing) = len(u), self._slowing(state.updates, u)
-        if not self._knows_task(size):
+    def update(self, state: State, u: Signal, e: Signal, task: Task) -> tuple[State, Signal]:
+        if (reference := task.reference_or(self.reference)) is None or len(reference) != task.horizon + 1:
             raise InputError("BasisILC needs the task's reference y_d(0..T). Pass reference=.")
         # A limit or a filter may have changed the input. The model tells what the plain one would have left.
-        apart = self._by_channel(u - self.first_input(state, state.u0))
-        e = self._by_channel(e).reshape(-1, apart.shape[-1]) + self._effect(state.prepared, apart)
-        change = apply_matrix(state.solver, jnp.concatenate([e, apart.reshape(-1, apart.shape[-1])]))
-        learned = state.coefficients + change.reshape(state.coefficients.shape) / jnp.ravel(slowing)[0]
-        state = state._replace(coefficients=learned, updates=updates)
-        return state, self.first_input(state, state.u0)
+        apart, runs = u - (state.u0 + _feedforward(state)), u.shape[-1]
+        e = e.reshape(-1, runs) + self._effect(state.prepared, apart)
+        change = apply_matrix(state.solver, jnp.concatenate([e, apart.reshape(-1, runs)]))
+        state = state._replace(coefficients=state.coefficients + change / task.slowing)
+        return state, state.u0 + _feedforward(state)
 
-    def carried(self, old: State, new: State) -> State:
-        return new._replace(coefficients=old.coefficients, updates=old.updates)
+    def carried(self, old: State, new: State, task: Task) -> State:
+        return new._replace(coefficients=old.coefficients)
 
+    def functions_on(self, task: Task) -> Float[Array, "N inputs K"]:
+        """`functions` of a task's reference, divided by the scales of the inputs."""
+        reference = task.reference_or(self.reference)
+        shape = (-1, *task.axes.channels.y_shape)
+        law = self if reference is None else self.replace(reference=reference.reshape(shape))
+        return law.functions(task.size) / task.axes.scales[0][None, :, None]
+
+    @report
     def learned_coefficients(self, state: State) -> Array:
-        return state.coefficients.reshape(*self._shape, *state.coefficients.shape[1:])
+        return state.coefficients.reshape(*self._shape, -1)
 
     def cost(self, horizon: int) -> float:
         return self._axes.paths * (float(horizon**2) if self._is_dense else transform_cost(horizon))
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return (len(self.basis), *(() if self.axes is None else self.axes.counts[::-1]))
-
-    def _knows_task(self, size: int) -> bool:
-        return self.reference is not None and len(self.reference) == size + (self.delay or 0) + 1
+        return (len(self.basis), *self._axes.channels.u_shape, *self._axes.channels.y_shape)
 
     def _effect(self, prepared: Array, u: Array) -> Array:
         """G·u, with time and the channels on one axis."""
@@ -180,9 +169,9 @@ class BasisILC(ModelLearner):
             return apply_matrix(prepared, u.reshape(-1, u.shape[-1]))
         return self._times(prepared, u).reshape(-1, u.shape[-1])
 
-    def _solver(self, functions: Array, effects: Array, size: int) -> Array:
+    def _solver(self, functions: Array, effects: Array, task: Task) -> Array:
         """The least-squares change of θ, as a matrix on the errors and on how the input was altered."""
-        roots = square_root(jnp.append(self._weights(size), self._by_input(self.lam, size)))
+        roots = square_root(jnp.append(task.weights, task.by_input(self.lam)))
         rows = roots[:, None] * jnp.concatenate([effects, functions])
         own = np.arange(self._axes.counts[1])[:, None] == np.array(self._axes.lags.partners)[None]
         sizes = square_root(jnp.sum(jax.lax.stop_gradient(rows) ** 2, axis=0))
@@ -192,3 +181,7 @@ class BasisILC(ModelLearner):
         # A direction that the move shows less than this would be learned from noise and rounding.
         least = max(1e-6, 100 * float(jnp.finfo(rows.dtype).eps))
         return jnp.linalg.pinv(rows / sizes[None], least) / sizes[:, None] * roots[None]
+
+
+def _feedforward(state: State) -> Signal:
+    return apply_matrix(state.functions, state.coefficients).reshape(state.u0.shape)

@@ -2,24 +2,29 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from jilc.checks import Value, is_traced, parameter
 from jilc.errors import InputError, warn
-from jilc.learners.base import Signal, each_run
+from jilc.learners.adapter import report
+from jilc.learners.axes import Axes
+from jilc.learners.base import check_parameters
 from jilc.learners.models import ModelLearner, as_model
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import ConstrainedSpace
+from jilc.learners.task import Task
 from jilc.learners.tunable import LONG
 from jilc.numerics import riccati
 from jilc.numerics.convolution import padded
 from jilc.numerics.interior_point import Program, minimum
+from jilc.numerics.runs import each_run
+from jilc.numerics.shapes import Signal
 from jilc.plants.closed_loop import as_controller, check_controller
 from jilc.plants.limits import Limits
 from jilc.plants.linear.realisation import MOST_STATES, realised_paths
@@ -29,7 +34,7 @@ from jilc.plants.stepwise import slopes_of
 _USUAL_ITERATIONS = 20
 
 
-def _as_slim_model(given: Any) -> Value:
+def _as_solvable_model(given: Any) -> Value:
     """A long impulse response becomes a state-space system, since the solver needs that or a matrix."""
     model = as_model(given)
     if (
@@ -66,7 +71,7 @@ class ConstrainedILC(ModelLearner):
         y_min, y_max: bounds on the predicted output. Scalar, one for each output, or shaped like the
             reference.
         feedback: the controller whose action counts against the limits. None takes the problem's.
-        reference: the task's, from which the law knows the output. A simulation or a rig fills it in.
+        reference: for calls that have no task. A simulation or a rig uses its own.
 
     Examples:
         >>> problem = jilc.examples.servo().replace(limits=jilc.Limits(u_max=0.9))
@@ -77,7 +82,7 @@ class ConstrainedILC(ModelLearner):
 
     search_space: ClassVar[SearchSpace] = ConstrainedSpace()
 
-    model: Value = eqx.field(converter=_as_slim_model)
+    model: Value = eqx.field(converter=_as_solvable_model)
     lam: Value = parameter("lam", (0, 1, 2), "positive")
     rho: Value = parameter("rho", (0, 1, 2), "non-negative", default=0.0)
     _: dataclasses.KW_ONLY
@@ -96,7 +101,7 @@ class ConstrainedILC(ModelLearner):
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        self._check_by_input(horizon, "lam", "rho")
+        check_parameters(self, horizon, "lam", "rho")
         check_controller(self.feedback, self._axes.channels)
         each = self._axes.channels.y_shape
         for name in ("y_min", "y_max"):
@@ -115,24 +120,25 @@ class ConstrainedILC(ModelLearner):
 
     def for_task(self, reference: Value, controller: Any, limits: Any) -> Self:
         own = self.arguments()
-        told = {"feedback": controller, "limits": limits}
-        return self.replace(reference=reference, **{k: x for k, x in told.items() if own[k] is None})
+        given = {"feedback": controller, "limits": limits}
+        return self.replace(reference=reference, **{k: x for k, x in given.items() if own[k] is None})
 
-    def init(self, u0: Signal) -> Any:
-        return self._first_count(), self._none_unsolved(u0)
+    def init(self, u0: Signal, task: Task) -> Int[Array, " runs"]:
+        """How many updates have stopped short of their solution."""
+        return jnp.zeros(u0.shape[-1], jnp.int32)
 
-    def unsolved(self, state: Any) -> Array:
-        return state[1]
+    @report
+    def unsolved(self, state: Array) -> Array:
+        return state
 
-    def update(self, state: Any, u: Signal, e: Signal) -> tuple[Any, Signal]:
-        # The signals are the outputs, the learned inputs, the whole inputs and their changes, over all T
-        # steps.
-        size, delay, (p, m) = len(u), self.delay or 0, self._axes.counts
-        updates, slowing = self._slowing(state[0], u)
-        heaviest, limits = jnp.max(self._weights(size)), self._scaled_limits()
-        rho, free = self._by_input(self.rho, size) / heaviest, padded(jnp.ones(size), 0, delay) > 0
-        price = jnp.reshape(slowing, (-1, 1)) * self._by_input(self.lam, size) / heaviest + rho
-        (model, solver), (low, high) = self._solver(size, free), self._bounds(limits, size + delay)
+    def update(self, state: Array, u: Signal, e: Signal, task: Task) -> tuple[Array, Signal]:
+        # The signals are the outputs, the learned inputs, the whole inputs and their changes, at all T steps.
+        size, delay, (p, m) = task.size, task.delay, task.axes.counts
+        watch = _Watch(task.controller if self.feedback is None else self.feedback, task.axes)
+        heaviest, limits = jnp.max(task.weights), _scaled(self.limits or task.limits or Limits(), task.axes)
+        rho, free = task.by_input(self.rho) / heaviest, jnp.arange(task.horizon) < size
+        price = task.slowing * task.by_input(self.lam) / heaviest + rho
+        (model, solver), (low, high) = self._solver(watch, size, free), self._bounds(limits, task)
         peaks, eps = jnp.max(jnp.sum(jnp.abs(self._response(size)), axis=0), axis=0), jnp.finfo(u.dtype).eps
         gains = jnp.concatenate([jnp.ones(p), jnp.tile(jnp.maximum(peaks, eps * jnp.max(peaks)), 3)])
         give, idle = (
@@ -146,11 +152,11 @@ class ConstrainedILC(ModelLearner):
         def step(u: Array, e: Array, seen: Array | None) -> tuple[Array, Array]:
             # The errors that no input can reach are not handed in. The controller saw about the first one.
             errors = jnp.concatenate([jnp.repeat(e[:1], delay, axis=0), e])
-            now = self._watched(-errors, padded(u, 0, delay), -e[0], limits.before_trial((m,)))
+            now = watch.over(-errors, padded(u, 0, delay), -e[0], limits.before_trial((m,)))
             known = jnp.ones((size, 1)) if seen is None else seen[:, None].astype(float)
             counted = stacked(known * self._axes.lags.reached(size), idle, known + idle, known + idle) > 0
             room = jnp.where(counted[None], jnp.stack([high - now, now - low]), jnp.inf)
-            weights = known * self._weights(size) / heaviest
+            weights = known * task.weights / heaviest
             program = Program(
                 model,
                 stacked(weights, price, idle, idle),
@@ -161,13 +167,13 @@ class ConstrainedILC(ModelLearner):
             )
             signals, short = minimum(program, solver, p)
             wanted = u + signals[:size, p : p + m]
-            if self.feedback is not None:
+            if watch.feedback is not None:
                 return wanted, short
             # The solver keeps the limits only to rounding. That leaves the derivatives as they are.
             return wanted + jax.lax.stop_gradient(limits.apply(wanted) - wanted), short
 
-        wanted, short = each_run(step, self._by_channel(u), self._by_channel(e), self._seen)
-        return (updates, state[1] + short.reshape(state[1].shape)), wanted.reshape(u.shape)
+        wanted, short = each_run(step, u, e, task.measured)
+        return state + short, wanted
 
     def cost(self, horizon: int) -> float:
         inputs = self._axes.counts[1]
@@ -177,23 +183,16 @@ class ConstrainedILC(ModelLearner):
         states = len(self.model.B) + 4 * inputs + (0 if self.feedback is None else len(self.feedback.B))
         return _USUAL_ITERATIONS * horizon * (200.0 + states**3)
 
-    def _scaled_limits(self) -> Limits:
-        def scaled(limit: Value) -> Array:
-            finite = jnp.isfinite(limit)  # Infinity over a scale would make the slopes NaN.
-            return jnp.where(finite, jnp.where(finite, limit, 0) / self._axes.scales[0], limit)
-
-        return jax.tree.map(scaled, self.limits or Limits())
-
-    def _bounds(self, limits: Limits, horizon: int) -> tuple[Array, Array]:
+    def _bounds(self, limits: Limits, task: Task) -> tuple[Array, Array]:
         """The output's count from the reference, since the law sees only the error."""
-        p, m = self._axes.counts
+        (p, m), horizon, reference = task.axes.counts, task.horizon, task.reference_or(self.reference)
 
         def side(output: Value, whole: Value, sign: int) -> Array:
-            if output is not None and self.reference is None:
+            if output is not None and reference is None:
                 raise InputError("Bounds on the output need the task's reference. Pass reference=.")
-            if output is not None:
+            if output is not None and reference is not None:
                 output = output.reshape(-1, p)[-horizon:] if output.ndim else output
-                output = (output - self.reference[-horizon:].reshape(-1, p)) / self._axes.scales[1][None]
+                output = (output - reference[-horizon:]) / task.axes.scales[1][None]
             parts = (sign * np.inf if output is None else output, sign * np.inf, whole, sign * limits.rate)
             return jnp.hstack(
                 [jnp.broadcast_to(x, (horizon, n)) for x, n in zip(parts, (p, m, m, m), strict=True)]
@@ -201,33 +200,18 @@ class ConstrainedILC(ModelLearner):
 
         return side(self.y_min, limits.u_min, -1), side(self.y_max, limits.u_max, 1)
 
-    def _watch(self, memory: Array, y: Array, u: Array) -> tuple[Array, Array]:
-        """One step of the signals. `memory` holds the last outputs and whole inputs, and the controller's."""
-        (last_y, last_whole, inner), whole = jnp.split(memory, [len(y), len(y) + len(u)]), u
-        if self.feedback is not None:
-            inner, action = control(in_units(self.feedback, *self._axes.scales[::-1]), inner, -last_y)
-            whole = u + action
-        return jnp.concatenate([y, whole, inner]), jnp.concatenate([y, u, whole, whole - last_whole])
-
-    def _memory(self, *last: Array) -> Array:
-        inner = jnp.zeros(0 if self.feedback is None else len(self.feedback.B))
-        return jnp.concatenate([*(last or [jnp.zeros(sum(self._axes.counts))]), inner])
-
-    def _watched(self, y: Array, u: Array, *before: Array) -> Array:
-        return jax.lax.scan(lambda memory, row: self._watch(memory, *row), self._memory(*before), (y, u))[1]
-
-    def _solver(self, size: int, free: Array) -> tuple[Any, Callable[..., Any]]:
+    def _solver(self, watch: "_Watch", size: int, free: Array) -> tuple[Any, Callable[..., Any]]:
         horizon, (p, m) = len(free), self._axes.counts
         if not self._has_states:
             G = self._blocks(horizon)[:, :, :size].reshape(horizon, p, -1)
-            return jax.vmap(self._watched, 2, 2)(
+            return jax.vmap(watch.over, 2, 2)(
                 G, jnp.eye(horizon * m, size * m).reshape(horizon, m, -1)
             ), _by_matrices
         states = len(self.model.B)
 
         def step(t: Array, x: Array, u: Array) -> tuple[Array, Array]:
             inner, y = control(self._system, x[:states], u)
-            memory, signals = self._watch(x[states:], y, u)
+            memory, signals = watch.step(x[states:], y, u)
             return jnp.concatenate([inner, memory]), signals
 
         def by_recursion(system: Matrices, weights: Array) -> Callable[[Array], Array]:
@@ -235,8 +219,38 @@ class ConstrainedILC(ModelLearner):
             return lambda pull: riccati.solution(system, gains, pull)
 
         return slopes_of(
-            step, jnp.zeros(()), jnp.append(jnp.zeros(states), self._memory()), jnp.zeros(m)
+            step, jnp.zeros(()), jnp.append(jnp.zeros(states), watch.memory()), jnp.zeros(m)
         ), by_recursion
+
+
+class _Watch(NamedTuple):
+    """Follows the signals that have limits, from the outputs and the learned inputs."""
+
+    feedback: Matrices | None
+    axes: Axes
+
+    def step(self, memory: Array, y: Array, u: Array) -> tuple[Array, Array]:
+        """`memory` holds the last outputs and whole inputs, and the controller's state."""
+        (last_y, last_whole, inner), whole = jnp.split(memory, [len(y), len(y) + len(u)]), u
+        if self.feedback is not None:
+            inner, action = control(in_units(self.feedback, *self.axes.scales[::-1]), inner, -last_y)
+            whole = u + action
+        return jnp.concatenate([y, whole, inner]), jnp.concatenate([y, u, whole, whole - last_whole])
+
+    def memory(self, *last: Array) -> Array:
+        inner = jnp.zeros(0 if self.feedback is None else len(self.feedback.B))
+        return jnp.concatenate([*(last or [jnp.zeros(sum(self.axes.counts))]), inner])
+
+    def over(self, y: Array, u: Array, *before: Array) -> Array:
+        return jax.lax.scan(lambda memory, row: self.step(memory, *row), self.memory(*before), (y, u))[1]
+
+
+def _scaled(limits: Limits, axes: Axes) -> Limits:
+    def scaled(limit: Value) -> Array:
+        finite = jnp.isfinite(limit)  # Infinity over a scale would make the slopes NaN.
+        return jnp.where(finite, jnp.where(finite, limit, 0) / axes.scales[0], limit)
+
+    return jax.tree.map(scaled, limits)
 
 
 def _by_matrices(signals: Array, weights: Array) -> Callable[[Array], Array]:

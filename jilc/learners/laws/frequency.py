@@ -1,20 +1,21 @@
 """Frequency-domain ILC: a regularised inverse of the plant's response, and a Q filter."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jilc.checks import Value, count, parameter
-from jilc.errors import InputError
-from jilc.learners.base import Signal, square_root
+from jilc.learners.base import check_parameters
 from jilc.learners.models import ModelLearner, transform_cost
 from jilc.learners.q_filter import check_cutoff, low_pass
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import FrequencySpace
+from jilc.learners.task import Task
 from jilc.numerics.convolution import fast_size, power_of, spectrum_of, through, transposed
+from jilc.numerics.shapes import Signal
+from jilc.numerics.small_matrices import square_root
 from jilc.numerics.spectral_factor import inverse_factor
 
 _USUAL_LAM, _FADED = 0.1, 0.01
@@ -26,7 +27,6 @@ class State(NamedTuple):
     shaped: Array
     inverse: Array
     fading: Array
-    updates: Any
 
 
 class FrequencyILC(ModelLearner):
@@ -70,11 +70,10 @@ class FrequencyILC(ModelLearner):
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        if np.shape(self.lam) not in ((), self._axes.channels.u_shape):
-            raise InputError(f"lam has shape {self.lam.shape}. Give one number, or one for each input.")
+        check_parameters(self, None, "lam")
 
-    def init(self, u0: Signal) -> State:
-        size, (response, power, fading) = len(u0), self._power(len(u0))
+    def init(self, u0: Signal, task: Task) -> State:
+        size, (response, power, fading) = len(u0), self._power(task)
         lam = _USUAL_LAM * _peaks(power) if self.lam is None else self.lam * jnp.ones(power.shape[1])
         # A notch that is narrower than the grid would fold the cepstrum back on itself, so it is filled that
         # far.
@@ -85,31 +84,26 @@ class FrequencyILC(ModelLearner):
         inverse = inverse_factor(priced + missing[:, None] * jnp.eye(len(lam))[None])
         inverse = spectrum_of(jnp.fft.irfft(inverse, axis=0)[:size])
         shaped = through(jnp.swapaxes(inverse, 1, 2), jnp.swapaxes(response, 1, 2))
-        return State(spectrum_of(jnp.swapaxes(shaped, 1, 2)), inverse, fading, self._first_count())
+        return State(spectrum_of(jnp.swapaxes(shaped, 1, 2)), inverse, fading)
 
-    def update(self, state: State, u: Signal, e: Signal) -> tuple[State, Signal]:
-        updates, slowing = self._slowing(state.updates, u)
-        fading, weights = state.fading[:, None, None], self._weights(len(e))
-        e = fading * (weights / self._heaviest(len(e)))[..., None] * self._by_channel(e)
-        step = through(state.inverse, through(transposed(state.shaped), e) / jnp.reshape(slowing, (-1, 1, 1)))
-        wanted = u + (self.gain * step / fading).reshape(u.shape)
-        wanted = wanted if self.cutoff is None else low_pass(wanted, self.cutoff, self.order)
-        return state._replace(updates=updates), wanted
+    def update(self, state: State, u: Signal, e: Signal, task: Task) -> tuple[State, Signal]:
+        fading = state.fading[:, None, None]
+        e = fading * (task.weights / _heaviest(task))[..., None] * e
+        step = through(state.inverse, through(transposed(state.shaped), e) / task.slowing[..., None])
+        wanted = u + self.gain * step / fading
+        return state, wanted if self.cutoff is None else low_pass(wanted, self.cutoff, self.order)
 
     def usual_lam(self, size: int) -> Array:
         """What None stands for, on a trial in which `size` inputs reach the output."""
-        return _USUAL_LAM * _peaks(self._power(size)[1]).reshape(self._axes.channels.u_shape)
+        return _USUAL_LAM * _peaks(self._power(Task.of(self, size))[1]).reshape(self._axes.channels.u_shape)
 
     def cost(self, horizon: int) -> float:
         return 4 * transform_cost(horizon) * self._axes.paths
 
-    def _heaviest(self, size: int) -> Float[Array, "1 outputs"]:
-        """The root of each output's largest weight. H has it, and the errors the rest of theirs."""
-        return jnp.maximum(square_root(jnp.max(self._weights(size), axis=0, keepdims=True)), 1e-30)
-
-    def _power(self, size: int) -> tuple[Array, Array, Array]:
+    def _power(self, task: Task) -> tuple[Array, Array, Array]:
         """The faded response, its |H|², and the fading."""
-        response = self._response(size)[self.delay or 0 :] * self._heaviest(size)[..., None]
+        size = task.size
+        response = self._response(size)[task.delay :] * _heaviest(task)[..., None]
         sizes, share = jnp.max(jnp.abs(response), axis=1), jnp.arange(size) / size
         levels = jnp.log(sizes + jnp.finfo(response.dtype).tiny ** 0.5)
         # The least rate at which the end of each input's response falls well below some earlier sample.
@@ -118,6 +112,11 @@ class FrequencyILC(ModelLearner):
         fading = jnp.exp(-jnp.clip(jnp.max(rates), 0, 30) * share)
         faded = fading[:, None, None] * response
         return faded, power_of(faded, fast_size(max(8 * size, 4096))), fading
+
+
+def _heaviest(task: Task) -> Float[Array, "1 outputs"]:
+    """The root of each output's largest weight. H has it, and the errors the rest of theirs."""
+    return jnp.maximum(square_root(jnp.max(task.weights, axis=0, keepdims=True)), 1e-30)
 
 
 def _peaks(power: Array) -> Float[Array, " inputs"]:

@@ -4,38 +4,42 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jilc.checks import Value, parameter
-from jilc.learners.base import Signal, apply_matrix, each_run, square_root
+from jilc.learners.adapter import report
+from jilc.learners.base import check_parameters
 from jilc.learners.models import ModelLearner, transform_cost
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import GradientSpace, NormOptimalSpace
+from jilc.learners.task import Task
 from jilc.numerics import riccati, small_matrices
 from jilc.numerics.convolution import padded, power_of, through
+from jilc.numerics.runs import each_run
+from jilc.numerics.shapes import Signal
+from jilc.numerics.small_matrices import apply_matrix, square_root
 
 _MOST_ITERATIONS, _USUAL_ITERATIONS = 500, 25
 
 
 class Gains(NamedTuple):
-    on_error: Float[Array, "N N"]
+    on_error: Float[Array, "N M"]
     on_input: Float[Array, "N N"]
 
 
-class Changing(NamedTuple):
-    """The state of a law whose gains change with the trial: GᵀW, and GᵀWG if it needs that."""
+class Normal(NamedTuple):
+    """The state of a law that solves its normal equations in each trial: GᵀW, and GᵀWG if that is fixed."""
 
-    adjoint: Float[Array, "N N"]
-    updates: Any
-    normal: Float[Array, "N N"] | None = None
+    adjoint: Float[Array, "N M"]
+    matrix: Float[Array, "N N"] | None
 
 
-class Slim(NamedTuple):
-    """The state of a law that forms no matrix: a spectrum or two, or the gains of a Riccati recursion."""
+class Spectra(NamedTuple):
+    """The state of a law that iterates by FFT: the spectra of G and of GᵀWG."""
 
-    prepared: Any
-    updates: Any
-    unsolved: Array | None = None
+    model: Complex[Array, "F outputs inputs"]
+    power: Inexact[Array, "F inputs inputs"]
+    unsolved: Int[Array, " runs"]
 
 
 class NormOptimalILC(ModelLearner):
@@ -65,47 +69,38 @@ class NormOptimalILC(ModelLearner):
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        self._check_by_input(horizon, "lam", "rho")
+        check_parameters(self, horizon, "lam", "rho")
 
-    def init(self, u0: Signal) -> Gains | Changing | Slim:
-        size, weights = len(u0), self._weights(len(u0))
-        fixed = self.anneal is None and self._seen is None
+    def init(self, u0: Signal, task: Task) -> Gains | Normal | Spectra | riccati.Gains | None:
+        fixed = self.anneal is None and task.measured is None
         if self._has_states:
-            return Slim(
-                self._recursion(weights, self._price(1.0, size)) if fixed else None, self._first_count()
-            )
+            return self._recursion(task.weights, task) if fixed else None
         if not self._is_dense:
             # Few samples differ from the median weight in a window or between waypoints.
-            usual = square_root(jax.lax.stop_gradient(jnp.median(weights, axis=0)))[None, :, None]
-            spectrum = self._spectrum(size)
-            power = power_of(usual * self._response(size), 2 * (len(spectrum) - 1))
-            return Slim((spectrum, power), self._first_count(), self._none_unsolved(u0))
-        G = self._aligned_model(size)
-        adjoint = G.T * weights.reshape(1, -1)
+            usual = square_root(jax.lax.stop_gradient(jnp.median(task.weights, axis=0)))[None, :, None]
+            spectrum = self._spectrum(task.size)
+            power = power_of(usual * self._response(task.size), 2 * (len(spectrum) - 1))
+            return Spectra(spectrum, power, jnp.zeros(u0.shape[-1], jnp.int32))
+        G = self._aligned_model(task.size)
+        adjoint = G.T * task.weights.reshape(1, -1)
         if not fixed:
-            return Changing(
-                adjoint, self._first_count(), apply_matrix(adjoint, G) if self._seen is None else None
-            )
-        factor = _factored(apply_matrix(adjoint, G), self._price(1.0, size))
-        leak = jnp.diag(self._by_input(self.rho, size).reshape(-1))
+            return Normal(adjoint, apply_matrix(adjoint, G) if task.measured is None else None)
+        factor = _factored(apply_matrix(adjoint, G), self._price(task))
+        leak = jnp.diag(task.by_input(self.rho).reshape(-1))
         return Gains(jax.scipy.linalg.cho_solve(factor, adjoint), jax.scipy.linalg.cho_solve(factor, leak))
 
-    def update(self, state: Any, u: Signal, e: Signal) -> tuple[Any, Signal]:
-        size, inputs, errors = len(u), self._by_channel(u), self._by_channel(e)
+    def update(self, state: Any, u: Signal, e: Signal, task: Task) -> tuple[Any, Signal]:
         if isinstance(state, Gains):
-            steps = (apply_matrix(state.on_error, _flat(errors)), apply_matrix(state.on_input, _flat(inputs)))
-            return state, u + steps[0].reshape(u.shape) - steps[1].reshape(u.shape)
-        updates, slowing = self._slowing(state.updates, u)
-        price, pull = self._price(slowing, size), -self._by_input(self.rho, size)[..., None] * inputs
-        if isinstance(state, Changing):
-            du = self._by_matrices(state, price, errors, pull)
-        elif self._has_states:
-            du = self._by_recursion(state.prepared, price, errors, pull)
-        else:
-            du, short = self._by_conjugate_gradients(state.prepared, price, errors, pull)
-            state = state._replace(unsolved=state.unsolved + short.reshape(state.unsolved.shape))
-        return state._replace(updates=updates), u + du.reshape(u.shape)
+            return state, u + _lifted(state.on_error, e) - _lifted(state.on_input, u)
+        pull = -task.by_input(self.rho)[..., None] * u
+        if self._has_states:
+            return state, u + self._by_recursion(state, e, pull, task)
+        if self._is_dense:
+            return state, u + self._by_matrices(state, e, pull, task).reshape(u.shape)
+        du, short = self._by_conjugate_gradients(state, e, pull, task)
+        return state._replace(unsolved=state.unsolved + short), u + du
 
+    @report
     def unsolved(self, state: Any) -> Array | None:
         return getattr(state, "unsolved", None)
 
@@ -119,54 +114,46 @@ class NormOptimalILC(ModelLearner):
         inputs = horizon * self._axes.counts[1]
         return float(paths * horizon**2) if self.anneal is None else 3.0 * paths * horizon**2 + inputs**3 / 16
 
-    def _price(self, slowing: Value, size: int) -> Float[Array, "N inputs"]:
-        return jnp.reshape(slowing, (-1, 1)) * self._by_input(self.lam, size) + self._by_input(self.rho, size)
+    def _price(self, task: Task) -> Float[Array, "N inputs"]:
+        return task.slowing * task.by_input(self.lam) + task.by_input(self.rho)
 
-    def _counted(self, size: int, seen: Array | None) -> Float[Array, "N outputs"]:
-        """The weights in one run."""
-        return self._weights(size) if seen is None else self._weights(size) * seen[:, None]
+    def _by_matrices(self, state: Normal, e: Signal, pull: Signal, task: Task) -> Float[Array, "M runs"]:
+        right, price = (_lifted(state.adjoint, e) + pull).reshape(-1, e.shape[-1]), self._price(task)
+        if state.matrix is not None:
+            return jax.scipy.linalg.cho_solve(_factored(state.matrix, price), right)
+        G = self._aligned_model(task.size)
 
-    def _by_matrices(self, state: Changing, price: Array, e: Array, pull: Array) -> Array:
-        right = apply_matrix(state.adjoint, _flat(e)) + _flat(pull)
-        if state.normal is not None:
-            return jax.scipy.linalg.cho_solve(_factored(state.normal, price), right)
-        G = self._aligned_model(len(e))
-
-        def step(right: Array, seen: Array) -> Array:
-            normal = apply_matrix(state.adjoint, jnp.repeat(seen, e.shape[1])[:, None] * G)
+        def step(right: Array, measured: Array) -> Array:
+            normal = apply_matrix(state.adjoint, jnp.repeat(measured, e.shape[1])[:, None] * G)
             return jax.scipy.linalg.cho_solve(_factored(normal, price), right)
 
-        return each_run(step, right, self._seen)
+        return each_run(step, right, task.measured)
 
-    def _stacked(self, on_errors: Array, on_inputs: Array) -> Array:
-        """Over all T steps, for the outputs of `with_input`."""
-        return jnp.hstack([padded(on_errors, self.delay or 0, 0), padded(on_inputs, 0, self.delay or 0)])
+    def _recursion(self, weights: Float[Array, "N outputs"], task: Task) -> riccati.Gains:
+        weights, free = _stacked(weights, self._price(task), task), jnp.arange(task.horizon) < task.size
+        return riccati.gains_for(riccati.with_input(self._system), weights, free)
 
-    def _recursion(self, weights: Array, price: Array) -> riccati.Gains:
-        free = padded(jnp.ones(len(price)), 0, self.delay or 0) > 0
-        return riccati.gains_for(riccati.with_input(self._system), self._stacked(weights, price), free)
-
-    def _by_recursion(self, gains: Any, price: Array, e: Array, pull: Array) -> Array:
-        def step(e: Array, pull: Array, seen: Array | None) -> Array:
-            weights = self._counted(len(e), seen)
-            own = self._recursion(weights, price) if gains is None else gains
-            found = riccati.solution(riccati.with_input(self._system), own, self._stacked(weights * e, pull))
+    def _by_recursion(self, gains: riccati.Gains | None, e: Signal, pull: Signal, task: Task) -> Signal:
+        def step(e: Array, pull: Array, measured: Array | None) -> Array:
+            weights = _counted(task, measured)
+            own = self._recursion(weights, task) if gains is None else gains
+            found = riccati.solution(riccati.with_input(self._system), own, _stacked(weights * e, pull, task))
             return found[: len(e), e.shape[1] :]
 
-        return jax.vmap(step, -1, -1)(e, pull, self._seen)
+        return jax.vmap(step, -1, -1)(e, pull, task.measured)
 
     def _by_conjugate_gradients(
-        self, spectra: Any, price: Array, e: Array, pull: Array
-    ) -> tuple[Array, Array]:
+        self, state: Spectra, e: Signal, pull: Signal, task: Task
+    ) -> tuple[Signal, Array]:
         """The inverse for an endless trial is the preconditioner, so the iterations only mend the ends."""
-        spectrum, power = spectra
+        spectrum, power, price = state.model, state.power, self._price(task)
         # Scaled, so that the squares of a plant's small numbers do not underflow in single precision.
         unit = jax.lax.stop_gradient(jnp.max(jnp.abs(power)) + jnp.max(price))
         usual = jnp.diag(jnp.exp(jnp.mean(jnp.log(price), axis=0)))
         inverse = jax.vmap(small_matrices.inverse)((power + usual[None]) / unit)
 
-        def step(right: Array, seen: Array | None) -> tuple[Array, Array]:
-            weights, eps = self._counted(len(right), seen), float(jnp.finfo(e.dtype).eps)
+        def step(right: Array, measured: Array | None) -> tuple[Array, Array]:
+            weights, eps = _counted(task, measured), float(jnp.finfo(e.dtype).eps)
 
             def normal(x: Array) -> Array:
                 return (self._transposed(spectrum, weights * self._times(spectrum, x)) + price * x) / unit
@@ -179,14 +166,22 @@ class NormOptimalILC(ModelLearner):
             )
             return du, left > eps**0.4 * whole
 
-        return each_run(
-            step, self._transposed(spectrum, self._weights(len(e))[..., None] * e) + pull, self._seen
-        )
+        return each_run(step, self._transposed(spectrum, task.weights[..., None] * e) + pull, task.measured)
 
 
-def _flat(signal: Array) -> Array:
-    """With time and the channels on one axis."""
-    return signal.reshape(-1, signal.shape[-1])
+def _counted(task: Task, measured: Array | None) -> Float[Array, "N outputs"]:
+    """The weights in one run."""
+    return task.weights if measured is None else task.weights * measured[:, None]
+
+
+def _stacked(on_errors: Array, on_inputs: Array, task: Task) -> Array:
+    """Over all T steps, for the outputs of `with_input`."""
+    return jnp.hstack([padded(on_errors, task.delay, 0), padded(on_inputs, 0, task.delay)])
+
+
+def _lifted(matrix: Float[Array, "rows columns"], x: Signal) -> Signal:
+    """The product with a matrix that has time and the channels on each axis."""
+    return apply_matrix(matrix, x.reshape(-1, x.shape[-1])).reshape(len(x), -1, x.shape[-1])
 
 
 def _factored(normal: Value, price: Array) -> tuple[Array, bool]:
@@ -213,23 +208,15 @@ class GradientILC(ModelLearner):
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        self._check_by_input(horizon, "gain")
+        check_parameters(self, horizon, "gain")
 
-    def init(self, u0: Signal) -> Changing | Slim:
-        if self._is_dense:
-            return Changing(self._aligned_model(len(u0)).T, self._first_count())
-        return Slim(self._spectrum(len(u0)), self._first_count())
+    def init(self, u0: Signal, task: Task) -> Array:
+        """Gᵀ, or the spectrum of G."""
+        return self._aligned_model(task.size).T if self._is_dense else self._spectrum(task.size)
 
-    def update(self, state: Any, u: Signal, e: Signal) -> tuple[Any, Signal]:
-        updates, slowing = self._slowing(state.updates, u)
-        e = self._weights(len(e))[..., None] * self._by_channel(e)
-        slope = (
-            apply_matrix(state.adjoint, _flat(e)) if self._is_dense else self._transposed(state.prepared, e)
-        )
-        gain = self._by_input(self.gain, len(u)) / jnp.reshape(slowing, (-1, 1))
-        return state._replace(updates=updates), u + (
-            gain[..., None] * slope.reshape(*gain.shape, -1)
-        ).reshape(u.shape)
+    def update(self, state: Array, u: Signal, e: Signal, task: Task) -> tuple[Array, Signal]:
+        slope = (_lifted if self._is_dense else self._transposed)(state, task.weights[..., None] * e)
+        return state, u + (task.by_input(self.gain) / task.slowing)[..., None] * slope
 
     def cost(self, horizon: int) -> float:
         return self._axes.paths * (float(horizon**2) if self._is_dense else transform_cost(horizon))

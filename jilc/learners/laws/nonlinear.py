@@ -9,14 +9,16 @@ from jaxtyping import Array
 
 from jilc.checks import Value, count, in_working_precision, instance, parameter
 from jilc.errors import InputError
-from jilc.learners.annealing import AnnealingLearner
 from jilc.learners.axes import Axes
-from jilc.learners.base import Signal, each_run
+from jilc.learners.base import AnnealingLearner, check_parameters
 from jilc.learners.laws.tracking import Path, path_under, tracked
 from jilc.learners.models import is_problem
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import NonlinearSpace
+from jilc.learners.task import Task
 from jilc.numerics.convolution import padded
+from jilc.numerics.runs import each_run
+from jilc.numerics.shapes import Signal
 from jilc.plants.base import Plant
 from jilc.plants.closed_loop import as_controller, check_controller, closed
 from jilc.plants.linear.systems import Matrices
@@ -38,7 +40,7 @@ class NonlinearILC(AnnealingLearner):
         mu: the price of α. A high one corrects the output alone. None takes `lam`.
         iterations: the most that each step may take.
         feedback: the controller that runs beside the learned input. None takes the problem's.
-        reference: the task's, from which the law knows the output. A simulation or a rig fills it in.
+        reference: for calls that have no task. A simulation or a rig uses its own.
         anneal: factors on lam, as for `AdaptiveILC`.
 
     Examples:
@@ -88,7 +90,7 @@ class NonlinearILC(AnnealingLearner):
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
-        self._check_by_input(horizon, "lam", "mu")
+        check_parameters(self, horizon, "lam", "mu")
         check_controller(self.feedback, self._axes.channels)
         if self.model.channels.counts != self._axes.counts:
             raise InputError(f"The model has {self.model.channels}, but the task has {self._axes.channels}.")
@@ -101,24 +103,23 @@ class NonlinearILC(AnnealingLearner):
             reference=reference, feedback=controller if self.feedback is None else self.feedback
         )
 
-    def init(self, u0: Signal) -> Any:
-        return self._first_count()
+    def init(self, u0: Signal, task: Task) -> tuple[()]:
+        return ()
 
-    def update(self, state: Any, u: Signal, e: Signal) -> tuple[Any, Signal]:
-        size, delay = len(u), self.delay or 0
-        if self.reference is None or len(self.reference) != size + delay + 1:
+    def update(self, state: tuple[()], u: Signal, e: Signal, task: Task) -> tuple[tuple[()], Signal]:
+        size, delay, reference = task.size, task.delay, task.reference_or(self.reference)
+        if reference is None or len(reference) != task.horizon + 1:
             raise InputError("NonlinearILC needs the task's reference y_d(0..T). Pass reference=.")
-        first, step = flattened(
-            in_working_precision(closed(self.model, self.feedback, self.reference)).prepared()
-        )
-        state, slowing = self._slowing(state, u)
+        feedback = task.controller if self.feedback is None else self.feedback
+        loop = closed(self.model, feedback, reference.reshape(-1, *task.axes.channels.y_shape))
+        first, step = flattened(in_working_precision(loop).prepared())
         # The model runs in the plant's own units, so the scales go into the weights.
-        (p, m), (inputs, outputs) = self._axes.counts, (x[None] for x in self._axes.scales)
+        (p, m), (inputs, outputs) = task.axes.counts, (x[None] for x in task.axes.scales)
         prices = (
-            self._by_input(self.lam if self.mu is None else self.mu, size),
-            jnp.reshape(slowing, (-1, 1)) * self._by_input(self.lam, size),
+            task.by_input(self.lam if self.mu is None else self.mu),
+            task.slowing * task.by_input(self.lam),
         )
-        counted, free = (jnp.ones((size, p)), self._weights(size)), padded(jnp.ones(size), 0, delay) > 0
+        counted, free = (jnp.ones((size, p)), task.weights), jnp.arange(task.horizon) < size
 
         def learn(u: Array, e: Array, seen: Array | None) -> Array:
             applied = inputs * jnp.concatenate([u, jnp.repeat(u[-1:], delay, axis=0)])
@@ -134,12 +135,12 @@ class NonlinearILC(AnnealingLearner):
                 path = tracked(step, *carry, weights, free, m, self.iterations)
                 return (path, path.signals.at[:, :p].add(e)), path.signals[:size, p:]
 
-            measured = jnp.hstack([self.reference[1:].reshape(e.shape) - e, applied])
+            measured = jnp.hstack([reference[1:] - e, applied])
             inputs_of = jax.lax.scan(solve, (path_under(step, first, applied), measured), jnp.stack(weights))
             repeating, following = inputs_of[1]
             return u + (following - repeating) / inputs
 
-        return state, each_run(learn, self._by_channel(u), self._by_channel(e), self._seen).reshape(u.shape)
+        return state, each_run(learn, u, e, task.measured)
 
     def cost(self, horizon: int) -> float:
         states = state_count(self.model) + 2 + (0 if self.feedback is None else len(self.feedback.B))

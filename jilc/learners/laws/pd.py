@@ -4,14 +4,14 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jilc.checks import Value, parameter
-from jilc.errors import InputError
-from jilc.learners.annealing import AnnealingLearner
-from jilc.learners.base import Signal
+from jilc.learners.base import AnnealingLearner, check_parameters
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.pd import PDSpace, PSpace
+from jilc.learners.task import Task
+from jilc.numerics.shapes import Signal
 
 
 class _GainLearner(AnnealingLearner):
@@ -25,20 +25,22 @@ class _GainLearner(AnnealingLearner):
 
     def _check_gains(self, horizon: int, *names: str) -> None:
         gains = [name for name in names if not self._is_matrix(getattr(self, name))]
-        self._check_by_input(horizon, *gains, "lead")
-        if np.shape(lead := self.arguments()["lead"]) not in ((), self._axes.channels.u_shape):
-            raise InputError(f"lead has shape {lead.shape}. Give one number, or one for each input.")
+        check_parameters(self, horizon, *gains)
+        check_parameters(self, None, "lead")
         if gains:
             self._axes.require_mixing(type(self).__name__, "Give its gains as matrices [inputs, outputs]")
 
     def _is_matrix(self, gain: Value) -> bool:
-        return self.axes is not None and gain.shape == self.axes.counts[::-1]
+        channels = self._axes.channels
+        return gain.ndim == 2 and gain.shape == (*channels.u_shape, *channels.y_shape)
 
-    def _shares(self, gain: Value, slowing: Value, e: Signal) -> tuple[Value, Array]:
+    def init(self, u0: Signal, task: Task) -> tuple[()]:
+        return ()
+
+    def _shares(self, gain: Value, e: Signal, task: Task) -> tuple[Float[Array, "N inputs 1"], Signal]:
         """The gain at each step, and the errors that each input acts on."""
-        matrix, slowing = self._is_matrix(gain), jnp.reshape(slowing, (-1, 1, 1))
-        errors = self._axes.mixed(self._by_channel(e), gain if matrix else None)
-        return self._by_input(1.0 if matrix else gain, len(e))[..., None] / slowing, errors
+        each, mixing = (1.0, gain) if self._is_matrix(gain) else (gain, None)
+        return (task.by_input(each) / task.slowing)[..., None], task.axes.mixed(e, mixing)
 
 
 class PILC(_GainLearner):
@@ -66,13 +68,9 @@ class PILC(_GainLearner):
         super().check_horizon(horizon)
         self._check_gains(horizon, "kp")
 
-    def init(self, u0: Signal) -> Any:
-        return self._first_count()
-
-    def update(self, state: Any, u: Signal, e: Signal) -> tuple[Any, Signal]:
-        state, slowing = self._slowing(state, u)
-        kp, errors = self._shares(self.kp, slowing, e)
-        return state, u + (kp * _ahead(errors, self.lead)).reshape(u.shape)
+    def update(self, state: Any, u: Signal, e: Signal, task: Task) -> tuple[Any, Signal]:
+        kp, errors = self._shares(self.kp, e, task)
+        return state, u + kp * _ahead(errors, self.lead)
 
     def cost(self, horizon: int) -> float:
         return 5.0 * horizon * self._axes.paths
@@ -103,24 +101,18 @@ class PDILC(_GainLearner):
         super().check_horizon(horizon)
         self._check_gains(horizon, "kp", "kd")
 
-    def init(self, u0: Signal) -> Any:
-        return self._first_count()
-
-    def update(self, state: Any, u: Signal, e: Signal) -> tuple[Any, Signal]:
-        state, slowing = self._slowing(state, u)
-        (kp, level), (kd, moving) = (self._shares(gain, slowing, e) for gain in (self.kp, self.kd))
+    def update(self, state: Any, u: Signal, e: Signal, task: Task) -> tuple[Any, Signal]:
+        (kp, level), (kd, moving) = (self._shares(gain, e, task) for gain in (self.kp, self.kd))
         before = _ahead(jnp.concatenate([jnp.zeros_like(moving[:1]), moving]), self.lead)[:-1]
-        steps = (kp * _ahead(level, self.lead), kd * (_ahead(moving, self.lead) - before))
-        return state, u + steps[0].reshape(u.shape) + steps[1].reshape(u.shape)
+        return state, u + kp * _ahead(level, self.lead) + kd * (_ahead(moving, self.lead) - before)
 
     def cost(self, horizon: int) -> float:
         return 10.0 * horizon * self._axes.paths
 
 
 def _ahead(e: Signal, lead: Value) -> Signal:
-    if jnp.ndim(lead):
-        return jnp.stack([_ahead(e[:, j], own) for j, own in enumerate(lead)], axis=1)
-    whole = jnp.floor(lead)
-    index = jnp.arange(len(e)) + whole.astype(int)
-    near, far = (jnp.take(e, index + step, axis=0, mode="clip") for step in (0, 1))
-    return near + (lead - whole) * (far - near)
+    """`lead` is one number, or has one for each input."""
+    whole = jnp.floor(lead := jnp.reshape(lead, (1, -1)))
+    rows, inputs = jnp.arange(len(e))[:, None] + whole.astype(int), np.arange(e.shape[1])[None]
+    near, far = (e.at[rows + step, inputs].get(mode="clip") for step in (0, 1))
+    return near + (lead - whole)[..., None] * (far - near)

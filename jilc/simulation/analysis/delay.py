@@ -14,7 +14,7 @@ from jilc.errors import InputError
 from jilc.plants.base import Plant, errors_of_the_plant
 from jilc.plants.both_modes import operations
 from jilc.simulation.analysis.pairing import Timing, timing_of
-from jilc.simulation.rollout import Surroundings, roll_out
+from jilc.simulation.rollout import ControlLoop, roll_out
 
 # A gain may be zero over a whole range of inputs, as in a dead zone, and nothing tells the input's units.
 _SIZES = np.concatenate([[0.0], 10.0 ** np.arange(-15, 16)])
@@ -91,7 +91,7 @@ def _impulse_responses(
     shape, u0, steps = u0.shape, u0.reshape(len(u0), -1), steps[:, None]
 
     def output(u: Array) -> Array:
-        return roll_out(plant, Surroundings(), u.reshape(shape)).y[1:].reshape(len(u), -1)
+        return roll_out(plant, ControlLoop(), u.reshape(shape)).y[1:].reshape(len(u), -1)
 
     def response(size: Value, time: Value, push: Array) -> Array:
         u = u0 + size * jnp.cos(steps.astype(float) ** 2)

@@ -228,7 +228,7 @@ class OnDemand(Sequence[np.ndarray]):
 
 def free_output(problem: Problem, u: Array) -> Array:
     """y(1..T), without the limits."""
-    return roll_out(problem.plant.prepared(), problem.surroundings()._replace(limits=None), u).y[1:]
+    return roll_out(problem.plant.prepared(), problem.control_loop()._replace(limits=None), u).y[1:]
 
 
 @jax.jit

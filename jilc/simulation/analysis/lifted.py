@@ -78,20 +78,20 @@ def _as_input(problem: Problem, name: str, u: Value | None) -> Value:
 @jax.jit
 def _respond(problem: Problem, u: Array) -> Trial:
     problem, u = in_working_precision((problem, u))
-    return roll_out(problem.plant.prepared(), problem.surroundings(), u, fast=True)
+    return roll_out(problem.plant.prepared(), problem.control_loop(), u, fast=True)
 
 
 @jax.jit
 def _jacobian(problem: Problem, u: Array) -> Array:
     problem, u = in_working_precision((problem, u))
-    plant, around = problem.plant.prepared(), problem.surroundings()._replace(limits=None)
+    plant, around = problem.plant.prepared(), problem.control_loop()._replace(limits=None)
     return jax.jacfwd(lambda u: roll_out(plant, around, u).y[1:])(u)
 
 
 @jax.jit
 def _secants(problem: Problem, u: Array, step: Array) -> Array:
     problem, u, step = in_working_precision((problem, u, step))
-    plant, around = problem.plant.prepared(), problem.surroundings()._replace(limits=None)
+    plant, around = problem.plant.prepared(), problem.control_loop()._replace(limits=None)
     steps = jnp.broadcast_to(step, u.shape).reshape(-1, 1)
     changes = (jnp.eye(u.size + 1, u.size) * steps.T).reshape(-1, *u.shape)
     y = jax.vmap(lambda change: roll_out(plant, around, u + change).y[1:])(changes)

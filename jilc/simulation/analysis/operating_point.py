@@ -7,7 +7,7 @@ from jaxtyping import Array
 from jilc.checks import Value, in_working_precision
 from jilc.errors import warn
 from jilc.plants.base import Plant
-from jilc.simulation.rollout import Surroundings, roll_out
+from jilc.simulation.rollout import ControlLoop, roll_out
 
 
 def warn_of_a_jump(plant: Plant, reference: Value, u0: Value, delay: int) -> None:
@@ -36,4 +36,4 @@ def _compare(assumed: np.ndarray, rested: np.ndarray, reference: np.ndarray) -> 
 @jax.jit
 def _first_outputs(plants: tuple[Plant, Plant], u: Array) -> list[Array]:
     plants, u = in_working_precision((plants, u))
-    return [roll_out(plant.prepared(), Surroundings(), u).y for plant in plants]
+    return [roll_out(plant.prepared(), ControlLoop(), u).y for plant in plants]

@@ -15,7 +15,7 @@ from jilc.plants.base import Plant, errors_of_the_plant
 from jilc.plants.narx import NARX
 from jilc.simulation.disturbance import Disturbance, Realization, Uncertainty, levels_for
 from jilc.simulation.problem import Problem
-from jilc.simulation.rollout import Trial, Upsets, roll_out
+from jilc.simulation.rollout import Perturbation, Trial, roll_out
 
 _FINER = 4
 _CLOSE, _APART = 1e-3, 0.5
@@ -54,16 +54,16 @@ class Probe(NamedTuple):
 
 
 def probe(problem: Problem, disturbance: Uncertainty, inputs: np.ndarray) -> Probe:
-    """Each input meets the plant and the upsets that `drawn` gives for its index."""
+    """Each input meets the plant and the perturbation that `drawn` gives for its index."""
     with errors_of_the_plant():
         return Probe(*map(np.asarray, _probe(problem, disturbance, inputs)))
 
 
-def drawn(problem: Problem, disturbance: Uncertainty, index: Value) -> tuple[Plant, Upsets]:
-    """A plant, and the upsets of one trial."""
+def drawn(problem: Problem, disturbance: Uncertainty, index: Value) -> tuple[Plant, Perturbation]:
+    """A plant, and the perturbation of one trial."""
     given = nth_realization(problem, disturbance, index, 0, jax.random.fold_in(jax.random.key(0), index))
     plant = problem.plant if given.params is None else problem.plant.with_params(given.params)
-    return plant, Upsets(given.w[0], given.delta[0])
+    return plant, Perturbation(given.w[0], given.delta[0])
 
 
 def nth_realization(
@@ -105,8 +105,8 @@ def model_count(disturbance: Uncertainty) -> int:
     return len(models[0]) if models and np.ndim(models[0]) else 0
 
 
-def run_with_states(problem: Problem, plant: Plant, u: Array, upsets: Upsets) -> Trial:
-    return roll_out(plant.prepared(), problem.surroundings(), u, upsets, keep_states=True)
+def run_with_states(problem: Problem, plant: Plant, u: Array, perturbation: Perturbation) -> Trial:
+    return roll_out(plant.prepared(), problem.control_loop(), u, perturbation, keep_states=True)
 
 
 def substeps_needed(problem: Problem, disturbance: Uncertainty, inputs: np.ndarray) -> int | None:
@@ -142,8 +142,8 @@ def _probe(problem: Problem, disturbance: Uncertainty, inputs: Array) -> Probe:
         return y.reshape(delay + 1, -1)[delays, outputs], slopes[outputs, delays], early
 
     def along(u: Array, index: Array) -> Probe:
-        plant, upsets = in_working_precision(drawn(problem, disturbance, index))
-        trial = run_with_states(problem, plant, u, upsets)
+        plant, perturbation = in_working_precision(drawn(problem, disturbance, index))
+        trial = run_with_states(problem, plant, u, perturbation)
         prepared, finer = plant.prepared(), plant.refined(_FINER)
         u, reached = (x.reshape(len(x), -1) for x in (trial.total_input, trial.y))
         span = jnp.ptp(jnp.concatenate([problem.reference.reshape(reached.shape), reached[:1]]), axis=0)

@@ -97,7 +97,7 @@ def _mixed(axes: Axes, gains: np.ndarray) -> tuple[float, Axes, np.ndarray]:
 
 
 def _small_system(problem: Problem) -> Matrices | None:
-    loop = closed(as_modelled(problem.plant), problem.surroundings().controller, problem.reference)
+    loop = closed(as_modelled(problem.plant), problem.control_loop().controller, problem.reference)
     if state_count(loop) > _MOST_STATES:
         return None
     system, linear = linear_system(loop)

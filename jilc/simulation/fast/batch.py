@@ -4,6 +4,7 @@ Realizations run in blocks, with the batch on the last axis. On a CPU, a block f
 the vector units.
 """
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,7 +14,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jilc import layout, memory, runtime
 from jilc.checks import Value, in_working_precision
-from jilc.learners.alignment import fingerprinted, state_size
+from jilc.fingerprint import Fingerprint
+from jilc.learners.alignment import fingerprint, state_size
 from jilc.learners.base import Learner
 from jilc.simulation.disturbance import Realization, Uncertainty, is_random, realize
 from jilc.simulation.fast.blocks import Blocks, devices, run_blocks
@@ -36,9 +38,10 @@ class Job(eqx.Module):
     problem: Problem
     learner: Learner
     disturbance: Uncertainty
+    code: Fingerprint | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        object.__setattr__(self, "learner", fingerprinted(self.learner, self.problem.reference))
+        object.__setattr__(self, "code", fingerprint(self.learner, self.problem.horizon))
 
     def at(self, point: Array) -> tuple[Problem, Learner, Uncertainty]:
         return self.problem, self.learner, self.disturbance
@@ -72,9 +75,14 @@ class Job(eqx.Module):
         """The measurements at one point, with a row for each realization."""
         problem, learner, _ = in_working_precision(self.at(point))
         runs = run_trials(problem, learner, drawn, last_trial=self.last_trial)
-        if drawn.delta.ndim == 1 + problem.channels.several:
-            return jax.tree.map(lambda leaf: leaf[None], self.measure(learner, runs))
-        return jax.vmap(lambda run: self.measure(learner, run), in_axes=-1)(runs)
+        return by_realization(functools.partial(self.measure, learner), runs)
+
+
+def by_realization(function: Callable[..., PyTree], runs: Run, *more: PyTree) -> PyTree:
+    """A row for each run of a block. A block of one has no axis for them."""
+    if runs.rms_error.ndim == 1:
+        return jax.tree.map(lambda leaf: leaf[None], function(runs, *more))
+    return jax.vmap(function, in_axes=-1)(runs, *more)
 
 
 def busy_devices(blocks: int) -> int:

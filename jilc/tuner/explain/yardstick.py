@@ -73,7 +73,7 @@ def yardstick(
 def _exact_input(problem: Problem, guess: Array) -> Array:
     """Each step's input in turn, by Newton's method from `guess`, less what any feedback adds."""
     problem, guess = in_working_precision((problem, guess))
-    plant, delay, controller = problem.plant.prepared(), problem.delay, problem.surroundings().controller
+    plant, delay, controller = problem.plant.prepared(), problem.delay, problem.control_loop().controller
     steps = jnp.arange(problem.horizon)
 
     def step(x: PyTree, t: Array) -> tuple[PyTree, tuple[Array, Array]]:

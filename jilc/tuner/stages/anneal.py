@@ -8,8 +8,8 @@ import numpy as np
 
 from jilc.checks import Value
 from jilc.errors import InputError
-from jilc.learners.annealing import AnnealingLearner, factors_of
-from jilc.learners.base import Learner
+from jilc.learners.annealing import factors_of
+from jilc.learners.base import AnnealingLearner, Learner
 from jilc.learners.tunable import Range
 from jilc.tuner.stages.box import Axis, Box
 from jilc.tuner.stages.descent import OUTLIER, Descent

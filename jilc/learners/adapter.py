@@ -1,0 +1,130 @@
+"""The one adapter between laws and calls that have no `task`, and those that have.
+
+Without a task, a signal is [N, *batch] on one axis and [N, channels, *batch] on several, as users give and
+get it. With one, it is always [N, channels, runs]. Either kind of call works on either kind of law.
+"""
+
+import contextvars
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jilc.learners.annealing import Annealed, Counted
+from jilc.learners.task import Task
+
+STATES = {"init": 0, "update": 1, "first_input": 1, "carried": 2}
+"""The methods that may take a task, and how many of their arguments are states. Signals follow those."""
+
+# A method that has no task may call `super()`, which must then get the task all the same.
+_RUNNING: contextvars.ContextVar[tuple[Any, Task] | None] = contextvars.ContextVar("running", default=None)
+
+
+class _Batched(eqx.Module):
+    """The state of a call that had no task, with the shape in which it laid out its runs."""
+
+    inner: PyTree
+    batch: tuple[int, ...] = eqx.field(static=True)
+
+
+def wrapped(learner: Any) -> Any:
+    """The methods of `STATES`, each taking a task, and with the learner's annealing around them."""
+    return _annealed(learner, {name: functools.partial(_call, learner, name) for name in STATES})
+
+
+def _annealed(learner: Any, methods: dict[str, Callable[..., Any]]) -> Any:
+    law = SimpleNamespace(**methods)
+    return law if learner._factors is None else Annealed(law, learner._factors, learner.anneals_across_moves)
+
+
+def _call(learner: Any, name: str, *arguments: Any) -> Any:
+    if getattr(getattr(type(learner), name), "takes_task", False):
+        return getattr(learner, name)(*arguments)
+    states, signals, task = arguments[: STATES[name]], arguments[STATES[name] : -1], arguments[-1]
+    kept = 1 + len(task.axes.channels.u_shape)
+    token = _RUNNING.set((learner, task))
+    try:
+        found = getattr(learner, name)(*states, *(x.reshape(*x.shape[:kept], *_batch(x)) for x in signals))
+    finally:
+        _RUNNING.reset(token)
+    return _converted(name, found, lambda state: state, signals)
+
+
+def with_optional_task(method: Callable[..., Any], name: str) -> Callable[..., Any]:
+    """A method that takes a task can then be called without one too. Any other is left as it is."""
+    if not inspect.isfunction(method) or "task" not in (signature := inspect.signature(method)).parameters:
+        return method
+    optional = [x.replace(default=None) if x.name == "task" else x for x in signature.parameters.values()]
+    signature = signature.replace(parameters=optional)
+
+    @functools.wraps(method)
+    def called(*arguments: Any, **named: Any) -> Any:
+        given = signature.bind(*arguments, **named).arguments
+        task, (learner, *rest) = given.pop("task", None), given.values()
+        own = functools.partial(method, learner)
+        return _without_task(learner, name, own, rest) if task is None else own(*rest, task)
+
+    vars(called).update(takes_task=True, __signature__=signature)
+    return called
+
+
+def _without_task(learner: Any, name: str, method: Callable[..., Any], arguments: list[Any]) -> Any:
+    states, signals = arguments[: STATES[name]], [jnp.asarray(x) for x in arguments[STATES[name] :]]
+    caller, task = _RUNNING.get() or (None, None)
+    kept, batch = 1 + len(learner._axes.channels.u_shape), getattr((states or [None])[-1], "batch", None)
+    if caller is None or type(caller.law) is not type(learner.law):
+        task = Task.of(learner, len(signals[0]) if signals else 1)
+        batch = batch if states else signals[0].shape[kept:]
+    if type(caller) is not type(learner):  # Otherwise the annealing is around the caller.
+        method = getattr(_annealed(learner, {name: method}), name)
+    found = method(
+        *(state.inner if isinstance(state, _Batched) else state for state in states),
+        *(x.reshape(len(x), *x.shape[1:kept] or (1,), -1) for x in signals),
+        task,
+    )
+    return _converted(name, found, lambda state: state if batch is None else _Batched(state, batch), signals)
+
+
+def _converted(name: str, found: Any, state: Callable[[PyTree], PyTree], signals: Any) -> Any:
+    """What a method returned, with an input shaped like the one that it was given."""
+    if name == "update":
+        return state(found[0]), jnp.reshape(found[1], signals[0].shape)
+    return jnp.reshape(found, signals[0].shape) if name == "first_input" else state(found)
+
+
+def own_state(state: PyTree) -> PyTree:
+    """The law's, from inside what has wrapped it."""
+    return own_state(state.inner) if isinstance(state, _Batched | Counted) else state
+
+
+def report(method: Callable[[Any, Any], Array | None]) -> Callable[[Any, PyTree], Array | None]:
+    """For a method that reads something off a state, [..., runs]. Its callers get [..., *batch]."""
+
+    @functools.wraps(method)
+    def called(self: Any, state: PyTree) -> Array | None:
+        if (found := method(self, own_state(state))) is None:
+            return None
+        return found.reshape(
+            (*found.shape[:-1], *(state.batch if isinstance(state, _Batched) else _batch(found)))
+        )
+
+    return called
+
+
+def read_inside(hook: Callable[[PyTree], Array | None], state: PyTree) -> Array | None:
+    """What a hook of the learner within a filter reads off the `inner` part of the filter's state."""
+    found = hook(own_state(own_state(state).inner))
+    if found is None or not isinstance(state, _Batched):
+        return found
+    return found.reshape((*found.shape[: found.ndim - (math.prod(state.batch) > 1)], *state.batch))
+
+
+def _batch(x: Array) -> tuple[int, ...]:
+    """A single run has no axis for the runs."""
+    return x.shape[-1:] if x.shape[-1] > 1 else ()
