@@ -1,4 +1,4 @@
-"""A program and stored files from release eb10c6e give what they gave then."""
+"""A program and stored files from each release give what they gave then."""
 
 import json
 import shutil
@@ -6,10 +6,13 @@ from pathlib import Path
 
 import pytest
 
+from tests.fixtures.release_c09d8e2 import program as second
 from tests.fixtures.release_eb10c6e import program
 
 RELEASE = Path(program.__file__).parent
 THEN = json.loads((RELEASE / "results.json").read_text())
+SECOND_RELEASE = Path(second.__file__).parent
+SECOND = json.loads((SECOND_RELEASE / "results.json").read_text())
 
 
 def leaves(value, path=""):
@@ -58,3 +61,24 @@ def test_every_option_of_the_command_is_still_there():
     now = program.interface()["commands"]
     for command, flags in THEN["interface"]["commands"].items():
         assert set(flags) <= set(now[command]), command
+
+
+@pytest.mark.parametrize(
+    "name", [*second.QUICK, *(pytest.param(name, marks=pytest.mark.long) for name in second.PARTS)]
+)
+def test_the_results_of_the_second_release_are_the_same(name, tmp_path, monkeypatch):
+    shutil.copytree(SECOND_RELEASE / "stored", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    then, now = dict(leaves(SECOND[name])), dict(leaves(program.plain((second.QUICK | second.PARTS)[name]())))
+    # These two iterate, and stop within a tolerance of their solution.
+    slack = 1e-6 if name.endswith(("ConstrainedILC", "NonlinearILC")) else 1e-9
+    assert now.keys() >= then.keys() if name == "shapes_of_a_fit" else now.keys() == then.keys()
+    for path, value in then.items():
+        wanted = pytest.approx(value, rel=slack, abs=slack) if type(value) is float else value
+        assert now[path] == wanted, path
+
+
+def test_the_calls_and_options_of_the_second_release_still_work(monkeypatch):
+    monkeypatch.setitem(THEN, "interface", SECOND["interface"])
+    test_every_call_that_worked_still_does()
+    test_every_option_of_the_command_is_still_there()
