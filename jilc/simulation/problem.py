@@ -172,7 +172,7 @@ class Problem(eqx.Module):
 
         `delay` is the part that all paths share.
         """
-        return tuple(self.delay + int(wait) for wait in self.scoring.axes.lags.waits)
+        return tuple(self.delay + int(wait) for wait in (self._lags or ONE.lags).waits)
 
     @property
     def timing(self) -> Timing:
