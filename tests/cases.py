@@ -67,3 +67,31 @@ def axes(outputs, inputs, **options):
 def blocks(problem):
     """Its lifted matrix, with time and the channels on each axis."""
     return np.asarray(jilc.linearise(problem)).reshape(problem.reference[1:].size, -1)
+
+
+def laws_for(problem):
+    """One learner of each kind that learns on `problem()`, or on one of `axes`."""
+    lifted, (p, m) = np.asarray(jilc.linearise(problem)), problem.channels.counts
+    response = lifted.reshape(T, p, T, m)[:, :, 0].reshape(
+        T, *problem.channels.y_shape, *problem.channels.u_shape
+    )
+    first, inverse = (
+        response * (np.arange(T) < 2).reshape(-1, *[1] * (response.ndim - 1)),
+        np.linalg.pinv(response[0].reshape(p, m)),
+    )
+    inverse = inverse.reshape(response[0].shape[::-1])
+    return {
+        "adaptive": jilc.AdaptiveILC(theta0=response),
+        "adaptive norm-optimal": jilc.AdaptiveNormOptimalILC(lam=0.5, theta0=first),
+        "p": jilc.PILC(0.5 * inverse, lead=0.1),
+        "pd": jilc.PDILC(0.4 * inverse, 0.1 * inverse),
+        "norm-optimal": jilc.NormOptimalILC(response, lam=0.5, rho=1e-4),
+        "gradient": jilc.GradientILC(lifted, gain=0.2),
+        "banded": jilc.AdaptiveILC(theta0=response, band=3),
+        "state-space model": jilc.NormOptimalILC(problem, lam=0.5),
+        "frequency": jilc.FrequencyILC(response, lam=0.5, gain=0.9, cutoff=0.9),
+        "constrained": jilc.ConstrainedILC(response, lam=0.5, y_max=9.0),
+        "nonlinear": jilc.NonlinearILC(problem.plant, lam=0.5),
+        "basis": jilc.BasisILC(response, ["position", "velocity", "offset"], lam=0.5),
+        "filtered": jilc.QFilter(jilc.AdaptiveILC(theta0=response, anneal=[1.0, 1.5]), cutoff=0.7),
+    }

@@ -20,7 +20,7 @@ from jilc.numerics.shapes import Matrices, Signal
 from jilc.plants.channels import Channels
 from jilc.plants.limits import Limits
 
-Trace = Float[Array, "T *rest"]
+Trace = Float[Array, "T ..."]
 """A signal of a whole trial, [T, channels, runs]. An axis of length 1 may be left out."""
 
 
@@ -146,9 +146,9 @@ def _first_update(learner: Learner, reference: Array) -> Any:
 
 def state_size(learner: Learner, horizon: int, batch: tuple[int, ...] = ()) -> int:
     """The bytes in the learner's state, found without allocating it."""
+    u0 = jax.ShapeDtypeStruct((horizon, learner._axes.counts[1], *batch), jnp.result_type(float))
+    return memory.size_of(jax.eval_shape(_first_state, learner, u0))
 
-    def first(learner: Learner) -> PyTree:
-        aligned = Aligned(learner, Task.of(learner, horizon - (learner.delay or 0)))
-        return aligned.init(jnp.zeros((horizon, learner._axes.counts[1], *batch)))
 
-    return memory.size_of(jax.eval_shape(first, learner))
+def _first_state(learner: Learner, u0: Trace) -> PyTree:
+    return Aligned(learner, Task.of(learner, len(u0) - (learner.delay or 0))).init(u0)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Int, PyTree
 from jilc.checks import Value, is_traced
 from jilc.errors import InputError
 from jilc.learners.task import Task
-from jilc.numerics.shapes import Signal
+from jilc.numerics.shapes import Errors, Inputs
 
 
 class Counted(NamedTuple):
@@ -28,15 +28,15 @@ class Annealed(NamedTuple):
     factors: Value
     lasting: bool
 
-    def init(self, u0: Signal, task: Task) -> Counted:
+    def init(self, u0: Inputs, task: Task) -> Counted:
         return Counted(self.law.init(u0, task), jnp.zeros((), jnp.int32))
 
-    def update(self, state: Counted, u: Signal, e: Signal, task: Task) -> tuple[Counted, Signal]:
+    def update(self, state: Counted, u: Inputs, e: Errors, task: Task) -> tuple[Counted, Inputs]:
         slowing = jnp.asarray(self.factors)[state.updates].reshape(-1, 1)[: task.size]
         inner, wanted = self.law.update(state.inner, u, e, task.replace(slowing=slowing))
         return Counted(inner, jnp.minimum(state.updates + 1, len(self.factors) - 1)), wanted
 
-    def first_input(self, state: Counted, u0: Signal, task: Task) -> Signal:
+    def first_input(self, state: Counted, u0: Inputs, task: Task) -> Inputs:
         return self.law.first_input(state.inner, u0, task)
 
     def carried(self, old: Counted, new: Counted, task: Task) -> Counted:

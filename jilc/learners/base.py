@@ -15,7 +15,7 @@ from jilc.learners.annealing import check_factors
 from jilc.learners.axes import ONE, Axes, as_axes
 from jilc.learners.hooks import Hooks
 from jilc.learners.task import Task
-from jilc.numerics.shapes import Signal
+from jilc.numerics.shapes import Errors, Inputs
 
 UNSOLVED = (
     "Some of the learner's updates stopped short of their solution, so their steps are only approximate. "
@@ -61,11 +61,11 @@ class Learner(Hooks):
             object.__setattr__(self, field.name, value)
 
     @abc.abstractmethod
-    def init(self, u0: Signal, task: Task) -> PyTree:
+    def init(self, u0: Inputs, task: Task) -> PyTree:
         """The state before the first trial."""
 
     @abc.abstractmethod
-    def update(self, state: PyTree, u: Signal, e: Signal, task: Task) -> tuple[PyTree, Signal]:
+    def update(self, state: PyTree, u: Inputs, e: Errors, task: Task) -> tuple[PyTree, Inputs]:
         """The next state and input, from the input that was applied and the error that was measured."""
 
     def arguments(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from jilc.learners.forecast import Forecast, forecast_of
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.task import Task
 from jilc.learners.tunable import PlantFacts, Range
-from jilc.numerics.shapes import Signal
+from jilc.numerics.shapes import Inputs
 
 
 class Registration(NamedTuple):
@@ -105,7 +105,7 @@ class Hooks(TuningHooks):
         """
         return self
 
-    def first_input(self, state: PyTree, u0: Signal, task: Task) -> Signal:
+    def first_input(self, state: PyTree, u0: Inputs, task: Task) -> Inputs:
         """The input of a task's first trial. A law that brings a feedforward adds it here."""
         return u0
 

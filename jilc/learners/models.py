@@ -143,7 +143,7 @@ class ModelLearner(AnnealingLearner):
             blocks = jnp.where(lag[..., None, None] >= 0, response[jnp.maximum(lag, 0)], 0)
         return jnp.swapaxes(self._axes.scaled(blocks), 1, 2)
 
-    def _aligned_model(self, size: int) -> Float[Array, "N*outputs N*inputs"]:
+    def _aligned_model(self, size: int) -> Float[Array, "all_errors all_inputs"]:
         blocks = self._blocks(size + (self.delay or 0))[-size:, :, :size]
         return blocks.reshape(size * blocks.shape[1], -1)
 

@@ -18,7 +18,7 @@ from jilc.learners.spaces.q_filter import FilterSpace
 from jilc.learners.task import Task
 from jilc.learners.tunable import LONG
 from jilc.numerics.convolution import filtered
-from jilc.numerics.shapes import Signal
+from jilc.numerics.shapes import Errors, Inputs, Signal
 from jilc.numerics.small_matrices import apply_matrix
 
 
@@ -95,12 +95,12 @@ class QFilter(Learner):
         basis = jnp.sqrt(2 / size) * jnp.cos(frequency[:, None] * (jnp.arange(float(size))[None] + 0.5))
         return 1 / size + apply_matrix(basis.T, _gains(size, self.cutoff, self.order)[:, None] * basis)
 
-    def init(self, u0: Signal, task: Task) -> State:
+    def init(self, u0: Inputs, task: Task) -> State:
         return State(
             wrapped(self.learner).init(u0, task), self.matrix(len(u0)) if task.horizon <= LONG else None
         )
 
-    def update(self, state: State, u: Signal, e: Signal, task: Task) -> tuple[State, Signal]:
+    def update(self, state: State, u: Inputs, e: Errors, task: Task) -> tuple[State, Inputs]:
         inner, wanted = wrapped(self.learner).update(state.inner, u, e, task)
         if state.matrix is None:
             return State(inner, None), low_pass(wanted, self.cutoff, self.order)
@@ -118,7 +118,7 @@ class QFilter(Learner):
         inner = self.learner.for_task(reference, controller, limits)
         return self if inner is self.learner else self.replace(learner=inner)
 
-    def first_input(self, state: State, u0: Signal, task: Task) -> Signal:
+    def first_input(self, state: State, u0: Inputs, task: Task) -> Inputs:
         return wrapped(self.learner).first_input(state.inner, u0, task)
 
     def carried(self, old: State, new: State, task: Task) -> State:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
 from jilc.checks import Value
 from jilc.learners.axes import shifted
@@ -31,7 +31,7 @@ class Steps:
     def of_inputs(self, u: Signal) -> Signal:
         return shifted(u, np.negative(self.lags.inputs), self.count)
 
-    def of_errors(self, e: Signal) -> Signal:
+    def of_errors(self, e: Shaped[Array, "N outputs runs"]) -> Shaped[Array, "S outputs runs"]:
         return shifted(e, self.lags.outputs, self.count)
 
     def aligned(self, du: Signal) -> Signal:
@@ -87,6 +87,8 @@ class Steps:
     def in_plant_units(self, matrix: Array) -> Float[Array, "N outputs N inputs runs"]:
         """An estimate [S, S, outputs, inputs, runs], between the aligned signals as `linearise` has it."""
         by_output = shifted(jnp.swapaxes(matrix, 1, 2), np.negative(self.lags.outputs), self.task.size)
-        by_input = jnp.moveaxis(self.aligned(jnp.moveaxis(by_output, (2, 3), (0, 1))), (0, 1), (2, 3))
+        by_input = jnp.moveaxis(
+            shifted(jnp.moveaxis(by_output, (2, 3), (0, 1)), self.lags.inputs, self.task.size), (0, 1), (2, 3)
+        )
         inputs, outputs = self.task.axes.scales
         return by_input * (outputs[:, None] / inputs[None])[None, :, None, :, None]

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from jilc.numerics import small_matrices
 
@@ -25,7 +25,7 @@ def filtered(spectrum: Array, x: Float[Array, "N *batch"]) -> Float[Array, "N *b
     return jnp.fft.irfft(gains * jnp.fft.rfft(x, size, axis=0), size, axis=0)[: len(x)]
 
 
-def through(spectra: Float[Array, "F rows columns"], x: Float[Array, "N columns *batch"]) -> Array:
+def through(spectra: Inexact[Array, "F rows columns"], x: Float[Array, "N columns *batch"]) -> Array:
     """`filtered`, with a matrix at each frequency. Its `transposed` gives the transpose."""
     size = 2 * (len(spectra) - 1)
     parts = jnp.fft.rfft(x.reshape(*x.shape[:2], -1), size, axis=0)
@@ -37,7 +37,7 @@ def transposed(spectra: Array) -> Array:
     return jnp.swapaxes(spectra, 1, 2).conj()
 
 
-def power_of(response: Float[Array, "T outputs inputs"], size: int) -> Float[Array, "F inputs inputs"]:
+def power_of(response: Float[Array, "T outputs inputs"], size: int) -> Inexact[Array, "F inputs inputs"]:
     """HᴴH on the grid of an FFT of `size`.
 
     A response that has not died away by its last sample, as an integrator's, is continued by its point

@@ -2,19 +2,23 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Float
 
-Signal = Float[Array, "N channels runs"]
+Signal = Float[Array, "_time _channels _runs"]
 """The shape of every signal inside jilc. One axis is one channel, and a single run is a batch of one."""
 
-Blocks = Float[Array, "N #outputs #inputs #runs"]
-"""A gain at each step."""
+Inputs = Float[Array, "N inputs runs"]
+Errors = Float[Array, "N outputs runs"]
+
+Blocks = Float[Array, "_time _outputs _inputs _runs"]
+"""A gain at each step. An axis along which it does not change may have length 1."""
 
 
 class Matrices(NamedTuple):
     """A linear system. With one input and one output, B and C may be vectors and D a number."""
 
-    A: Float[Array, "*time n n"]
-    B: Float[Array, "..."]
-    C: Float[Array, "..."]
-    D: Float[Array, "..."]
+    A: Float[Array | np.ndarray, "..."]
+    B: Float[Array | np.ndarray, "..."]
+    C: Float[Array | np.ndarray, "..."]
+    D: Float[Array | np.ndarray, "..."]

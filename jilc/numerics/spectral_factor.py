@@ -2,14 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Inexact
 
 from jilc.numerics.small_matrices import adjoint, identity, product, solve
 
 _NEWTON_STEPS = 12
 
 
-def inverse_factor(spectrum: Complex[Array, "F m m"]) -> Complex[Array, "F m m"]:
+def inverse_factor(spectrum: Inexact[Array, "F m m"]) -> Complex[Array, "F m m"]:
     """1/F, on the grid of a real FFT.
 
     For one channel, the causal half of the cepstrum of S is that of F. A matrix has no such formula. From the

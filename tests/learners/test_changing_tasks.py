@@ -6,7 +6,7 @@ import pytest
 import scipy
 
 import jilc
-from jilc.learners.laws import basis_functions
+from jilc.learners import basis_functions
 from tests import cases
 
 TIMES, POINTS = [20, 40, 60, 80, 100], [0.5, 1.0, -0.3, 0.4, 0.0]

@@ -1,5 +1,11 @@
 """What every learner must do."""
 
+import functools
+import re
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,3 +92,99 @@ def test_it_runs_in_single_precision(learner):
         single = jilc.simulate(cases.problem(), learner, cases.TRIALS).rms_error
     assert single.dtype == jnp.float32
     np.testing.assert_allclose(single, double, rtol=2e-3)
+
+
+@functools.cache
+def setting(shape):
+    problem = cases.problem() if shape == "1x1" else cases.axes(2, 3)
+    return problem, cases.laws_for(problem)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["plain", "weighted", "cut short"])
+@pytest.mark.parametrize("shape", ["1x1", "2x3"])
+@pytest.mark.parametrize("name", cases.LEARNERS)
+def test_every_shape_and_kind_of_trial(name, shape, kind):
+    plain, laws = setting(shape)
+    rng, law, T, K = np.random.default_rng(0), laws[name], cases.T, cases.TRIALS
+    noise, whole, cut = rng.normal(0, 1e-3, (K + 1, *plain.reference[1:].shape)), np.full(K + 1, T), 7
+    weights = rng.uniform(0.5, 1, plain.reference.shape) * (rng.random(plain.reference.shape) > 0.2)
+    weights = weights if kind == "weighted" else None
+    lengths = np.where(np.arange(K + 1) % 3 == 1, cut, T) if kind == "cut short" else None
+
+    def run(weights, lengths, noise=noise):
+        given = jilc.Realization(noise=noise, lengths=lengths)
+        return jilc.simulate(plain.replace(weights=weights), law, K, given, history=True)
+
+    found = run(weights, lengths)
+    assert found.history.u.shape == (K + 1, *plain.u0.shape) and found.y.shape == plain.reference.shape
+    assert found.rms_error[-1] < 0.4 * found.rms_error[0]
+
+    # Weights of one, and cuts at the very end, change nothing.
+    idle = run(None if weights is None else 1 + 0 * weights, None if lengths is None else whole)
+    np.testing.assert_allclose(idle.history.u, run(None, None).history.u, atol=1e-7)
+    assert np.allclose(idle.history.u, found.history.u) == (kind == "plain")
+
+    if lengths is not None:
+        unmeasured = (np.arange(T)[None] >= lengths[:, None]).reshape(K + 1, T, *[1] * (noise.ndim - 2))
+        np.testing.assert_array_equal(run(None, lengths, noise + unmeasured).history.u, found.history.u)
+        assert np.array_equal(found.history.u[2, cut:], found.history.u[1, cut:]) != law.law.extrapolates
+
+    rig = jilc.Rig(plain.fitted(law), plain.reference, weights=weights, growth_limit=None)
+    for k, length in enumerate(whole if lengths is None else lengths):
+        np.testing.assert_allclose(rig.ask(), found.history.u[k], atol=1e-7)
+        y = (jilc.respond(plain, rig.ask())[1:] + noise[k])[:length]
+        rig.tell(y, short=int(length) if length < T else False, accept=True)
+
+    drawn = jilc.Disturbance(noise=1e-3, short=None if lengths is None else 0.4)
+    batch = jilc.study(plain.replace(weights=weights), law, 3, drawn, samples=2)
+    np.testing.assert_allclose(batch.rms_error[1], batch.replay(1).rms_error, rtol=1e-7)
+
+
+@pytest.mark.long
+def test_no_program_grows_with_the_number_of_axes():
+    def sizes(count):
+        plant = jilc.from_lti((0.5 * np.eye(count), np.eye(count) + 0.01, np.eye(count), 0, 0.1))
+        problem = jilc.Problem(
+            plant, np.outer(cases.REFERENCE, np.ones(count)), delay=[0] + [1] * (count - 1)
+        )
+        traced = (
+            jax.make_jaxpr(lambda law=law: jilc.simulate(problem, law, 2).u)
+            for law in cases.laws_for(problem).values()
+        )
+        return np.array([len(re.findall(r" = \w+", str(each()))) for each in traced])
+
+    assert np.all(sizes(12) <= 1.02 * sizes(5))
+
+
+@pytest.mark.long
+def test_arrays_have_the_shapes_that_their_annotations_give():
+    """Annotations are checked only in modules that are imported after the hook, so this takes a process."""
+    script = """
+import jaxtyping, tests.shapes
+jaxtyping.install_import_hook(CHECKED, "tests.shapes.checked")
+import jax, jilc, numpy as np, pytest
+from jilc.simulation.disturbance import realize
+from jilc.simulation.trials import run_trials
+from jilc.checks import in_working_precision
+from tests import cases
+
+noise = jilc.Disturbance(0.1, short=0.5)
+for problem in (cases.problem(), cases.axes(2, 3)):
+    weighted = problem.replace(weights=np.linspace(0, 1, cases.T + 1))
+    for law in map(problem.fitted, cases.laws_for(problem).values()):
+        def block(problem, law, keys):
+            drawn = jax.vmap(lambda key: realize(noise, problem, 2, key), out_axes=-1)
+            return run_trials(problem, law, in_working_precision(drawn(keys)), history="estimates")
+        jax.eval_shape(lambda *given: jilc.simulate(*given, 2), problem, law)
+        jax.eval_shape(block, weighted, law, jax.random.split(jax.random.key(0), 5))
+
+from jilc.numerics.small_matrices import times
+with pytest.raises(jaxtyping.TypeCheckError):
+    times(jax.numpy.ones((4, 2, 3, 1)), jax.numpy.ones((4, 2, 1)))
+"""
+    checked = ["jilc.numerics", "jilc.learners", "jilc.simulation.trials", "jilc.simulation.scoring"]
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", f"CHECKED = {checked}\n{script}"], cwd=Path(__file__).parents[2]
+    )
+    assert done.returncode == 0

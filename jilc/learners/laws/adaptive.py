@@ -23,7 +23,7 @@ from jilc.learners.spaces.blocks import AdaptiveBlockSpace
 from jilc.learners.steps import Steps
 from jilc.learners.task import Task
 from jilc.numerics import small_matrices as small
-from jilc.numerics.shapes import Blocks, Signal
+from jilc.numerics.shapes import Blocks, Errors, Inputs, Signal
 
 
 class Plan(NamedTuple):
@@ -168,11 +168,11 @@ class AdaptiveILC(EstimatingLearner, Condition19):
                 f"axis {horizon} entries, or use a reference of {self.gamma.shape[1] + 1} samples."
             )
 
-    def init(self, u0: Signal, task: Task) -> State:
+    def init(self, u0: Inputs, task: Task) -> State:
         theta = first_estimate(self, self._steps(task), u0)
         return State(theta, jnp.zeros((max(len(self.gamma) - 2, 0), *theta.e.shape)), Plan(theta.u, theta.e))
 
-    def update(self, state: State, u: Signal, e: Signal, task: Task) -> tuple[State, Signal]:
+    def update(self, state: State, u: Inputs, e: Errors, task: Task) -> tuple[State, Inputs]:
         steps = self._steps(task)
         theta = eq15(self, steps, state.estimate, steps.of_inputs(u), steps.of_errors(e), state.plan)
         du, effect = eq17(self, steps, theta, state.older_errors)

@@ -15,7 +15,7 @@ from jilc.learners.spaces.blocks import AdaptiveNormOptimalBlockSpace
 from jilc.learners.spaces.estimator import AdaptiveNormOptimalSpace
 from jilc.learners.task import Task
 from jilc.numerics.runs import each_run
-from jilc.numerics.shapes import Signal
+from jilc.numerics.shapes import Errors, Inputs
 from jilc.numerics.small_matrices import apply_matrix, square_root
 
 
@@ -49,10 +49,10 @@ class AdaptiveNormOptimalILC(EstimatingLearner):
     theta0: Value = parameter("theta0", (0, 1, 2, 3, 4), default=0.9)
     theta_max: Value = parameter("theta_max", (0, 1, 2), "positive", infinite=True, default=np.inf)
 
-    def init(self, u0: Signal, task: Task) -> State:
+    def init(self, u0: Inputs, task: Task) -> State:
         return State(first_estimate(self, self._steps(task), u0))
 
-    def update(self, state: State, u: Signal, e: Signal, task: Task) -> tuple[State, Signal]:
+    def update(self, state: State, u: Inputs, e: Errors, task: Task) -> tuple[State, Inputs]:
         steps = self._steps(task)
         theta = eq15(self, steps, state.estimate, steps.of_inputs(u), steps.of_errors(e), None)
         matrix = jnp.swapaxes(steps.storage.to_matrix(theta.below, theta.diagonal), 1, 2)

@@ -19,7 +19,7 @@ from jilc.learners.models import ModelLearner, is_problem, transform_cost
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import BasisSpace
 from jilc.learners.task import Task
-from jilc.numerics.shapes import Signal
+from jilc.numerics.shapes import Errors, Inputs, Signal
 from jilc.numerics.small_matrices import apply_matrix, square_root
 from jilc.plants.base import as_sampling_time
 
@@ -32,8 +32,8 @@ class State(NamedTuple):
 
     coefficients: Float[Array, "K runs"]
     u0: Signal
-    functions: Float[Array, "N*inputs K"]
-    effects: Float[Array, "N*outputs K"]
+    functions: Float[Array, "all_inputs K"]
+    effects: Float[Array, "all_errors K"]
     prepared: Array
     solver: Array
 
@@ -121,7 +121,7 @@ class BasisILC(ModelLearner):
         paths = jnp.stack([evaluated(f, reference, leads, self.dt or 1.0)[:size] for f in self.basis], axis=1)
         return (jnp.eye(len(leads))[None, :, None, :, None] * paths[:, None]).reshape(size, len(leads), -1)
 
-    def init(self, u0: Signal, task: Task) -> State:
+    def init(self, u0: Inputs, task: Task) -> State:
         functions = self.functions_on(task)
         prepared = self._aligned_model(task.size) if self._is_dense else self._spectrum(task.size)
         effects, functions = self._effect(prepared, functions), functions.reshape(-1, functions.shape[-1])
@@ -129,10 +129,10 @@ class BasisILC(ModelLearner):
         first = jnp.broadcast_to(given.reshape(-1, 1), (given.size, u0.shape[-1]))
         return State(first, u0, functions, effects, prepared, self._solver(functions, effects, task))
 
-    def first_input(self, state: State, u0: Signal, task: Task) -> Signal:
+    def first_input(self, state: State, u0: Inputs, task: Task) -> Inputs:
         return u0 + _feedforward(state)
 
-    def update(self, state: State, u: Signal, e: Signal, task: Task) -> tuple[State, Signal]:
+    def update(self, state: State, u: Inputs, e: Errors, task: Task) -> tuple[State, Inputs]:
         if (reference := task.reference_or(self.reference)) is None or len(reference) != task.horizon + 1:
             raise InputError("BasisILC needs the task's reference y_d(0..T). Pass reference=.")
         # A limit or a filter may have changed the input. The model tells what the plain one would have left.

@@ -24,7 +24,7 @@ from jilc.numerics import riccati
 from jilc.numerics.convolution import padded
 from jilc.numerics.interior_point import Program, minimum
 from jilc.numerics.runs import each_run
-from jilc.numerics.shapes import Signal
+from jilc.numerics.shapes import Errors, Inputs
 from jilc.plants.closed_loop import as_controller, check_controller
 from jilc.plants.limits import Limits
 from jilc.plants.linear.realisation import MOST_STATES, realised_paths
@@ -123,7 +123,7 @@ class ConstrainedILC(ModelLearner):
         given = {"feedback": controller, "limits": limits}
         return self.replace(reference=reference, **{k: x for k, x in given.items() if own[k] is None})
 
-    def init(self, u0: Signal, task: Task) -> Int[Array, " runs"]:
+    def init(self, u0: Inputs, task: Task) -> Int[Array, " runs"]:
         """How many updates have stopped short of their solution."""
         return jnp.zeros(u0.shape[-1], jnp.int32)
 
@@ -131,7 +131,7 @@ class ConstrainedILC(ModelLearner):
     def unsolved(self, state: Array) -> Array:
         return state
 
-    def update(self, state: Array, u: Signal, e: Signal, task: Task) -> tuple[Array, Signal]:
+    def update(self, state: Array, u: Inputs, e: Errors, task: Task) -> tuple[Array, Inputs]:
         # The signals are the outputs, the learned inputs, the whole inputs and their changes, at all T steps.
         size, delay, (p, m) = task.size, task.delay, task.axes.counts
         watch = _Watch(task.controller if self.feedback is None else self.feedback, task.axes)

@@ -14,7 +14,7 @@ from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import FrequencySpace
 from jilc.learners.task import Task
 from jilc.numerics.convolution import fast_size, power_of, spectrum_of, through, transposed
-from jilc.numerics.shapes import Signal
+from jilc.numerics.shapes import Errors, Inputs
 from jilc.numerics.small_matrices import square_root
 from jilc.numerics.spectral_factor import inverse_factor
 
@@ -72,7 +72,7 @@ class FrequencyILC(ModelLearner):
         super().check_horizon(horizon)
         check_parameters(self, None, "lam")
 
-    def init(self, u0: Signal, task: Task) -> State:
+    def init(self, u0: Inputs, task: Task) -> State:
         size, (response, power, fading) = len(u0), self._power(task)
         lam = _USUAL_LAM * _peaks(power) if self.lam is None else self.lam * jnp.ones(power.shape[1])
         # A notch that is narrower than the grid would fold the cepstrum back on itself, so it is filled that
@@ -86,7 +86,7 @@ class FrequencyILC(ModelLearner):
         shaped = through(jnp.swapaxes(inverse, 1, 2), jnp.swapaxes(response, 1, 2))
         return State(spectrum_of(jnp.swapaxes(shaped, 1, 2)), inverse, fading)
 
-    def update(self, state: State, u: Signal, e: Signal, task: Task) -> tuple[State, Signal]:
+    def update(self, state: State, u: Inputs, e: Errors, task: Task) -> tuple[State, Inputs]:
         fading = state.fading[:, None, None]
         e = fading * (task.weights / _heaviest(task))[..., None] * e
         step = through(state.inverse, through(transposed(state.shaped), e) / task.slowing[..., None])

@@ -16,7 +16,7 @@ from jilc.learners.task import Task
 from jilc.numerics import riccati, small_matrices
 from jilc.numerics.convolution import padded, power_of, through
 from jilc.numerics.runs import each_run
-from jilc.numerics.shapes import Signal
+from jilc.numerics.shapes import Errors, Inputs, Signal
 from jilc.numerics.small_matrices import apply_matrix, square_root
 
 _MOST_ITERATIONS, _USUAL_ITERATIONS = 500, 25
@@ -71,7 +71,7 @@ class NormOptimalILC(ModelLearner):
         super().check_horizon(horizon)
         check_parameters(self, horizon, "lam", "rho")
 
-    def init(self, u0: Signal, task: Task) -> Gains | Normal | Spectra | riccati.Gains | None:
+    def init(self, u0: Inputs, task: Task) -> Gains | Normal | Spectra | riccati.Gains | None:
         fixed = self.anneal is None and task.measured is None
         if self._has_states:
             return self._recursion(task.weights, task) if fixed else None
@@ -89,7 +89,7 @@ class NormOptimalILC(ModelLearner):
         leak = jnp.diag(task.by_input(self.rho).reshape(-1))
         return Gains(jax.scipy.linalg.cho_solve(factor, adjoint), jax.scipy.linalg.cho_solve(factor, leak))
 
-    def update(self, state: Any, u: Signal, e: Signal, task: Task) -> tuple[Any, Signal]:
+    def update(self, state: Any, u: Inputs, e: Errors, task: Task) -> tuple[Any, Inputs]:
         if isinstance(state, Gains):
             return state, u + _lifted(state.on_error, e) - _lifted(state.on_input, u)
         pull = -task.by_input(self.rho)[..., None] * u
@@ -210,11 +210,11 @@ class GradientILC(ModelLearner):
         super().check_horizon(horizon)
         check_parameters(self, horizon, "gain")
 
-    def init(self, u0: Signal, task: Task) -> Array:
+    def init(self, u0: Inputs, task: Task) -> Array:
         """Gᵀ, or the spectrum of G."""
         return self._aligned_model(task.size).T if self._is_dense else self._spectrum(task.size)
 
-    def update(self, state: Array, u: Signal, e: Signal, task: Task) -> tuple[Array, Signal]:
+    def update(self, state: Array, u: Inputs, e: Errors, task: Task) -> tuple[Array, Inputs]:
         slope = (_lifted if self._is_dense else self._transposed)(state, task.weights[..., None] * e)
         return state, u + (task.by_input(self.gain) / task.slowing)[..., None] * slope
 

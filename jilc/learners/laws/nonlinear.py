@@ -18,7 +18,7 @@ from jilc.learners.spaces.model_based import NonlinearSpace
 from jilc.learners.task import Task
 from jilc.numerics.convolution import padded
 from jilc.numerics.runs import each_run
-from jilc.numerics.shapes import Signal
+from jilc.numerics.shapes import Errors, Inputs
 from jilc.plants.base import Plant
 from jilc.plants.closed_loop import as_controller, check_controller, closed
 from jilc.plants.linear.systems import Matrices
@@ -103,10 +103,10 @@ class NonlinearILC(AnnealingLearner):
             reference=reference, feedback=controller if self.feedback is None else self.feedback
         )
 
-    def init(self, u0: Signal, task: Task) -> tuple[()]:
+    def init(self, u0: Inputs, task: Task) -> tuple[()]:
         return ()
 
-    def update(self, state: tuple[()], u: Signal, e: Signal, task: Task) -> tuple[tuple[()], Signal]:
+    def update(self, state: tuple[()], u: Inputs, e: Errors, task: Task) -> tuple[tuple[()], Inputs]:
         size, delay, reference = task.size, task.delay, task.reference_or(self.reference)
         if reference is None or len(reference) != task.horizon + 1:
             raise InputError("NonlinearILC needs the task's reference y_d(0..T). Pass reference=.")

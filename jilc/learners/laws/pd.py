@@ -11,7 +11,7 @@ from jilc.learners.base import AnnealingLearner, check_parameters
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.pd import PDSpace, PSpace
 from jilc.learners.task import Task
-from jilc.numerics.shapes import Signal
+from jilc.numerics.shapes import Errors, Inputs, Signal
 
 
 class _GainLearner(AnnealingLearner):
@@ -34,7 +34,7 @@ class _GainLearner(AnnealingLearner):
         channels = self._axes.channels
         return gain.ndim == 2 and gain.shape == (*channels.u_shape, *channels.y_shape)
 
-    def init(self, u0: Signal, task: Task) -> tuple[()]:
+    def init(self, u0: Inputs, task: Task) -> tuple[()]:
         return ()
 
     def _shares(self, gain: Value, e: Signal, task: Task) -> tuple[Float[Array, "N inputs 1"], Signal]:
@@ -68,7 +68,7 @@ class PILC(_GainLearner):
         super().check_horizon(horizon)
         self._check_gains(horizon, "kp")
 
-    def update(self, state: Any, u: Signal, e: Signal, task: Task) -> tuple[Any, Signal]:
+    def update(self, state: Any, u: Inputs, e: Errors, task: Task) -> tuple[Any, Inputs]:
         kp, errors = self._shares(self.kp, e, task)
         return state, u + kp * _ahead(errors, self.lead)
 
@@ -101,7 +101,7 @@ class PDILC(_GainLearner):
         super().check_horizon(horizon)
         self._check_gains(horizon, "kp", "kd")
 
-    def update(self, state: Any, u: Signal, e: Signal, task: Task) -> tuple[Any, Signal]:
+    def update(self, state: Any, u: Inputs, e: Errors, task: Task) -> tuple[Any, Inputs]:
         (kp, level), (kd, moving) = (self._shares(gain, e, task) for gain in (self.kp, self.kd))
         before = _ahead(jnp.concatenate([jnp.zeros_like(moving[:1]), moving]), self.lead)[:-1]
         return state, u + kp * _ahead(level, self.lead) + kd * (_ahead(moving, self.lead) - before)
