@@ -10,11 +10,10 @@ theme:
 nav:
   - index.md
   - tutorial.md
-  - motion.md
-  - Describe the task: [plants.md, axes.md, tasks.md, specs.md, fitting.md, signals.md]
-  - Find a learner: [learners.md, simulation.md, tuning.md]
+  - Describe the machine: [plants.md, fitting.md, axes.md]
+  - Find a learner: [learners.md, tuning.md]
   - Check it and run it: [certificate.md, studies.md, rig.md]
-  - Look up: [cli.md, reference.md, formats.md, scale.md]
+  - Look up: [cli.md, signals.md, formats.md, reference.md]
   - About: [paper.md, benchmarks.md, development.md]
 
 markdown_extensions:
