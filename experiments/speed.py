@@ -87,6 +87,22 @@ def gradient() -> dict[str, tuple[float, float]]:
     return {name: timed(lambda call=call: call(learner), 20) for name, call in calls.items()}
 
 
+def first_call(axes: int, law: str) -> float:
+    """The seconds that `simulate` takes to compile and run 10 trials, on coupled axes."""
+    jilc.configure()
+    plant = jilc.from_lti((0.5 * np.eye(axes), np.eye(axes) + 0.01, np.eye(axes), 0, 0.1))
+    problem = jilc.Problem(plant, np.sin(np.outer(np.linspace(0, 3, 51), 1 + np.arange(axes) / axes)))
+    learners = {"AdaptiveILC": jilc.AdaptiveILC(), "PILC": jilc.PILC(0.3 * np.eye(axes), np.ones(axes))}
+    learner = learners.get(law) or getattr(jilc, law)(problem, lam=0.1)
+    return seconds(lambda: jilc.simulate(problem, learner, 10).rms_error.block_until_ready())
+
+
+def over_axes() -> None:
+    for law in ("AdaptiveILC", "PILC", "NormOptimalILC", "FrequencyILC", "BasisILC"):
+        few, many = (min(isolated(first_call, axes, law) for _ in range(3)) for axes in (2, 20))
+        print(f"{law:16} first call on 2 axes {few:.2f} s, on 20 {many:.2f} s, ratio {many / few:.2f}", flush=True)
+
+
 def show(rows: dict[str, tuple[float, float]]) -> None:
     unit = next(iter(rows.values()))[0]
     print(f"\n{'':44}{'seconds':>9}{'ratio':>8}{'compile':>9}")
@@ -101,6 +117,7 @@ if __name__ == "__main__":
     )
     if source := parser.parse_args().c:
         against_c(source)
+    over_axes()
     for float64, name in ((True, "float64"), (False, "float32")):
         rows = {
             f"jilc.study, {name}": isolated(fast, float64),

@@ -20,6 +20,7 @@ from .learners.laws.model_based import GradientILC as GradientILC, NormOptimalIL
 from .learners.laws.nonlinear import NonlinearILC as NonlinearILC
 from .learners.laws.pd import PDILC as PDILC, PILC as PILC
 from .learners.q_filter import QFilter as QFilter
+from .learners.task import Task as Task
 from .learners.tunable import Range as Range
 from .plants.base import Plant as Plant
 from .plants.delayed import Delayed as Delayed
