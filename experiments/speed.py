@@ -100,7 +100,10 @@ def first_call(axes: int, law: str) -> float:
 def over_axes() -> None:
     for law in ("AdaptiveILC", "PILC", "NormOptimalILC", "FrequencyILC", "BasisILC"):
         few, many = (min(isolated(first_call, axes, law) for _ in range(3)) for axes in (2, 20))
-        print(f"{law:16} first call on 2 axes {few:.2f} s, on 20 {many:.2f} s, ratio {many / few:.2f}", flush=True)
+        print(
+            f"{law:16} first call on 2 axes {few:.2f} s, on 20 {many:.2f} s, ratio {many / few:.2f}",
+            flush=True,
+        )
 
 
 def show(rows: dict[str, tuple[float, float]]) -> None:

@@ -32,6 +32,7 @@ _RENAMED = {
     "certificate.frequency_test": "certificate.frequency",
     "certificate.lifted_test": "certificate.lifted",
     "laws": "learners.registry",
+    "learners.estimator": "learners.estimate",
     "plants.linear_systems": "plants.linear.systems",
     "small_matrices": "numerics.small_matrices",
     "tuner.spaces": "learners.spaces",

@@ -86,7 +86,7 @@ def laws_for(problem):
         "p": jilc.PILC(0.5 * inverse, lead=0.1),
         "pd": jilc.PDILC(0.4 * inverse, 0.1 * inverse),
         "norm-optimal": jilc.NormOptimalILC(response, lam=0.5, rho=1e-4),
-        "gradient": jilc.GradientILC(lifted, gain=0.2),
+        "gradient": jilc.GradientILC(lifted, gain=1.5 / np.linalg.norm(lifted.reshape(T * p, -1), 2) ** 2),
         "banded": jilc.AdaptiveILC(theta0=response, band=3),
         "state-space model": jilc.NormOptimalILC(problem, lam=0.5),
         "frequency": jilc.FrequencyILC(response, lam=0.5, gain=0.9, cutoff=0.9),

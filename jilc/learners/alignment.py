@@ -12,9 +12,9 @@ from jilc import memory
 from jilc.checks import Value, in_working_precision, instance
 from jilc.errors import InputError
 from jilc.fingerprint import Fingerprint, is_users
-from jilc.learners.adapter import own_state, wrapped
 from jilc.learners.axes import Axes
 from jilc.learners.base import Learner, on_axes
+from jilc.learners.released import own_state, wrapped
 from jilc.learners.task import Task
 from jilc.numerics.shapes import Matrices, Signal
 from jilc.plants.channels import Channels

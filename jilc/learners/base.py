@@ -13,7 +13,7 @@ from jilc.checks import Value, count, parameter, real
 from jilc.errors import InputError, unknown
 from jilc.learners.annealing import check_factors
 from jilc.learners.axes import ONE, Axes, as_axes
-from jilc.learners.hooks import Hooks
+from jilc.learners.released import Hooks
 from jilc.learners.task import Task
 from jilc.numerics.shapes import Errors, Inputs
 

@@ -1,18 +1,13 @@
-"""The optional members of a learner. Each has a default, or forwards to the law's search space."""
+"""How a learner reaches its law's search space, and how a subclass changes it."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int, PyTree
 
 from jilc.checks import Value
-from jilc.learners.adapter import STATES, with_optional_task
-from jilc.learners.forecast import Forecast, forecast_of
 from jilc.learners.spaces.base import SearchSpace
-from jilc.learners.task import Task
 from jilc.learners.tunable import PlantFacts, Range
-from jilc.numerics.shapes import Inputs
 
 
 class Registration(NamedTuple):
@@ -57,11 +52,6 @@ class TuningHooks(eqx.Module):
     """Which of the certificate's tests applies: "lifted", "basis" or "condition 19"."""
     not_free_by_default: ClassVar[tuple[str, ...]] = ()
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for name in STATES.keys() & vars(cls).keys():
-            setattr(cls, name, with_optional_task(vars(cls)[name], name))
-
     @property
     def _space(self: Any) -> Any:
         return space_for(type(self), self.axes is not None)
@@ -89,74 +79,3 @@ class TuningHooks(eqx.Module):
     def made_feasible(self, beta_f: float, free: Collection[str]) -> Self:
         """The nearest learner that meets the law's own convergence condition by construction."""
         return self._space.made_feasible(self, beta_f, free)
-
-
-class Hooks(TuningHooks):
-    """What a simulation or a rig asks a learner, besides `init` and `update`."""
-
-    def check_horizon(self, horizon: int) -> None:
-        """Raise `InputError` unless the fields fit trials of `horizon` samples."""
-
-    def for_task(self, reference: Value, controller: Any, limits: Any) -> Self:
-        """This learner, with what it keeps of a task in its fields. The tuner returns it so.
-
-        A law of your own is also asked for it before `init`. `controller` holds the matrices of any feedback,
-        which a rig does not know. Any argument may be None.
-        """
-        return self
-
-    def first_input(self, state: PyTree, u0: Inputs, task: Task) -> Inputs:
-        """The input of a task's first trial. A law that brings a feedforward adds it here."""
-        return u0
-
-    def carried(self, old: PyTree, new: PyTree, task: Task) -> PyTree:
-        """The state in which to begin another reference: `new`, with what still holds of `old`."""
-        return new
-
-    def stretched(self, horizon: int) -> Self:
-        """This learner for trials of another length, as far as its fields allow."""
-        return self
-
-    def learned_coefficients(self, state: PyTree) -> Array | None:
-        """Those of a law that learns a few, and not a whole input."""
-        return None
-
-    def unsolved(self, state: PyTree) -> Int[Array, " *batch"] | None:
-        """How many updates so far stopped short of their solution, if the law iterates."""
-        return None
-
-    def gain_estimate(self, state: PyTree) -> Float[Array, "N *batch"] | None:
-        """The size of the estimated input gain at each step, if the law keeps one."""
-        return None
-
-    def estimate(self, state: PyTree) -> Float[Array, "N *lifted"] | None:
-        """The estimate of the lifted plant, if the law keeps one."""
-        return None
-
-    def implied_inputs(self, outputs: int) -> int | None:
-        """How many inputs its fields are shaped for, if they tell."""
-        return None
-
-    def cost(self, horizon: int) -> float:
-        """Roughly how many multiplications an update takes. It sets the tuner's default budget."""
-        return float(horizon**2)
-
-    @property
-    def law(self) -> Any:
-        """The law itself, inside any filters."""
-        return self
-
-    @property
-    def forecast(self) -> Forecast | None:
-        """The errors and inputs that the tuner predicted. They are saved too; any change drops them."""
-        return forecast_of(self)
-
-    @property
-    def uses_model(self) -> bool:
-        """Whether the law carries more of the plant than the size of its gain."""
-        return False
-
-    @property
-    def _factors(self) -> Value | None:
-        """Those by which it is annealed."""
-        return None

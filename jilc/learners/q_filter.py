@@ -9,10 +9,10 @@ from jaxtyping import Array, Float, PyTree
 
 from jilc.checks import Value, count, instance, is_traced, parameter
 from jilc.errors import InputError
-from jilc.learners.adapter import read_inside, wrapped
 from jilc.learners.axes import Axes
 from jilc.learners.base import Learner
 from jilc.learners.models import transform_cost
+from jilc.learners.released import read_inside, wrapped
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.q_filter import FilterSpace
 from jilc.learners.task import Task

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Float
 
 Signal = Float[Array, "_time _channels _runs"]
@@ -18,7 +17,7 @@ Blocks = Float[Array, "_time _outputs _inputs _runs"]
 class Matrices(NamedTuple):
     """A linear system. With one input and one output, B and C may be vectors and D a number."""
 
-    A: Float[Array | np.ndarray, "..."]
-    B: Float[Array | np.ndarray, "..."]
-    C: Float[Array | np.ndarray, "..."]
-    D: Float[Array | np.ndarray, "..."]
+    A: Float[Array, "..."]
+    B: Float[Array, "..."]
+    C: Float[Array, "..."]
+    D: Float[Array, "..."]

@@ -12,7 +12,7 @@ _UNROLLED = 3
 """XLA unrolls a loop over so many channels. Beyond that, the time to compile does not grow with them."""
 
 
-def times(matrix: Inexact[Array, "*time a b #runs"], x: Inexact[Array, "*#time b runs"]) -> Array:
+def times(matrix: Inexact[Array, "*#time a b #runs"], x: Inexact[Array, "*#time b runs"]) -> Array:
     """matrix·x, at each step and in each run. The channels come last but one."""
     if (count := x.shape[-2]) == 1:
         return matrix[..., 0, :] * x

@@ -22,11 +22,13 @@ from jilc.numerics.small_matrices import times
 
 Triangle = tuple[Float[Array, "columns rows outputs inputs runs"], ...]
 
+_PANELS_FROM = (24, 48, 128)
+"""The sizes from which there is one more panel. More panels skip more zeros, and take longer to compile."""
+
 
 def from_entries(entries: Callable[[Array, Array], Array], size: int, width: int) -> Triangle:
     """`entries(rows, columns)` gives the blocks there. A triangle has no use for a band's `width`."""
-    # More panels skip more zeros, and take longer to compile.
-    count = 1 if layout.is_wide() else min(size, 2 if size < 128 else 4)
+    count = 1 if layout.is_wide() else 1 + sum(size >= least for least in _PANELS_FROM)
     columns = entries(jnp.arange(size)[None], jnp.arange(size)[:, None])
     return tuple(columns[a:b, a:] for a, b in pairwise(size * i // count for i in range(count + 1)))
 
@@ -79,18 +81,18 @@ def solve(triangle: Triangle, gain: Float[Array, "N inputs outputs runs"], targe
 
     def eliminate(carry: tuple[Array, Array], column: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
         # Reading the next row after the update, not before it, lets XLA update `rest` in place.
-        (rest, row), (following, entries, its_gain) = carry, column
-        rest = rest - times(entries, times(its_gain, row)[None])
-        at = jax.lax.dynamic_index_in_dim(rest, following, keepdims=False, allow_negative_indices=False)
-        return (rest, at), row
+        (rest, x), (following, entries, its_gain) = carry, column
+        rest = rest - times(entries, x[None])
+        row = jax.lax.dynamic_index_in_dim(rest, following, keepdims=False, allow_negative_indices=False)
+        return (rest, times(its_gain, row)), row
 
-    pieces, row = [], target[0]
+    pieces, x, later_gain = [target[:1]], times(gain[0], target[0]), jnp.concatenate([gain[1:], gain[:1]])
     for panel, a, b in _panels(triangle):
         following = jnp.minimum(jnp.arange(1, b - a + 1), len(target) - 1)
-        (target, row), piece = jax.lax.scan(eliminate, (target, row), (following, panel, gain[a:b]))
+        (target, x), piece = jax.lax.scan(eliminate, (target, x), (following, panel, later_gain[a:b]))
         target = target[b - a :]
         pieces.append(piece)
-    return jnp.concatenate(pieces)
+    return jnp.concatenate(pieces)[:-1]
 
 
 def _multiply(triangle: Triangle, x: Blocks) -> Blocks:

@@ -150,9 +150,15 @@ class Disturbance(eqx.Module):
         root, horizon, index = as_key(key), problem.horizon, jnp.arange(count("trials", trials) + 1)
         folded = jax.vmap(jax.random.fold_in, (None, 0))(root, np.arange(len(_Source)))
         keys = dict(zip(_Source, folded, strict=True))
+        # All at once, since each call of the generator is a loop to compile.
+        optional = ((_Source.NOISE, self.noise), (_Source.CUT, self.short))
+        changing = [_Source.W, _Source.DELTA, *(source for source, level in optional if level is not None)]
+        by_trial = jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)), (0, None))(
+            folded[np.array(changing)], index
+        )
 
         def each_trial(source: _Source, draw: Callable[[PRNGKeyArray], Array]) -> Array:
-            return jax.vmap(lambda k: draw(jax.random.fold_in(keys[source], k)))(index)
+            return jax.vmap(draw)(by_trial[changing.index(source)])
 
         outputs = problem.channels.y_shape
         shape, level = (horizon, *outputs), functools.partial(self.level, problem)

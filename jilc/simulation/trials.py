@@ -69,9 +69,8 @@ def run_trials(
         gated = functools.partial(_gated, good_trials, record.alive)
         applied = machine(*gated(k, plant, loop, u, perturbation))
         error = reference[1:] - applied.y[1:]
-        record, curves = _recorded(
-            problem, record, applied, error, law.read("gain_estimate", state), k, blowup
-        )
+        gain = law.read("gain_estimate", state)
+        record, curves = _recorded(problem, record, applied, error, gain, k, blowup)
         kept = _history(record, law.read("estimate", state) if history == "estimates" else None)
         measured = sensed(_measured(record, error, perturbation.noise))
         # A linear law has finite slopes, and without a gate a mapped batch shares its matrices.
@@ -79,17 +78,13 @@ def run_trials(
         state, u = Aligned.update(*(given if learner.law.linear else gated(k + 1, *given)))
         return (state, u, record), (curves, record.alive, kept if history else None)
 
-    u0 = jnp.broadcast_to(
-        problem.u0.reshape(problem.horizon, -1, 1),
-        (problem.horizon, problem.channels.counts[1], math.prod(batch)),
-    )
+    u0 = jnp.tile(problem.u0.reshape(problem.horizon, -1, 1), (1, 1, math.prod(batch)))
     state = law.init(u0, None if lengths is None else lengths[0])
     first = state, law.first_input(state, u0), _first_record(u0, reference, law.read("gain_estimate", state))
     perturbations = Perturbation(realization.w, realization.delta, realization.noise)
     scan = _checkpointed_scan if last_trial is None else functools.partial(_partial_scan, last_trial + 1)
-    (state, _, record), found = scan(
-        trial, first, (jnp.arange(len(realization.delta)), perturbations, lengths)
-    )
+    rows = jnp.arange(len(realization.delta)), perturbations, lengths
+    (state, _, record), found = scan(trial, first, rows)
     return _published(problem, batch, functools.partial(law.read, state=state), record, *found)
 
 

@@ -16,11 +16,10 @@ from jilc.checks import Value, count, parameter
 from jilc.errors import InputError
 from jilc.learners.base import lengths
 from jilc.learners.condition_19 import Condition19
-from jilc.learners.estimator import Estimate, EstimatingLearner
+from jilc.learners.estimate import Estimate, EstimatingLearner, Steps
 from jilc.learners.spaces.adaptive import AdaptiveSpace
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.blocks import AdaptiveBlockSpace
-from jilc.learners.steps import Steps
 from jilc.learners.task import Task
 from jilc.numerics import small_matrices as small
 from jilc.numerics.shapes import Blocks, Errors, Inputs, Signal
@@ -64,7 +63,7 @@ def reset(law: EstimatingLearner, steps: Steps, diagonal: Blocks) -> Blocks:
     first, floor = steps.diagonal(law.theta0), jnp.max(steps.by_input(law.epsilon), axis=1)
     floor = floor if law.axes else floor / jnp.abs(first[:, 0, 0])  # The paper's ε is a size, not a share.
     tall = first.shape[1] > first.shape[2]
-    D, D0 = (jnp.transpose(x, (2, 1, 0, 3) if tall else (1, 2, 0, 3)) for x in (diagonal, first))
+    D, D0 = (jax.lax.stop_gradient(x).transpose(*(2, 1) if tall else (1, 2), 0, 3) for x in (diagonal, first))
     ratio = small.product(D, small.right_inverse(D0))
     lost = small.pivots((ratio + small.adjoint(ratio)) / 2 - small.identity(ratio) * floor[None, None]) < 0
     # Axes that share no input are reset apart.

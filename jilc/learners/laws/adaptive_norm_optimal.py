@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jilc.checks import Value, parameter
-from jilc.learners.estimator import Estimate, EstimatingLearner
+from jilc.learners.estimate import Estimate, EstimatingLearner
 from jilc.learners.laws.adaptive import eq15, first_estimate
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.blocks import AdaptiveNormOptimalBlockSpace

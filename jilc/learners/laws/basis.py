@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 
 from jilc.checks import Value, parameter
 from jilc.errors import InputError
-from jilc.learners.adapter import report
 from jilc.learners.axes import Axes
 from jilc.learners.base import check_parameters
 from jilc.learners.basis_functions import USUAL, as_basis, evaluated
 from jilc.learners.models import ModelLearner, is_problem, transform_cost
+from jilc.learners.released import report
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import BasisSpace
 from jilc.learners.task import Task

@@ -12,10 +12,10 @@ from jaxtyping import Array, Int
 
 from jilc.checks import Value, is_traced, parameter
 from jilc.errors import InputError, warn
-from jilc.learners.adapter import report
 from jilc.learners.axes import Axes
 from jilc.learners.base import check_parameters
 from jilc.learners.models import ModelLearner, as_model
+from jilc.learners.released import report
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import ConstrainedSpace
 from jilc.learners.task import Task

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jilc.checks import Value, parameter
-from jilc.learners.adapter import report
 from jilc.learners.base import check_parameters
 from jilc.learners.models import ModelLearner, transform_cost
+from jilc.learners.released import report
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import GradientSpace, NormOptimalSpace
 from jilc.learners.task import Task

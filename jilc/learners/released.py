@@ -1,4 +1,4 @@
-"""The one adapter between laws and calls that have no `task`, and those that have.
+"""The released form of a learner: its optional members, and the one adapter for methods that have no `task`.
 
 Without a task, a signal is [N, *batch] on one axis and [N, channels, *batch] on several, as users give and
 get it. With one, it is always [N, channels, runs]. Either kind of call works on either kind of law.
@@ -10,14 +10,18 @@ import inspect
 import math
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
+from jilc.checks import Value
 from jilc.learners.annealing import Annealed, Counted
+from jilc.learners.forecast import Forecast, forecast_of
+from jilc.learners.hooks import TuningHooks
 from jilc.learners.task import Task
+from jilc.numerics.shapes import Inputs
 
 STATES = {"init": 0, "update": 1, "first_input": 1, "carried": 2}
 """The methods that may take a task, and how many of their arguments are states. Signals follow those."""
@@ -56,7 +60,7 @@ def _call(learner: Any, name: str, *arguments: Any) -> Any:
     return _converted(name, found, lambda state: state, signals)
 
 
-def with_optional_task(method: Callable[..., Any], name: str) -> Callable[..., Any]:
+def with_optional_task(method: Callable[..., Any], name: str = "") -> Callable[..., Any]:
     """A method that takes a task can then be called without one too. Any other is left as it is."""
     if not inspect.isfunction(method) or "task" not in (signature := inspect.signature(method)).parameters:
         return method
@@ -68,7 +72,9 @@ def with_optional_task(method: Callable[..., Any], name: str) -> Callable[..., A
         given = signature.bind(*arguments, **named).arguments
         task, (learner, *rest) = given.pop("task", None), given.values()
         own = functools.partial(method, learner)
-        return _without_task(learner, name, own, rest) if task is None else own(*rest, task)
+        return (
+            _without_task(learner, name or method.__name__, own, rest) if task is None else own(*rest, task)
+        )
 
     vars(called).update(takes_task=True, __signature__=signature)
     return called
@@ -128,3 +134,81 @@ def read_inside(hook: Callable[[PyTree], Array | None], state: PyTree) -> Array 
 def _batch(x: Array) -> tuple[int, ...]:
     """A single run has no axis for the runs."""
     return x.shape[-1:] if x.shape[-1] > 1 else ()
+
+
+class Hooks(TuningHooks):
+    """What a simulation or a rig asks a learner, besides `init` and `update`."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in STATES.keys() & vars(cls).keys():
+            setattr(cls, name, with_optional_task(vars(cls)[name], name))
+
+    def check_horizon(self, horizon: int) -> None:
+        """Raise `InputError` unless the fields fit trials of `horizon` samples."""
+
+    def for_task(self, reference: Value, controller: Any, limits: Any) -> Self:
+        """This learner, with what it keeps of a task in its fields. The tuner returns it so.
+
+        A law of your own is also asked for it before `init`. `controller` holds the matrices of any feedback,
+        which a rig does not know. Any argument may be None.
+        """
+        return self
+
+    @with_optional_task
+    def first_input(self, state: PyTree, u0: Inputs, task: Task) -> Inputs:
+        """The input of a task's first trial. A law that brings a feedforward adds it here."""
+        return u0
+
+    @with_optional_task
+    def carried(self, old: PyTree, new: PyTree, task: Task) -> PyTree:
+        """The state in which to begin another reference: `new`, with what still holds of `old`."""
+        return new
+
+    def stretched(self, horizon: int) -> Self:
+        """This learner for trials of another length, as far as its fields allow."""
+        return self
+
+    def learned_coefficients(self, state: PyTree) -> Array | None:
+        """Those of a law that learns a few, and not a whole input."""
+        return None
+
+    def unsolved(self, state: PyTree) -> Int[Array, " *batch"] | None:
+        """How many updates so far stopped short of their solution, if the law iterates."""
+        return None
+
+    def gain_estimate(self, state: PyTree) -> Float[Array, "N *batch"] | None:
+        """The size of the estimated input gain at each step, if the law keeps one."""
+        return None
+
+    def estimate(self, state: PyTree) -> Float[Array, "N *lifted"] | None:
+        """The estimate of the lifted plant, if the law keeps one."""
+        return None
+
+    def implied_inputs(self, outputs: int) -> int | None:
+        """How many inputs its fields are shaped for, if they tell."""
+        return None
+
+    def cost(self, horizon: int) -> float:
+        """Roughly how many multiplications an update takes. It sets the tuner's default budget."""
+        return float(horizon**2)
+
+    @property
+    def law(self) -> Any:
+        """The law itself, inside any filters."""
+        return self
+
+    @property
+    def forecast(self) -> Forecast | None:
+        """The errors and inputs that the tuner predicted. They are saved too; any change drops them."""
+        return forecast_of(self)
+
+    @property
+    def uses_model(self) -> bool:
+        """Whether the law carries more of the plant than the size of its gain."""
+        return False
+
+    @property
+    def _factors(self) -> Value | None:
+        """Those by which it is annealed."""
+        return None
