@@ -144,7 +144,8 @@ def check_parameters(law: Learner, horizon: int | None, *names: str) -> None:
         if horizon is None:
             raise InputError(f"{name} has shape {shape}. Give one number, or one for each input.")
         forms = "".join(f", [{n}] for the inputs, [{n}, {horizon}]" for n in each)
+        other = f", or use a reference of {shape[-1] + 1} samples" if shape[:-1] in ((), each) else ""
         raise InputError(
             f"{name} has shape {shape}, but the trial has T = {horizon} steps. Give one number{forms} or "
-            f"[{horizon}] for the steps, or use a reference of {shape[-1] + 1} samples."
+            f"[{horizon}] for the steps{other}."
         )
