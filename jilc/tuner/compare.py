@@ -101,15 +101,15 @@ def compare(
         >>> list(found.ranking)
         ['NormOptimalILC', 'PILC']
     """
-    task = Request.of(problem, disturbance, options)
-    usual, skipped = _usual_laws(task) if laws is None else (laws, {})
-    entrants, tunings = _entrants(task, usual), {}
-    task.warn_of_a_breach([starts[0] for starts in entrants.values()])
+    request = Request.of(problem, disturbance, options)
+    usual, skipped = _usual_laws(request) if laws is None else (laws, {})
+    entrants, tunings = _entrants(request, usual), {}
+    request.warn_of_a_breach([starts[0] for starts in entrants.values()])
     for name, starts in list(entrants.items()):
-        if task.slopes.breach and space_of(starts[0]).needs_one_sign:
-            skipped[name] = f"Its estimator needs a gain of one sign. {task.slopes.breach}"
+        if request.slopes.breach and space_of(starts[0]).needs_one_sign:
+            skipped[name] = f"Its estimator needs a gain of one sign. {request.slopes.breach}"
             del entrants[name]
-    budgets = {name: task.budget_for(starts[0]) for name, starts in entrants.items()}
+    budgets = {name: request.budget_for(starts[0]) for name, starts in entrants.items()}
     ranks = {name: (space_of(entrants[name][0]).optimises, each.runs) for name, each in budgets.items()}
     allowed = budgets[min(ranks, key=ranks.__getitem__)] if ranks else None
     stopped = False
@@ -125,7 +125,7 @@ def compare(
         try:
             own = min(budgets[name], allowed, key=lambda each: each.runs)
             own = allowed if own.runs == allowed.runs else own._replace(validations=allowed.validations)
-            tunings[name] = tune_law(task, starts, own, report)
+            tunings[name] = tune_law(request, starts, own, report)
             stopped = tunings[name].interrupted
         except InputError as error:
             skipped[name] = str(error)
@@ -133,7 +133,7 @@ def compare(
         raise InputError("No law could be tuned. " + " ".join(f"{k}: {v}" for k, v in skipped.items()))
     ranking = dict(sorted(tunings.items(), key=lambda item: item[1].validation.tuned.rank))
     name, best = next(iter(ranking.items()))
-    certificate = with_doubts(best.certificate, problem, best.learner, task.trials)
+    certificate = with_doubts(best.certificate, problem, best.learner, request.trials)
     ranking[name] = dataclasses.replace(best, certificate=certificate)
     if not best.feasible:
         warn(
@@ -141,7 +141,7 @@ def compare(
                 [
                     "No law keeps the limits and learns. Do not run any of them.",
                     *best.causes,
-                    *causes(task, False),
+                    *causes(request, False),
                 ]
             )
         )
@@ -150,10 +150,12 @@ def compare(
     return Comparison(ranking, skipped, allowed.runs)
 
 
-def _usual_laws(task: Request) -> tuple[Any, dict[str, str]]:
+def _usual_laws(request: Request) -> tuple[Any, dict[str, str]]:
     """The names of the laws that suit the problem, and why each of the others does not."""
     reasons = {
-        name: space_for(law, task.problem.axes is not None).left_out(task.problem, task.surveyed.facts)
+        name: space_for(law, request.problem.axes is not None).left_out(
+            request.problem, request.surveyed.facts
+        )
         for name, law in compared_laws().items()
     }
     return [name for name, why in reasons.items() if not why], {
@@ -161,13 +163,13 @@ def _usual_laws(task: Request) -> tuple[Any, dict[str, str]]:
     }
 
 
-def _entrants(task: Request, laws: Sequence[Starts] | Mapping[str, Starts]) -> dict[str, list[Learner]]:
+def _entrants(request: Request, laws: Sequence[Starts] | Mapping[str, Starts]) -> dict[str, list[Learner]]:
     if not isinstance(laws, list | tuple | Mapping) or not laws:
         raise InputError("laws must be a list or dictionary of laws, such as ['AdaptiveILC', 'PDILC+Q'].")
     named = laws.items() if isinstance(laws, Mapping) else [(None, law) for law in laws]
     entrants: dict[str, list[Learner]] = {}
     for name, law in named:
-        starts = given_starts(law, task.problem, task.surveyed.facts)
+        starts = given_starts(law, request.problem, request.surveyed.facts)
         name = name_of(starts[0]) if name is None else str(name)
         if name in entrants:
             raise InputError(f"{name} is listed twice. To compare two starts, name them in a dictionary.")

@@ -40,38 +40,44 @@ class Optimum(NamedTuple):
     unannealed: Validated | None = None
 
 
-def tune_law(task: Request, starts: list[Learner], budget: Budget, progress: Progress | None) -> Tuning:
+def tune_law(request: Request, starts: list[Learner], budget: Budget, progress: Progress | None) -> Tuning:
     """Optimise, and judge the winner. Search again, on stricter terms, while that shows something new."""
     attempts: list[Tuning] = []
     for _ in range(_SEARCHES):
-        found, verdict = _judged(task, optimise(task, starts, budget, progress), budget, progress)
-        attempts.append(_tuning(task, found, verdict))
-        if found.interrupted or found.tuned.outcome.faults or (stricter := _stricter(task, verdict)) is None:
+        found, verdict = _judged(request, optimise(request, starts, budget, progress), budget, progress)
+        attempts.append(_tuning(request, found, verdict))
+        if (
+            found.interrupted
+            or found.tuned.outcome.faults
+            or (stricter := _stricter(request, verdict)) is None
+        ):
             break
-        task = stricter
-        budget = budget.over_hurdles(task.hurdles.cost, task.options.budget) if task.hurdles else budget
+        request = stricter
+        budget = (
+            budget.over_hurdles(request.hurdles.cost, request.options.budget) if request.hurdles else budget
+        )
     return dataclasses.replace(functools.reduce(_better, attempts), interrupted=found.interrupted)
 
 
-def _stricter(task: Request, verdict: Verdict) -> Request | None:
+def _stricter(request: Request, verdict: Verdict) -> Request | None:
     """The winner may have met a higher gain than was sampled, failed its verdict, or taken much input.
 
     The first search is free of all three. They cost time, and the charge for effort can wall off the optimum.
     """
     certificate, changes = verdict.certificate, dict[str, Any]()
     beta_f, tuned = certificate.beta_f or 0, verdict.tuned
-    if (certificate.lam_margin or 0) < 0 and beta_f > task.beta_f and task.options.constraint != "none":
+    if (certificate.lam_margin or 0) < 0 and beta_f > request.beta_f and request.options.constraint != "none":
         changes["beta_f"] = _HEADROOM * beta_f
     # More hurdles are no use if nothing cleared the earlier ones.
     elif (
         verdict.hurdles
-        and len(verdict.hurdles) > len(task.hurdles)
-        and not task.hurdles.shortfall(tuned.learner)
+        and len(verdict.hurdles) > len(request.hurdles)
+        and not request.hurdles.shortfall(tuned.learner)
     ):
         changes["hurdles"] = verdict.hurdles
-    if tuned.outcome.charge > _NOTABLE and not (task.counts_effort or verdict.doubts):
+    if tuned.outcome.charge > _NOTABLE and not (request.counts_effort or verdict.doubts):
         changes["counts_effort"] = True
-    return task._replace(**changes) if changes else None
+    return request._replace(**changes) if changes else None
 
 
 def _better(earlier: Tuning, later: Tuning) -> Tuning:
@@ -94,15 +100,15 @@ def _better(earlier: Tuning, later: Tuning) -> Tuning:
 
 
 def _judged(
-    task: Request, found: Optimum, budget: Budget, progress: Progress | None
+    request: Request, found: Optimum, budget: Budget, progress: Progress | None
 ) -> tuple[Optimum, Verdict]:
     """If only the annealing fails, the learner from before that stage is taken."""
     try:
         if progress is not None and not found.interrupted:
             progress(0.96, "rehearsing")
-        verdict = verdict_on(task, found.tuned, budget)
+        verdict = verdict_on(request, found.tuned, budget)
     except KeyboardInterrupt:  # No learner is handed out unjudged. A second Ctrl-C ends it all.
-        found, verdict = found._replace(interrupted=True), verdict_on(task, found.tuned, budget)
+        found, verdict = found._replace(interrupted=True), verdict_on(request, found.tuned, budget)
     before = found.unannealed
     if (
         not verdict.tuned.outcome.faults
@@ -111,14 +117,14 @@ def _judged(
         or before.learner is found.tuned.learner
     ):
         return found, verdict
-    return found._replace(tuned=before), verdict_on(task, before, budget)
+    return found._replace(tuned=before), verdict_on(request, before, budget)
 
 
-def _tuning(task: Request, found: Optimum, verdict: Verdict) -> Tuning:
+def _tuning(request: Request, found: Optimum, verdict: Verdict) -> Tuning:
     tuned, state = verdict.tuned, found.state
     return Tuning(
-        task.problem,
-        task.trials,
+        request.problem,
+        request.trials,
         tuned.learner,
         found.start,
         verdict.certificate,
@@ -136,18 +142,18 @@ def _tuning(task: Request, found: Optimum, verdict: Verdict) -> Tuning:
     )
 
 
-def optimise(task: Request, starts: list[Learner], budget: Budget, progress: Progress | None) -> Optimum:
+def optimise(request: Request, starts: list[Learner], budget: Budget, progress: Progress | None) -> Optimum:
     """`starts` are checked, and all of one law."""
-    options = task.options
+    options = request.options
     starts = [within_limit(start, options.anneal_limit) for start in starts] if options.anneal else starts
-    free = free_fields(task, starts[0])
-    boxes = [box_around(task, start, free) for start in starts]
-    evaluator = Evaluator(task, boxes[0], budget)
+    free = free_fields(request, starts[0])
+    boxes = [box_around(request, start, free) for start in starts]
+    evaluator = Evaluator(request, boxes[0], budget)
 
     def validated(state: State, interrupted: bool) -> Optimum:
         start = best_start(evaluator, state, boxes)
         tuned = best_finalist(evaluator, state, start)
-        given = starts[0].with_room_for(free, task.surveyed.facts.horizon)
+        given = starts[0].with_room_for(free, request.surveyed.facts.horizon)
         as_given = validate(evaluator, given) if len(starts) == 1 and _differ(given, start.learner) else None
         validation = Validation(budget.validations, tuned.outcome, start.outcome, as_given)
         return Optimum(tuned, start.learner, validation, state, interrupted, given if as_given else None)
@@ -159,27 +165,30 @@ def optimise(task: Request, starts: list[Learner], budget: Budget, progress: Pro
     if not options.anneal or found.interrupted or found.tuned.outcome.faults:
         return found
     try:
-        return _annealed(task, found, free, budget, progress)
+        return _annealed(request, found, free, budget, progress)
     except KeyboardInterrupt:
         return found._replace(interrupted=True)
 
 
 def _annealed(
-    task: Request, found: Optimum, free: set[str], budget: Budget, progress: Progress | None
+    request: Request, found: Optimum, free: set[str], budget: Budget, progress: Progress | None
 ) -> Optimum:
     before = found.tuned
     box = AnnealingBox.around(
-        box_around(task, before.learner, free), task.trials, task.problem.horizon, task.options.anneal_limit
+        box_around(request, before.learner, free),
+        request.trials,
+        request.problem.horizon,
+        request.options.anneal_limit,
     )
     # The same realizations judge it, so that the two stages can be compared.
-    own = task.budget_for(box.start)._replace(checks=budget.checks, validations=budget.validations)
-    evaluator = Evaluator(task, box, min(budget, own, key=lambda each: each.runs))
+    own = request.budget_for(box.start)._replace(checks=budget.checks, validations=budget.validations)
+    evaluator = Evaluator(request, box, min(budget, own, key=lambda each: each.runs))
 
     def validated(state: State, interrupted: bool) -> Optimum:
         tuned = best_finalist(evaluator, state, before)
         validation = dataclasses.replace(found.validation, tuned=tuned.outcome, unannealed=before.outcome)
         key = evaluator.validation_key
-        if not interrupted and (mark := yardstick(task, tuned.outcome, key, budget.validations)):
+        if not interrupted and (mark := yardstick(request, tuned.outcome, key, budget.validations)):
             validation = dataclasses.replace(validation, yardstick=mark[0], yardstick_rms=mark[1])
         if tuned.learner is before.learner:
             state = state._replace(method=found.state.method, reason=found.state.reason)
@@ -187,7 +196,7 @@ def _annealed(
 
     planned = 1.1 * evaluator.budget.candidates
     state = found.state._replace(
-        planned=planned, spent=0.0, finalists=(), latest=None, last_trial=task.trials
+        planned=planned, spent=0.0, finalists=(), latest=None, last_trial=request.trials
     )
     return _followed(anneal(evaluator, state, box), state, validated, progress, 0.4, 0.95)
 

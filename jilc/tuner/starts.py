@@ -77,15 +77,15 @@ def derived_start(problem: Problem, law: type[Learner] | str | None, trials: int
     return min(given_starts(law, problem, survey(problem).facts), key=merit)
 
 
-def free_fields(task: Request, start: Learner) -> set[str]:
-    free = task.options.free
+def free_fields(request: Request, start: Learner) -> set[str]:
+    free = request.options.free
     asked = None if free is None else [free] if isinstance(free, str) else list(free)
-    return space_of(start).free_fields(start, asked, task.surveyed.facts, task.options.constraint)
+    return space_of(start).free_fields(start, asked, request.surveyed.facts, request.options.constraint)
 
 
-def box_around(task: Request, start: Learner, free: set[str]) -> Box:
-    facts, options = task.surveyed.facts, task.options
-    start, beta_f = space_of(start).prepared(start, free, facts, options.constraint, task.beta_f)
+def box_around(request: Request, start: Learner, free: set[str]) -> Box:
+    facts, options = request.surveyed.facts, request.options
+    start, beta_f = space_of(start).prepared(start, free, facts, options.constraint, request.beta_f)
     spans = start.tunable(facts, beta_f).items()
     ranges = {key: span for key, span in spans if field_of(key) in free and np.size(span.start)}
     if facts.axes is not None:
@@ -96,4 +96,4 @@ def box_around(task: Request, start: Learner, free: set[str]) -> Box:
         raise InputError("free leaves nothing to tune. Name at least one field that has a range.")
     if options.schedule and not any(span.per_step for span in ranges.values()):
         raise InputError("None of the free fields can vary in time. Leave out schedule, or free another.")
-    return Box.of(start, ranges, beta_f, task.problem.horizon if options.schedule else None)
+    return Box.of(start, ranges, beta_f, request.problem.horizon if options.schedule else None)

@@ -45,15 +45,15 @@ def tune(
         >>> result.feasible, result.validation.tuned.score.value < result.validation.start.score.value
         (True, True)
     """
-    task = Request.of(problem, disturbance, options)
-    starts = given_starts(learner, problem, task.surveyed.facts)
-    task.warn_of_a_breach(starts)
-    result = tune_law(task, starts, task.budget_for(starts[0]), progress)
-    certificate = with_doubts(result.certificate, task.problem, result.learner, task.trials)
+    request = Request.of(problem, disturbance, options)
+    starts = given_starts(learner, problem, request.surveyed.facts)
+    request.warn_of_a_breach(starts)
+    result = tune_law(request, starts, request.budget_for(starts[0]), progress)
+    certificate = with_doubts(result.certificate, request.problem, result.learner, request.trials)
     result = dataclasses.replace(result, certificate=certificate)
     if options.advise and not result.interrupted:
         with contextlib.suppress(KeyboardInterrupt):
-            result = explained(result, task, learner, progress)
+            result = explained(result, request, learner, progress)
     if not result.feasible:
         nearest = f"the nearest {' and '.join(result.validation.tuned.faults)}"
         warn(" ".join([f"No feasible learner was found: {nearest}. Do not run it.", *result.explanation]))

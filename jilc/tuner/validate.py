@@ -44,18 +44,24 @@ def best_finalist(evaluator: Evaluator, state: State, start: Validated) -> Valid
             tried.insert(0, validated(finalist))
             if not tried[0].outcome.faults:
                 break
-    task = evaluator.task
-    stumbles = bool(state.finalists) and task.hurdles.shortfall(start.learner) > 0
+    request = evaluator.request
+    stumbles = bool(state.finalists) and request.hurdles.shortfall(start.learner) > 0
     if len(tried) == 1 and (start.outcome.faults or stumbles) and state.finalists:
         tried = [validated(select(evaluator, state))]
     elif stumbles:
         tried.pop()
-    best = min(tried, key=lambda each: each.outcome.rank if task.counts_effort else each.outcome.plain_rank)
+    best = min(
+        tried, key=lambda each: each.outcome.rank if request.counts_effort else each.outcome.plain_rank
+    )
     found = best.outcome
-    if found.final_rms == np.inf or has_learned(task, found) or began_at_the_floor(task, best.learner, found):
+    if (
+        found.final_rms == np.inf
+        or has_learned(request, found)
+        or began_at_the_floor(request, best.learner, found)
+    ):
         return best
     # Not learning is a fault too. A learner that does nothing keeps every limit.
-    errors = f"{found.first_rms:.3g} to {found.final_rms:.3g} in {task.trials} trials"
+    errors = f"{found.first_rms:.3g} to {found.final_rms:.3g} in {request.trials} trials"
     faults = (*found.faults, f"does not learn (its RMS error goes from {errors})")
     return best._replace(outcome=dataclasses.replace(found, faults=faults))
 
@@ -96,5 +102,5 @@ def _by_output(evaluator: Evaluator, errors: np.ndarray) -> dict[str, tuple[floa
     def typical(values: np.ndarray) -> float:
         return estimate(values).value if values.any() else 0.0
 
-    outputs = zip(evaluator.task.problem.channels.outputs, errors.T, strict=True)
+    outputs = zip(evaluator.request.problem.channels.outputs, errors.T, strict=True)
     return {name: (typical(first), typical(last)) for name, (first, last) in outputs}

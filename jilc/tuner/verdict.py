@@ -43,31 +43,35 @@ class Verdict(NamedTuple):
     hurdles: Hurdles | None
 
 
-def verdict_on(task: Request, tuned: Validated, budget: Budget) -> Verdict:
-    learner, outcome, rehearser = tuned.learner, tuned.outcome, task.rehearser(tuned.learner)
-    rehearsal = rehearser.rehearsal(task.surveyed.tracking_input)
-    loop = Loop(task.problem, learner, task.disturbance, task.surveyed, task.slopes, rehearser, rehearsal)
-    observation = Observation(task.last_trial, budget.checks, task.options.seed, seen=outcome.max_estimate)
+def verdict_on(request: Request, tuned: Validated, budget: Budget) -> Verdict:
+    learner, outcome, rehearser = tuned.learner, tuned.outcome, request.rehearser(tuned.learner)
+    rehearsal = rehearser.rehearsal(request.surveyed.tracking_input)
+    loop = Loop(
+        request.problem, learner, request.disturbance, request.surveyed, request.slopes, rehearser, rehearsal
+    )
+    observation = Observation(
+        request.last_trial, budget.checks, request.options.seed, seen=outcome.max_estimate
+    )
     certificate = judge(loop, observation)
-    untested, unrehearsed = _test_fault(loop, certificate), _rehearsal_fault(task, rehearsal)
-    relapses = _relapses(task, rehearsal)
-    good_for = rehearsal.held_until(task.trials) if untested or unrehearsed or relapses else None
+    untested, unrehearsed = _test_fault(loop, certificate), _rehearsal_fault(request, rehearsal)
+    relapses = _relapses(request, rehearsal)
+    good_for = rehearsal.held_until(request.trials) if untested or unrehearsed or relapses else None
     faults = [fault for fault in (untested, unrehearsed) if fault]
-    if task.options.constraint == "none" and (good_for is None or good_for >= task.trials):
+    if request.options.constraint == "none" and (good_for is None or good_for >= request.trials):
         faults = []
-    doubts = _doubts(task, learner)
-    improvable = (faults or (relapses and task.options.constraint != "none")) and not (
+    doubts = _doubts(request, learner)
+    improvable = (faults or (relapses and request.options.constraint != "none")) and not (
         doubts or outcome.faults
     )
-    hurdles = _hurdles(task, loop, bool(unrehearsed) or relapses) if improvable else None
+    hurdles = _hurdles(request, loop, bool(unrehearsed) or relapses) if improvable else None
     faults += ["rests on a fit that cannot vouch for it"] * bool(doubts)
     outcome = dataclasses.replace(
         outcome, faults=(*outcome.faults, *faults), within_limits=outcome.within_limits and not faults
     )
-    kept_for = None if outcome.faults else _peak_kept_for(task, rehearsal)
+    kept_for = None if outcome.faults else _peak_kept_for(request, rehearsal)
     good_for = min((last for last in (good_for, kept_for) if last is not None), default=None)
     if not outcome.faults:
-        attach(learner, _forecast(task, rehearsal, good_for))
+        attach(learner, _forecast(request, rehearsal, good_for))
     return Verdict(tuned._replace(outcome=outcome), certificate, good_for, kept_for, doubts, hurdles)
 
 
@@ -84,38 +88,38 @@ def _test_fault(loop: Loop, certificate: Certificate) -> str | None:
     return f"fails the {certificate.test} test" if lost or not certificate.holds else None
 
 
-def _rehearsal_fault(task: Request, rehearsal: Rehearsal) -> str | None:
+def _rehearsal_fault(request: Request, rehearsal: Rehearsal) -> str | None:
     if rehearsal.fault:
         return f"fails in rehearsal (it {rehearsal.fault})"
-    if np.any(_later(task, rehearsal, rehearsal.runs) > task.goal.growth_limit):
-        return f"breaks the limit on error growth in rehearsal, after trial {task.last_trial}"
+    if np.any(_later(request, rehearsal, rehearsal.runs) > request.goal.growth_limit):
+        return f"breaks the limit on error growth in rehearsal, after trial {request.last_trial}"
     return None
 
 
-def _relapses(task: Request, rehearsal: Rehearsal) -> bool:
+def _relapses(request: Request, rehearsal: Rehearsal) -> bool:
     """Whether many runs give up more than half of what they had learned, in logarithms. That is no fault."""
     errors = rehearsal.runs.rms_error.astype(float)
-    first, tuned = errors[:, 0], errors[:, task.trials]
+    first, tuned = errors[:, 0], errors[:, request.trials]
     ceiling = np.max([RELAPSE * tuned, 2 * np.sqrt(first * tuned), 2 * _AIMED[0] * first], axis=0)
-    return bool(np.mean(errors[:, task.trials :].max(axis=1) > ceiling + rehearsal.negligible) > _MANY)
+    return bool(np.mean(errors[:, request.trials :].max(axis=1) > ceiling + rehearsal.negligible) > _MANY)
 
 
-def _peak_kept_for(task: Request, rehearsal: Rehearsal) -> int | None:
+def _peak_kept_for(request: Request, rehearsal: Rehearsal) -> int | None:
     """A learner can keep `peak_input` through the look-ahead merely by being slow."""
-    over = (rehearsal.runs.peak_input[:, task.last_trial + 1 :] > task.goal.peak_input).any(axis=(0, 2))
-    return task.last_trial + int(np.argmax(over)) if over.any() else None
+    over = (rehearsal.runs.peak_input[:, request.last_trial + 1 :] > request.goal.peak_input).any(axis=(0, 2))
+    return request.last_trial + int(np.argmax(over)) if over.any() else None
 
 
-def _later(task: Request, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:
+def _later(request: Request, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:
     """Each run's largest error past the look-ahead, over its first."""
     with np.errstate(invalid="ignore"):
-        later = runs.rms_error[:, task.last_trial + 1 :].max(axis=1)
+        later = runs.rms_error[:, request.last_trial + 1 :].max(axis=1)
         return np.nan_to_num(later / rehearsal.bars(runs), nan=np.inf, posinf=np.inf)
 
 
-def _doubts(task: Request, learner: Learner) -> tuple[str, ...]:
+def _doubts(request: Request, learner: Learner) -> tuple[str, ...]:
     """What the fit warned of, as far as it bears on this law."""
-    origin = task.problem.plant.origin
+    origin = request.problem.plant.origin
     if origin is None or not (origin.poor or (origin.open_gain and space_of(learner).needs_one_sign)):
         return ()
     anyway = "To take the fit as it is, pass trust_model=True (--trust-model)."
@@ -127,17 +131,17 @@ def _doubts(task: Request, learner: Learner) -> tuple[str, ...]:
     )
 
 
-def _hurdles(task: Request, loop: Loop, rehearsed: bool) -> Hurdles:
+def _hurdles(request: Request, loop: Loop, rehearsed: bool) -> Hurdles:
     """The law's test on every plant, hardest first; and the runs of the rehearsal that went worst."""
-    measures = task.hurdles.tests
+    measures = request.hurdles.tests
     if not measures and _keeps_a_test(loop) and loop.learner.law.linear:
         measures = tuple(convergence_test(loop.learner).shortfalls(loop))
     measures = tuple(sorted(measures, key=lambda measure: -measure(loop.learner)))
     rehearser, rehearsal = loop.rehearser, loop.rehearsal
-    cost = task.hurdles.cost + hurdle_cost(rehearser)
-    if not rehearsed or larger_budget(cost, task.options.budget):
-        return dataclasses.replace(task.hurdles, tests=measures)
-    by_block = _shortfalls(task, rehearsal, rehearsal.runs).reshape(-1, rehearser.lanes).max(axis=1)
+    cost = request.hurdles.cost + hurdle_cost(rehearser)
+    if not rehearsed or larger_budget(cost, request.options.budget):
+        return dataclasses.replace(request.hurdles, tests=measures)
+    by_block = _shortfalls(request, rehearsal, rehearsal.runs).reshape(-1, rehearser.lanes).max(axis=1)
     worst = [rehearser.settings[i] for i in np.argsort(-by_block, kind="stable")[:_WITNESSES]]
 
     loud = rehearser.loud * bool(np.isinf(rehearsal.loud.rms_error).any())
@@ -145,9 +149,9 @@ def _hurdles(task: Request, loop: Loop, rehearsed: bool) -> Hurdles:
 
     def measure(learner: Learner) -> float:
         runs, stated = rehearser.run([*worst, *loud], learner), len(worst) * rehearser.lanes
-        return float(max(_shortfalls(task, rehearsal, runs)[:stated].max(), _lost(runs).max()))
+        return float(max(_shortfalls(request, rehearsal, runs)[:stated].max(), _lost(runs).max()))
 
-    return Hurdles(measures, (measure, *task.hurdles.runs), cost)
+    return Hurdles(measures, (measure, *request.hurdles.runs), cost)
 
 
 def hurdle_cost(rehearser: Rehearser) -> float:
@@ -155,11 +159,11 @@ def hurdle_cost(rehearser: Rehearser) -> float:
     return _WITNESSES * rehearser.lanes * rehearser.trials * rehearser.trial_cost
 
 
-def _shortfalls(task: Request, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:
+def _shortfalls(request: Request, rehearsal: Rehearsal, runs: Runs) -> np.ndarray:
     """How far each run is from holding its error, in logarithms. This asks for more than a bare pass."""
     with np.errstate(all="ignore"):
-        aim = np.clip(RELAPSE * runs.rms_error[:, task.trials] / rehearsal.bars(runs), *_AIMED)
-        over = np.log(_later(task, rehearsal, runs) / aim)
+        aim = np.clip(RELAPSE * runs.rms_error[:, request.trials] / rehearsal.bars(runs), *_AIMED)
+        over = np.log(_later(request, rehearsal, runs) / aim)
     over = np.maximum(np.nan_to_num(over, nan=_DIVERGED), 0.1 * rehearsal.rising(runs))
     return np.minimum(over, _DIVERGED) + _lost(runs)
 
@@ -169,10 +173,10 @@ def _lost(runs: Runs) -> np.ndarray:
     return np.isinf(runs.rms_error).mean(axis=1)
 
 
-def _forecast(task: Request, rehearsal: Rehearsal, good_for: int | None) -> Forecast:
-    problem, runs = task.problem, rehearsal.runs
+def _forecast(request: Request, rehearsal: Rehearsal, good_for: int | None) -> Forecast:
+    problem, runs = request.problem, rehearsal.runs
     last = rehearsal.trials if good_for is None else good_for
-    rows = np.arange(min(last, max(task.last_trial, _FORECAST_TRIALS)) + 1)
+    rows = np.arange(min(last, max(request.last_trial, _FORECAST_TRIALS)) + 1)
     errors, peaks = (
         runs.rms_error[:, : last + 1].astype(float),
         runs.peak_learned[:, : last + 1].astype(float),

@@ -109,15 +109,15 @@ def test_candidates_are_rehearsed_only_within_the_budget_and_the_advice_names_on
     """The cap is lowered, so that a short trial stands in for a long one with a costly law."""
     searches, optimise = [], procedure.optimise
 
-    def briefly(task, starts, allowed, progress):
-        searches.append(task)
-        return optimise(task, starts, budget.Budget(20, 8, 8, 32), progress)
+    def briefly(request, starts, allowed, progress):
+        searches.append(request)
+        return optimise(request, starts, budget.Budget(20, 8, 8, 32), progress)
 
     monkeypatch.setattr(procedure, "optimise", briefly)
     monkeypatch.setattr(budget, "_MOST_HURDLE_WORK", 2e9)
     monkeypatch.setattr(advice, "_short_run", lambda *_, **__: None)
     result = jilc.tune(RESONANCE, "PILC", disturbance=NOISE, **QUICK | {"advise": True})
-    assert not result.feasible and not any(task.hurdles.runs for task in searches)
+    assert not result.feasible and not any(request.hurdles.runs for request in searches)
     needed = int(re.search(r"--budget (\d+)", " ".join(result.causes))[1])
     jilc.tune(RESONANCE, "PILC", disturbance=NOISE, **QUICK | {"budget": needed})
     assert searches[-1].hurdles.runs

@@ -41,9 +41,9 @@ def test_it_finds_an_optimum_that_is_known(method):
 )
 @pytest.mark.parametrize("schedule", [False, True])
 def test_every_point_of_the_search_meets_19(free, schedule):
-    task = Request.of(cases.problem(), None, Options(free=free, schedule=schedule))._replace(beta_f=1.5)
+    request = Request.of(cases.problem(), None, Options(free=free, schedule=schedule))._replace(beta_f=1.5)
     start = jilc.AdaptiveILC(lam=2.0, gamma=(0.6, 0.2, 0.15, 0.05))
-    box = box_around(task, start, free_fields(task, start))
+    box = box_around(request, start, free_fields(request, start))
     box = box.per_step(box.origin) if schedule else box
     points = np.clip(np.random.default_rng(0).uniform(-0.3, 1.3, (200, len(box.origin))), 0, 1)
     learners = jax.jit(jax.vmap(box.learner))(points)

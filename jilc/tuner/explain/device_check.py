@@ -71,10 +71,10 @@ def _study(samples: int) -> _Job:
 
 def _tuning() -> Iterator[_Job]:
     problem, noise, key = examples.smooth(), examples.disturbance("smooth"), as_key(0)
-    task = Request.of(problem, noise, Options(_TRIALS, growth_limit=None, look_ahead=1))
+    request = Request.of(problem, noise, Options(_TRIALS, growth_limit=None, look_ahead=1))
     start = AdaptiveILC(delay=0)
-    box = box_around(task, start, free_fields(task, start))
-    evaluator = Evaluator(task, box, task.budget_for(start)._replace(samples=_SAMPLES))
+    box = box_around(request, start, free_fields(request, start))
+    evaluator = Evaluator(request, box, request.budget_for(start)._replace(samples=_SAMPLES))
     points = np.clip(box.origin[None] + np.linspace(0.02, 0.05, _CANDIDATES)[:, None], 0.01, 0.99)
 
     def cost(point: np.ndarray) -> float:

@@ -14,35 +14,37 @@ _SHOWN = 500
 _JUMPS = "The plant jumps, as with dry friction, so a small change of input can have a large effect."
 
 
-def causes(task: Request, uses_19: bool) -> list[str]:
+def causes(request: Request, uses_19: bool) -> list[str]:
     """Each thing about the plant that stands in the way, the gravest first."""
-    facts, slopes = task.surveyed.facts, task.slopes
+    facts, slopes = request.surveyed.facts, request.slopes
     if facts.axes is not None:
-        return _on_several_axes(task)
+        return _on_several_axes(request)
     if facts.is_long:  # The first part of the response shows all that matters here.
         G = np.tril(scipy.linalg.toeplitz(facts.response[facts.delay :][:_SHOWN]))
     else:
         G = facts.models[-1][facts.delay :, : facts.horizon]
-    jumps = continuity(task.problem, task.disturbance, slopes.inputs).jumps
+    jumps = continuity(request.problem, request.disturbance, slopes.inputs).jumps
     with np.errstate(all="ignore"):
         found = [
             slopes.integration,
             _unstable(G),
             _unstable_zero(G),
             slopes.breach,
-            _saturation(task),
-            _varying_gain(task),
+            _saturation(request),
+            _varying_gain(request),
             _relative_degree(G, facts.peak_gain),
             _JUMPS if jumps else None,
-            _loose_bound(task) if uses_19 else None,
+            _loose_bound(request) if uses_19 else None,
         ]
     return [cause for cause in found if cause]
 
 
-def _on_several_axes(task: Request) -> list[str]:
-    facts, slopes, (p, m) = task.surveyed.facts, task.slopes, task.problem.channels.counts
+def _on_several_axes(request: Request) -> list[str]:
+    facts, slopes, (p, m) = request.surveyed.facts, request.slopes, request.problem.channels.counts
     response, lags = facts.axes.scaled(facts.response[facts.delay :]), facts.axes.lags
-    fewer = f"The plant has {task.problem.channels}, so it cannot follow every reference. Weigh the outputs."
+    fewer = (
+        f"The plant has {request.problem.channels}, so it cannot follow every reference. Weigh the outputs."
+    )
     sizes = (
         np.linalg.svd(response.sum(axis=0), compute_uv=False),
         np.linalg.svd(facts.axes.scaled(facts.gains), compute_uv=False),
@@ -57,7 +59,7 @@ def _on_several_axes(task: Request) -> list[str]:
         "acts only later, or never. A law must look ahead to use it."
     )
     singular = sizes[1][-1] < 1e-6 * sizes[1][0]
-    jumps = continuity(task.problem, task.disturbance, slopes.inputs).jumps
+    jumps = continuity(request.problem, request.disturbance, slopes.inputs).jumps
     with np.errstate(all="ignore"):
         # The path of each output's own input, as if that axis were alone.
         paths = (
@@ -67,7 +69,7 @@ def _on_several_axes(task: Request) -> list[str]:
         own = [np.tril(scipy.linalg.toeplitz(path)) for path in paths]
         each = [
             f"For {name}: {cause}"
-            for name, G in zip(task.problem.channels.outputs, own, strict=True)
+            for name, G in zip(request.problem.channels.outputs, own, strict=True)
             if (
                 cause := _unstable(G) or _unstable_zero(G) or _relative_degree(G, float(np.linalg.norm(G, 2)))
             )
@@ -77,7 +79,7 @@ def _on_several_axes(task: Request) -> list[str]:
         fewer * (p > m),
         *each,
         slopes.breach,
-        _saturation(task),
+        _saturation(request),
         late if singular else coupled * bool(alike > _GROWS),
         _JUMPS * jumps,
     ]
@@ -120,30 +122,32 @@ def _unstable_zero(G: np.ndarray) -> str | None:
     )
 
 
-def _saturation(task: Request) -> str | None:
-    u = np.asarray(plant_input(task.problem, task.surveyed.tracking_input))
-    for peak, most in np.broadcast(np.abs(u).max(axis=0), task.goal.peak_input):
+def _saturation(request: Request) -> str | None:
+    u = np.asarray(plant_input(request.problem, request.surveyed.tracking_input))
+    for peak, most in np.broadcast(np.abs(u).max(axis=0), request.goal.peak_input):
         if peak > most:
             return f"Tracking takes an input of about {peak:.3g}, and peak_input is {most:.3g}."
-    return f"The input is at its limits for {_held(task):.0%} of the trial." if saturates(task) else None
+    return (
+        f"The input is at its limits for {_held(request):.0%} of the trial." if saturates(request) else None
+    )
 
 
-def saturates(task: Request) -> bool:
-    return _held(task) > 0.1
+def saturates(request: Request) -> bool:
+    return _held(request) > 0.1
 
 
-def _held(task: Request) -> float:
+def _held(request: Request) -> float:
     """The share of the tracking trial in which the input is at a limit."""
-    if (limits := task.problem.limits) is None:
+    if (limits := request.problem.limits) is None:
         return 0.0
-    u = np.asarray(plant_input(task.problem, task.surveyed.tracking_input))
+    u = np.asarray(plant_input(request.problem, request.surveyed.tracking_input))
     steps = np.abs(np.diff(u, axis=0, prepend=limits.before_trial(u.shape[1:])[None]))
     held = (u <= limits.u_min) | (u >= limits.u_max) | (steps >= limits.rate * (1 - 1e-6))
     return float(np.max(np.mean(held, axis=0)))
 
 
-def _varying_gain(task: Request) -> str | None:
-    slopes = task.slopes
+def _varying_gain(request: Request) -> str | None:
+    slopes = request.slopes
     low, high = sorted((abs(slopes.gain_min), abs(slopes.gain_max)))
     if slopes.breach or high < _WIDELY * low:
         return None
@@ -166,8 +170,9 @@ def _relative_degree(G: np.ndarray, peak_gain: float) -> str | None:
     )
 
 
-def _loose_bound(task: Request) -> str | None:
-    size = task.slopes.gain_size
-    if task.beta_f < 2 * size:
+def _loose_bound(request: Request) -> str | None:
+    size = request.slopes.gain_size
+    if request.beta_f < 2 * size:
         return None
-    return f"The declared bound, {task.beta_f:.3g}, is {task.beta_f / size:.3g} times the largest gain found."
+    bound = request.beta_f
+    return f"The declared bound, {bound:.3g}, is {bound / size:.3g} times the largest gain found."

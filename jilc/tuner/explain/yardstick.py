@@ -38,13 +38,13 @@ class _Repeating(Job):
 
 
 def yardstick(
-    task: Request, tuned: Outcome, key: PRNGKeyArray, samples: int
+    request: Request, tuned: Outcome, key: PRNGKeyArray, samples: int
 ) -> tuple[Estimate, float] | None:
     """Its score and final RMS error. None if no moderate input is exact, or nothing new disturbs it.
 
     It is found for one axis only.
     """
-    problem, disturbance = task.problem, task.disturbance
+    problem, disturbance = request.problem, request.disturbance
     if (
         not isinstance(disturbance, Disturbance)
         or disturbance.sampler is not None
@@ -63,10 +63,12 @@ def yardstick(
     left = rms(scored_error(problem, u))
     if not left <= working_eps() ** 0.4 * tuned.first_rms:
         return None
-    job = _Repeating(problem.replace(u0=u), idle(problem), changing, task.goal)
-    lanes = choose_lanes(job, task.trials, samples)
-    (values,), (errors,) = evaluate(job, np.zeros((1, 0)), key, samples, trials=task.trials, lanes=lanes)
-    return (estimate(values, task.goal.over), estimate(errors).value) if np.isfinite(values).all() else None
+    job = _Repeating(problem.replace(u0=u), idle(problem), changing, request.goal)
+    lanes = choose_lanes(job, request.trials, samples)
+    (values,), (errors,) = evaluate(job, np.zeros((1, 0)), key, samples, trials=request.trials, lanes=lanes)
+    return (
+        (estimate(values, request.goal.over), estimate(errors).value) if np.isfinite(values).all() else None
+    )
 
 
 @jax.jit

@@ -34,12 +34,12 @@ _AT_ONCE = 64
 class Evaluator:
     """Runs one law on one task. The search, the selection and the validation have their own realizations."""
 
-    def __init__(self, task: Request, box: Box, budget: Budget) -> None:
-        self.task, self.budget, self.goal = task, budget, task.goal_for(box.start)
-        self.trials, self.last_trial = task.trials, task.last_trial
-        self.random, self._start, self._varying = is_random(task.disturbance), box.start, box.varying()
+    def __init__(self, request: Request, box: Box, budget: Budget) -> None:
+        self.request, self.budget, self.goal = request, budget, request.goal_for(box.start)
+        self.trials, self.last_trial = request.trials, request.last_trial
+        self.random, self._start, self._varying = is_random(request.disturbance), box.start, box.varying()
         self._shapes = jax.tree.leaves(jax.eval_shape(box.learner, box.origin))
-        key = as_key(task.options.seed)
+        key = as_key(request.options.seed)
         self.search_key = jax.random.fold_in(key, _SEARCH)
         self._selection_key, self.validation_key = jax.random.split(jax.random.fold_in(key, _SELECTION))
         self._shortfalls: dict[bytes, float] = {}
@@ -48,7 +48,7 @@ class Evaluator:
         self.fewest_samples = budget.samples // 2 if budget.samples >= 16 else budget.samples
         self._lanes = functools.cache(self._choose_lanes)
         # Drawing the look-ahead every time saves a compilation. A sampler may depend on the count of trials.
-        in_advance = task.options.look_ahead <= 4 and getattr(task.disturbance, "sampler", None) is None
+        in_advance = request.options.look_ahead <= 4 and getattr(request.disturbance, "sampler", None) is None
         self._drawn = self.last_trial if in_advance else self.trials
         for trials in (self.trials, self.last_trial):
             self._lanes(trials)  # Refuses a job past the memory limit now, not later.
@@ -79,7 +79,7 @@ class Evaluator:
         self, state: State, found: tuple[Metrics, Metrics], box: Box, points: np.ndarray
     ) -> list[Fitness]:
         excess, score = found[1].excess(self.trials, state.margins), self.goal.pooled(found[0].cost)
-        if self.task.hurdles and (within := excess == 0).any():
+        if self.request.hurdles and (within := excess == 0).any():
             excess[within] = self.shortfalls(box, points[within])
         return list(map(Fitness, excess.tolist(), score.tolist()))
 
@@ -88,7 +88,9 @@ class Evaluator:
         job, vectors = CandidatesJob(*self._job_for(box.start)), self._vectors(box, points).astype(float)
         for vector in vectors:
             if vector.tobytes() not in self._shortfalls:
-                self._shortfalls[vector.tobytes()] = _SLIGHT * self.task.hurdles.shortfall(job.at(vector)[1])
+                self._shortfalls[vector.tobytes()] = _SLIGHT * self.request.hurdles.shortfall(
+                    job.at(vector)[1]
+                )
         return [self._shortfalls[vector.tobytes()] for vector in vectors]
 
     def gradients(
@@ -126,14 +128,16 @@ class Evaluator:
 
     def gradient_size(self) -> float:
         """The bytes that reverse mode needs, on all busy devices together."""
-        return gradient_size(self.task.problem, self._start, self.trials) * busy_devices(self.budget.samples)
+        return gradient_size(self.request.problem, self._start, self.trials) * busy_devices(
+            self.budget.samples
+        )
 
     def _choose_lanes(self, trials: int) -> int:
-        job = Job(self.task.problem, self._start, self.task.disturbance)
+        job = Job(self.request.problem, self._start, self.request.disturbance)
         return choose_lanes(job, trials, self.fewest_samples, _AT_ONCE)
 
     def _job_for(self, like: Learner) -> tuple[Problem, Learner, Uncertainty, Goal, tuple[int, ...]]:
-        return self.task.problem, self._shaped(like), self.task.disturbance, self.goal, self._varying
+        return self.request.problem, self._shaped(like), self.request.disturbance, self.goal, self._varying
 
     def _run(
         self, like: Learner, vectors: Value, key: PRNGKeyArray, samples: int, trials: int, first: int = 0

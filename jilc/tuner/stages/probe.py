@@ -35,9 +35,9 @@ class Agreement(NamedTuple):
 
 def settled_method(evaluator: Evaluator, state: State) -> State | None:
     """`state` with its method, if that needs no measurement."""
-    if evaluator.task.hurdles:
+    if evaluator.request.hurdles:
         return state._replace(method="evolution", reason="a first choice failed its test or its rehearsal")
-    if (asked := evaluator.task.options.method) != "auto":
+    if (asked := evaluator.request.options.method) != "auto":
         return state._replace(method=asked, reason="it was asked for")
     if evaluator.gradient_size() > memory.limit():
         return state._replace(method="evolution", reason="exact gradients would pass the memory limit")

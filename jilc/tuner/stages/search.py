@@ -22,7 +22,7 @@ HOPELESS = 1e3
 
 
 def first_state(evaluator: Evaluator) -> State:
-    key, options = evaluator.search_key, evaluator.task.options
+    key, options = evaluator.search_key, evaluator.request.options
     # The worst of a few realizations understates the worst of many, so the search keeps off the limits.
     growth = min(0.1, np.log(evaluator.goal.growth_limit) / 4)
     undecided = options.method == "auto"
@@ -40,13 +40,13 @@ def first_state(evaluator: Evaluator) -> State:
 def search(evaluator: Evaluator, state: State, boxes: list[Box]) -> Stage:
     yield state, "compiling"
     state, seeds = yield from _scout(evaluator, state, boxes)
-    if evaluator.task.surveyed.facts.is_long and seeds[0].fitness.excess > np.log(HOPELESS):
+    if evaluator.request.surveyed.facts.is_long and seeds[0].fitness.excess > np.log(HOPELESS):
         state = state._replace(finalists=(), reason="the search was given up: all that it scouted blew up")
         yield state, "validating"
         return state
     state = yield from _optimise(evaluator, state, seeds)
     state = yield from _repair(evaluator, state)
-    if evaluator.task.options.schedule:
+    if evaluator.request.options.schedule:
         state = yield from _schedule(evaluator, state)
         state = yield from _repair(evaluator, state)
     yield state, "validating"
@@ -59,7 +59,7 @@ def _scout(
     """The best of the starts and of points strewn over their boxes, no two of them close together."""
     total, found = evaluator.budget.candidates, []
     # What clears the hurdles may lie far from every start.
-    share = 0.4 if evaluator.task.hurdles else 0.0 if state.method == "gradient" else 0.15
+    share = 0.4 if evaluator.request.hurdles else 0.0 if state.method == "gradient" else 0.15
     many = int(share * total / len(boxes) / 2)
     state, key = state.next_key()
     for box in boxes:
@@ -86,7 +86,7 @@ def _scout(
 def _optimise(evaluator: Evaluator, state: State, seeds: list[Candidate]) -> Stage:
     """Run an optimiser from each seed, and drop the worse half in each round. The last gets what is left."""
     total, samples = evaluator.budget.candidates, min(evaluator.budget.samples, 8)
-    yield state, "measuring the gradients" if evaluator.task.options.method == "auto" else "searching"
+    yield state, "measuring the gradients" if evaluator.request.options.method == "auto" else "searching"
     state, descends = choose_method(evaluator, state, seeds)
     state, rng = state.next_rng()
     optimisers = [
@@ -111,7 +111,7 @@ def _optimise(evaluator: Evaluator, state: State, seeds: list[Candidate]) -> Sta
         kept = [each for each in state.finalists if each.fitness.excess == 0] or [winner.best]
         best = min(kept, key=lambda each: score(evaluator, each))
         winner = Evolution(evaluator, best, 0.08, rng, "evolution", crowd)
-    polish = 0.2 if evaluator.task.options.method == "auto" and isinstance(winner, Descent) else 0.0
+    polish = 0.2 if evaluator.request.options.method == "auto" and isinstance(winner, Descent) else 0.0
     state = yield from _finish(winner, state, (1 - polish) * total - state.spent)
     if polish:
         # A descent stalls on a kink or against a limit, where a population slides along.

@@ -18,7 +18,7 @@ def score(evaluator: Evaluator, finalist: Candidate) -> float:
 def fitness(evaluator: Evaluator, finalist: Candidate) -> Fitness:
     """Unlike `score`, this runs the look-ahead, which is costly."""
     excess = _excess(evaluator, finalist)
-    if excess == 0 and evaluator.task.hurdles:
+    if excess == 0 and evaluator.request.hurdles:
         (excess,) = evaluator.shortfalls(finalist.box, finalist.point[None])
     return Fitness(excess, score(evaluator, finalist))
 
