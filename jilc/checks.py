@@ -18,6 +18,9 @@ from jilc.errors import InputError, unknown
 Value = Any
 """An array of real numbers, from NumPy or from JAX, perhaps traced."""
 
+AnyArray = jax.Array | np.ndarray
+"""For the annotation of a result that a compiled program makes, and that is then read on the host."""
+
 Sign = Literal["any", "positive", "non-negative"]
 Tree = TypeVar("Tree")
 

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import io
 import json
 import os
@@ -18,6 +19,19 @@ if jax.__version__.startswith("0.10."):  # A flag that XLA does not know would e
     os.environ.setdefault("XLA_FLAGS", quick)
 jilc.configure(cpu_devices=2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Source locations take a tenth of the time of lowering, and only XLA's own profiler reads them.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# Tracing makes millions of objects that JAX's caches keep, and the collector would walk them again and again.
+gc.set_threshold(100_000, 20, 1000)
+
+
+def pytest_runtest_setup(item):
+    """A quick test spends its time compiling. A long one runs its programs, and checks the optimised code."""
+    jax.config.update("jax_disable_most_optimizations", item.get_closest_marker("long") is None)
+
+
+def pytest_unconfigure():
+    gc.freeze()  # Nothing needs collecting on the way out.
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -112,13 +112,14 @@ def with_doubts(certificate: Certificate, problem: Problem, learner: Learner, tr
     doubts = [f"The fit warned: {text}" for text in origin.warnings]
     bounded = np.isfinite(origin.input_range).all()  # A frequency response tells no range.
     u = np.asarray(plant_input(problem, simulate(problem, learner, trials).u)) if bounded else problem.u0
-    names, columns = problem.channels.inputs, u.reshape(len(u), -1).T
-    for name, u, low, high in zip(
-        names, columns, *(np.resize(x, len(names)) for x in origin.input_range), strict=True
+    columns = u.reshape(len(u), -1).T
+    for j, (low, high) in enumerate(
+        np.column_stack([np.resize(x, len(columns)) for x in origin.input_range])
     ):
+        u = columns[j]
         if u.min() < low - _PAST_THE_DATA * (high - low) or u.max() > high + _PAST_THE_DATA * (high - low):
             doubts.append(
-                f"The learned input{f' {name}' * (len(names) > 1)} spans {u.min():.4g} to {u.max():.4g}, "
+                f"The learned {problem.channels.input_named(j)} spans {u.min():.4g} to {u.max():.4g}, "
                 f"outside the range of the data, whose inputs span {low:.4g} to {high:.4g}. "
                 "The model is a guess there. "
                 "Log a run that covers it, or set limits."

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from jilc.checks import in_working_precision
 from jilc.plants.base import errors_of_the_plant
 from jilc.plants.both_modes import inner_programs
+from jilc.simulation.analysis.cost import traced_step
 from jilc.simulation.analysis.probing import drawn, run_with_states
 from jilc.simulation.disturbance import Uncertainty
 from jilc.simulation.problem import Problem
@@ -44,10 +45,7 @@ class Continuity(NamedTuple):
 
 def continuity(problem: Problem, disturbance: Uncertainty, inputs: np.ndarray) -> Continuity:
     """The secants run between the states that `inputs` lead to."""
-    plant = in_working_precision(problem.plant).prepared()
-    calm, u = jnp.zeros(plant.channels.y_shape), jnp.zeros(plant.channels.u_shape)
-    x, _ = jax.eval_shape(plant.start, calm)
-    step = jax.make_jaxpr(lambda plant, t, x, u: plant.step(t, x, u, calm))(plant, 0, x, u).jaxpr
+    plant, step = traced_step(problem.plant)
     fixed, used = len(jax.tree.leaves(plant)) + 1, set[str]()
     _follow(step, [i >= fixed for i in range(len(step.invars))], used)
     suspects = used - _CONTINUOUS

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -62,7 +63,10 @@ class Linearised(NamedTuple):
 
         By default, each input that reaches an output is one, if a learner with this `delay` changes it.
         """
-        problem = problem.with_plant(plant).replace(limits=None)
+        # Unlike `replace`, this keeps the problem's structure, and with it the programs of the survey.
+        problem = eqx.tree_at(
+            lambda p: (p.plant, p.limits), problem, (plant, None), is_leaf=lambda x: x is None
+        )
         scales, whole = (scales + np.zeros(u.shape)).reshape(-1, 1), span is None
         span = (
             np.eye(u.size, u[max(problem.delay, delay) :].size)
@@ -81,7 +85,7 @@ class Linearised(NamedTuple):
             moved = moved.reshape(*problem.reference[1:].shape, -1).astype(float)
             slopes, first = (
                 moved[..., :-1],
-                np.asarray(problem.reference - respond(problem, u), float)[1:] + moved[..., -1],
+                (problem.reference - np.asarray(respond(problem, u), float))[1:] + moved[..., -1],
             )
         coordinates = (span / scales).T / np.sum(span**2, axis=0)[:, None]
         scored = map(problem.scoring.scored, (slopes, first))

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jilc.certificate.rehearsal import LOUDER, Floor, Rehearsal, Runs
 from jilc.certificate.slopes import varies_the_plant
@@ -97,17 +97,23 @@ class _RehearsalJob(Job):
             u, heard = run.history.u, run.y[1:] if noise is None else run.y[1:] + noise
             peaks = jnp.max(jnp.abs(u.reshape(*u.shape[:2], -1)), axis=1)
             signals = (run.u, run.y[1:], heard, u[kept_trials(len(u) - 1)])
-            whole = run.max_input[:, None] if run.max_by_input is None else run.max_by_input
-            return Runs(run.rms_error, peaks, whole, run.max_estimate, *signals, run.status.unsolved)
+            return Runs(
+                run.rms_error, peaks, input_peaks(run), run.max_estimate, *signals, run.status.unsolved
+            )
 
         doubted = problem.plant.origin is not None
         runs = run_trials(
             problem, learner, drawn, history=True, last_trial=self.until, sensed=sensed if doubted else None
         )
         noise = None if drawn.noise is None else drawn.noise[self.until]
-        if drawn.delta.ndim == 1 + problem.channels.several:
+        if drawn.delta.shape[1:] == problem.channels.y_shape:
             return jax.tree.map(lambda leaf: leaf[None], kept(runs, noise))
         return jax.vmap(kept, -1)(runs, noise)
+
+
+def input_peaks(run: Run) -> Float[Array, "K+1 inputs"]:
+    """The peak of each of the plant's whole inputs, in each trial."""
+    return run.max_input[:, None] if run.max_by_input is None else run.max_by_input
 
 
 def kept_trials(trials: int) -> np.ndarray:

@@ -7,6 +7,7 @@ reactor runs away. Slopes from there may cost a guarantee, but they neither set 
 from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float
 
 from jilc.errors import InputError
 from jilc.simulation.analysis.delay import negligible
@@ -42,12 +43,13 @@ class Slopes(NamedTuple):
     """The extremes that sampling found in `region`.
 
     Attributes:
-        gain_min, gain_max: on several axes, those of each output's own input, as shares of their medians.
+        gain_min, gain_max: those of each output's own input.
         slope_max: covers every partial derivative of a NARX plant.
         early: the largest response before the delay, or zero if that is only rounding.
         infinite: whether a slope was not finite.
         integration: what to do about an ODE's integration, if it is unstable on the trials themselves.
         inputs: some of the inputs that were run.
+        relative: whether the gains are shares of their medians, as those of several axes must be to compare.
     """
 
     gain_min: float
@@ -57,12 +59,13 @@ class Slopes(NamedTuple):
     infinite: bool
     region: Region
     integration: str | None
-    inputs: np.ndarray
+    inputs: Float[np.ndarray, "runs T *inputs"]
+    relative: bool = False
 
     @classmethod
     def of(cls, found: Probe, counted: np.ndarray, inputs: np.ndarray) -> Self:
         """At least one of the `counted` gains must be finite."""
-        if found.gain.ndim > 2:
+        if relative := inputs.ndim > 2:
             usual = np.array([[[_typical(gains) for gains in found.gain[counted].T]]], found.gain.dtype)
             found = found._replace(gain=found.gain / usual, early=found.early / np.abs(usual))
         u, y, gain, early, slope, *_ = (part[counted] for part in found)
@@ -71,7 +74,7 @@ class Slopes(NamedTuple):
         soonest = early.max() if early.max() > negligible(gain.dtype) * np.abs(gain).max() else 0.0
         region = Region(*map(float, (u.min(), u.max(), y.min(), y.max())))
         extremes = float(gain.min()), float(gain.max()), float(slope.max()), float(soonest)
-        return cls(*extremes, not finite.all(), region, None, inputs[:_KEPT].astype(gain.dtype))
+        return cls(*extremes, not finite.all(), region, None, inputs[:_KEPT].astype(gain.dtype), relative)
 
     def joined(self, other: Self) -> Self:
         ends = zip((min, max, min, max), self.region, other.region, strict=True)
@@ -99,7 +102,7 @@ class Slopes(NamedTuple):
         else:
             return None
         span = f"from {self.gain_min:.3g} to {self.gain_max:.3g}"
-        if self.inputs.ndim > 2:
+        if self.relative:
             return f"The gain of an axis from its own input {fault} (sampled {span} times the usual)."
         return f"The input gain {fault} (sampled {span}), which breaches assumption (A1)."
 
@@ -129,7 +132,7 @@ def far_away(problem: Problem, surveyed: Survey, disturbance: Uncertainty) -> st
     found = probe(problem, disturbance, inputs)
     # An unstable plant leaves every scale behind, and its slopes then say more about rounding than about it.
     counted = _within(found, *_envelope(problem, surveyed.trials, 10.0))
-    if (found.failed & _shifted(counted, True)).any():
+    if (_all(found.failed) & _shifted(counted, True)).any():
         return "the ODE's integration turns unstable, so the bounds cannot be checked there. Raise substeps."
     if not np.isfinite(found.gain[counted]).any():
         return None
@@ -200,8 +203,8 @@ def _typical(gains: np.ndarray) -> float:
 
 
 def _all(flags: np.ndarray) -> np.ndarray:
-    """Over the outputs, if there are several."""
-    return np.logical_and.reduce(flags.reshape(*flags.shape[:2], -1), axis=2)
+    """Over the outputs."""
+    return np.logical_and.reduce(flags, axis=2)
 
 
 def _shifted(flags: np.ndarray, first: bool) -> np.ndarray:
@@ -221,11 +224,10 @@ def _around(
     # A fifth of them start from each end: the first trial, and tracking.
     place = np.clip(rng.uniform(-1 / 3, 4 / 3, count), 0, 1) * (len(trials) - 1)
     lower = np.minimum(place.astype(int), len(trials) - 2)
-    trials, facts = trials.reshape(*trials.shape[:2], -1), surveyed.facts
+    trials, scale = trials.reshape(*trials.shape[:2], -1), surveyed.changes
     centres = trials[lower] + (place - lower)[:, None, None] * (trials[lower + 1] - trials[lower])
     # A lasting offset moves the state of a slow plant. White noise is only as rough as the learned input,
     # since an explicit step of a rate-dependent plant is stable up to some rate alone.
-    scale = facts.input_scale if facts.axes is None else facts.input_scales * facts.axes.input_scales
     change = np.sqrt(np.mean(np.diff(trials[-1] - trials[0], axis=0, prepend=0) ** 2, axis=0))
     roughness = np.where(rough | (change == 0), scale, np.minimum(scale, change))
     wander = roughness * rng.uniform(-1, 1, centres.shape) + scale * rng.uniform(

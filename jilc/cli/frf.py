@@ -16,6 +16,7 @@ from jilc.cli.terminal import finish, say, table
 from jilc.errors import InputError
 from jilc.files.response_plant import measured_grid, measured_plant
 from jilc.fitting.frequency_response import estimate_frf
+from jilc.plants.channels import Channels
 from jilc.plots.frequency import draw_response
 from jilc.signals import read_table, write_signals
 from jilc.signals.channels import listed
@@ -49,19 +50,19 @@ def show(
     require_folder(out)
     if inputs is None:
         plant, data = measured_plant(files, **response, reading=reading)
-        paths = {"": (plant, data.response)}
     else:
         if len(files) % count("--inputs", inputs, 1):
             raise InputError(f"{len(files)} files do not make rows of {inputs}. Give one for each path.")
         plant, data = measured_grid(
             list(zip(*[iter(files)] * inputs, strict=True)), **response, reading=reading
         )
-        places = [(i, j) for i, j in np.ndindex(plant.channels.counts) if data.response[..., i, j].any()]
-        several = plant.channels.several
-        paths = {
-            _suffix(i, j) * several: (plant.path(i, j) if several else plant, data.response[..., i, j])
-            for i, j in places
-        }  # type: ignore[attr-defined]
+    channels = plant.channels
+    responses = data.response.reshape(-1, len(data.hertz), *channels.counts)
+    paths = {
+        _suffix(channels, i, j): (plant.path(i, j), responses[..., i, j])
+        for i, j in np.ndindex(channels.counts)
+        if responses[..., i, j].any()
+    }
     assert plant.origin is not None
     used = data.hertz[kept := (data.hertz > 0) & (data.hertz * plant.dt <= 0.5)]
     fits = {
@@ -97,8 +98,8 @@ def show(
     finish(as_json, summary, tell, ok=not plant.origin.warnings)
 
 
-def _suffix(output: int, input: int) -> str:
-    return f"-y{output + 1}-u{input + 1}"
+def _suffix(channels: Channels, output: int, input: int) -> str:
+    return channels.which(f"-y{output + 1}-u{input + 1}")
 
 
 def estimate(
@@ -141,8 +142,9 @@ def estimate(
     )  # type: ignore[arg-type]
     response, doubts = (np.reshape(x, (len(hertz), len(outputs), -1)) for x in (response, shares))  # type: ignore[arg-type]
     writers: dict[str, Any] = {}
-    for i, j in np.ndindex(response.shape[1:]):
-        name, path = "frf" + _suffix(i, j) * (response[0].size > 1), response[:, i, j]
+    channels = Channels.of(response.shape[2], len(outputs))
+    for i, j in np.ndindex(channels.counts):
+        name, path = "frf" + _suffix(channels, i, j), response[:, i, j]
         columns = {
             "frequency [Hz]": hertz,
             "real": path.real,

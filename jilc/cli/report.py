@@ -12,7 +12,6 @@ from jilc.atomic import write_together
 from jilc.cli.terminal import number, say, warn
 from jilc.files.documents import to_json
 from jilc.learners.base import Learner
-from jilc.learners.laws.basis import BasisILC
 from jilc.learners.registry import name_of
 from jilc.simulation.problem import Problem
 
@@ -70,14 +69,10 @@ def parameters(learner: Learner) -> dict[str, str]:
     fields = learner.law.arguments() | learner.arguments()
     shown = [(name, x) for name, x in fields.items() if hasattr(x, "shape") and name != "reference"]
     shown += [("band", fields["band"])] if "band" in fields else []
-    basis = (
-        [getattr(each, "__name__", str(each)) for each in fields["basis"]]
-        if isinstance(learner.law, BasisILC)
-        else []
-    )
-    return {name: _brief(np.asarray(value)) for name, value in shown} | (
-        {"basis": ", ".join(basis)} if basis else {}
-    )
+    found = {name: _brief(np.asarray(value)) for name, value in shown}
+    if isinstance(basis := fields.get("basis"), tuple) and basis:
+        found["basis"] = ", ".join(getattr(each, "__name__", str(each)) for each in basis)
+    return found
 
 
 def say_scales(problem: Problem) -> None:

@@ -116,7 +116,7 @@ def _with_delay(law: Learner, delay: Any, channels: Channels) -> Learner:
 def _takes(rig: Rig) -> str:
     steps, each = (
         len(rig.reference) - 1,
-        f", for each of {', '.join(rig.channels.inputs)}" * rig.channels.several,
+        rig.channels.which(f", for each of {', '.join(rig.channels.inputs)}"),
     )
     return f"Each trial takes {steps} inputs, u(0..{steps - 1}){each}."
 
@@ -202,7 +202,7 @@ def tell(
             f"{number(trials[0].rms_error)} at first."
         )
         own = dict(zip(rig.channels.outputs, rig._journal.sizes(last)[2].tolist(), strict=True))
-        each = "".join(f"\n  {name}: {number(error)}" for name, error in own.items() if len(own) > 1)
+        each = rig.channels.which("".join(f"\n  {name}: {number(error)}" for name, error in own.items()))
         _report(folder, as_json, lambda: say(text + source + each), {"rms_by_output": own})
 
 

@@ -43,9 +43,8 @@ def command(
 
         return draw_run(problem, run)
 
-    if run.rms_by_output is not None:
-        own = zip(problem.channels.outputs, np.asarray(run.rms_by_output).T, strict=True)
-        curves |= {f"rms_error {name}": curve for name, curve in own}
+    own = problem.channels.by_output(run.rms_by_output)
+    curves |= {f"rms_error {name}": curve for name, curve in own.items()}
     columns = {"trial": np.arange(trials + 1)} | curves
     writers = {"run.csv": lambda path: write_csv(path, columns), "run.png": figure(draw)}
     ending = None if run.status.ok else int(run.status.diverged_at)
@@ -66,7 +65,7 @@ def command(
         say()
         shown = sorted({0, *(trials * part // 10 for part in (1, 2, 5, 10))})
         rows = [(k, *(number(curve[k]) for curve in curves.values())) for k in shown]
-        each = [f"RMS of {name}" for name in problem.channels.outputs if problem.channels.several]
+        each = [f"RMS of {name}" for name in own]
         table(("trial", "RMS error", "largest error", "largest input", *each), rows)
         say(f"\nStatus: {run.status}")
         say_files(summary)

@@ -53,10 +53,7 @@ def plant_to_dict(plant: Plant) -> dict[str, Any]:
     if isinstance(plant, AbsentPlant):
         return json.loads(plant.entry)
     counts = dict(zip(("output_count", "input_count"), plant.channels.counts, strict=True))
-    return plain(
-        {"params": by_name(plant.params), "outputs": _outputs(plant)}
-        | (counts if plant.channels.several else {})
-    )
+    return plain({"params": by_name(plant.params), "outputs": _outputs(plant)} | counts)
 
 
 def with_code(absent: AbsentPlant, given: Plant) -> Plant:

@@ -5,6 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
+
+from jilc.learners.axes import ONE, Axes
+from jilc.numerics.shapes import Matrices
+
+Response = Float[np.ndarray, "T outputs inputs"]
+"""An impulse response, from y(1) on."""
 
 LONG = 1000
 """A trial of more steps than this is long. jilc then forms no T×T matrix unless it is asked for one.
@@ -68,7 +75,7 @@ class PlantFacts:
     models: Sequence[np.ndarray]
     delay: int
     response: Any = None
-    system: Any = None
+    system: Matrices | None = None
     plant: Any = None
     axes: Any = None
     gains: Any = None
@@ -85,13 +92,18 @@ class PlantFacts:
         return len(self.response) - self.delay
 
     @property
+    def scaling(self) -> Axes:
+        """`axes`, for any number of them."""
+        return self.axes or ONE
+
+    @property
     def is_long(self) -> bool:
         return len(self.response) * max(self.response.shape[1:], default=1) > LONG
 
     @property
-    def paths(self) -> np.ndarray:
-        """On several axes, which input moves which output, [outputs, inputs]."""
-        sizes = np.abs(self.axes.scaled(self.response)).max(axis=0)
+    def paths(self) -> Bool[np.ndarray, "outputs inputs"]:
+        """Which input moves which output."""
+        sizes = np.abs(self._scaled(self.response)).max(axis=0)
         return sizes > 1e-9 * sizes.max()
 
     @property
@@ -99,11 +111,12 @@ class PlantFacts:
         """The scale of a price: the most that the weighted squared error grows with the squared input."""
         return self.weight * self.peak_gain**2
 
-    def sizes(self, response: np.ndarray) -> np.ndarray:
+    def sizes(self, response: Float[np.ndarray, "T *paths"]) -> Float[np.ndarray, " T"]:
         """How large an impulse response is at each lag, over all scaled paths."""
-        return (
-            np.abs(response) if self.axes is None else np.linalg.norm(self.axes.scaled(response), axis=(1, 2))
-        )
+        return np.hypot.reduce(np.abs(self._scaled(response)).reshape(len(response), -1), axis=1)
+
+    def _scaled(self, response: Float[np.ndarray, "T *paths"]) -> Response:
+        return self.scaling.scaled(response.reshape(-1, *self.scaling.counts))
 
     @property
     def steady_model(self) -> Any:
@@ -111,7 +124,7 @@ class PlantFacts:
         return self.response if self.system is None else self.system
 
 
-def mean_response(matrix: np.ndarray) -> np.ndarray:
+def mean_response(matrix: Float[np.ndarray, "*lifted"]) -> Float[np.ndarray, "T *paths"]:
     return np.array(
         [np.mean(np.diagonal(matrix, -lag, 0, matrix.ndim // 2), axis=-1) for lag in range(len(matrix))]
     )

@@ -17,7 +17,7 @@ from jilc.checks import Value, in_working_precision, real
 from jilc.errors import InputError
 from jilc.fingerprint import Fingerprint, is_users
 from jilc.plants.both_modes import in_both_modes
-from jilc.plants.channels import ONE_AXIS, Channels, Names
+from jilc.plants.channels import ONE_AXIS, Channels, Names, a_sample
 from jilc.plants.origin import Origin
 from jilc.plants.params import as_given, as_params
 
@@ -151,12 +151,11 @@ def earlier(samples: Value | None, count: int, shape: tuple[int, ...] = ()) -> A
 
 def check_earlier(name: str, samples: Value | None, count: int, why: str, shape: tuple[int, ...]) -> None:
     if samples is not None and samples.shape not in ((), shape, (count, *shape)):
-        remedy = f"Give {count}, newest first, or one number for all of them."
-        if shape or samples.ndim > 1:
-            raise InputError(
-                f"{name} has shape {samples.shape}, but {why}. Give it {(count, *shape)} or {shape}."
-            )
-        raise InputError(f"{name} has {len(samples)} samples, but {why}. {remedy}")
+        given = f"{len(samples)} samples" if samples.shape[1:] == shape else f"shape {samples.shape}"
+        raise InputError(
+            f"{name} has {given}, but {why}. Give {count}, newest first, in the shape {(count, *shape)}, or "
+            "one for all of them."
+        )
 
 
 def call(function: Callable[..., Any], *arguments: Any, params: PyTree) -> Array:
@@ -208,6 +207,5 @@ def as_sample(name: str, value: Any, like: Array, shape: tuple[int, ...]) -> Sam
     """What a user's function returned, as the output that it should be."""
     array = jnp.asarray(value, dtype=like.dtype)
     if array.size != math.prod(shape):
-        wanted = f"{shape[0]} number(s), the outputs" if shape else "one number, the output"
-        raise InputError(f"{name} must return {wanted}, but returns shape {array.shape}.")
+        raise InputError(f"{name} must return {a_sample(shape, 'output')}, but returns shape {array.shape}.")
     return array.reshape(shape)

@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
+import numpy as np
+from jaxtyping import Float
 
-from jilc.checks import count
+from jilc.checks import AnyArray, count
 from jilc.errors import InputError
 
 MOST = 32
@@ -43,12 +45,32 @@ class Channels:
 
     @property
     def u_shape(self) -> tuple[int, ...]:
-        """Of the input at one step."""
-        return (len(self.inputs),) if self.several else ()
+        """Of the input at one step, as users give and get it."""
+        return self._shape(self.inputs)
 
     @property
     def y_shape(self) -> tuple[int, ...]:
-        return (len(self.outputs),) if self.several else ()
+        return self._shape(self.outputs)
+
+    def _shape(self, names: tuple[str, ...]) -> tuple[int, ...]:
+        return (len(names),) if self.several else ()
+
+    def which(self, words: str) -> str:
+        """The words by which a message or a file's name tells channels apart. One axis needs none."""
+        return words if self.several else ""
+
+    def input_named(self, index: int) -> str:
+        """For a message: "input fx"."""
+        return "input" + self.which(f" {self.inputs[index]}")
+
+    def output_named(self, index: int) -> str:
+        return "output" + self.which(f" {self.outputs[index]}")
+
+    def by_output(self, values: Float[AnyArray, "... outputs"] | None) -> dict[str, np.ndarray]:
+        """Each output's part of a result, under its name. A result of one axis has no such parts."""
+        if values is None:
+            return {}
+        return dict(zip(self.outputs, np.moveaxis(np.asarray(values), -1, 0), strict=True))
 
     def __str__(self) -> str:
         return " and ".join(
@@ -58,6 +80,11 @@ class Channels:
 
 
 ONE_AXIS = Channels()
+
+
+def a_sample(shape: tuple[int, ...], side: str) -> str:
+    """For a message: what an "input" or an "output" of this shape holds at one step."""
+    return f"one number for each of the {shape[0]} {side}s" if shape else f"one number, for the one {side}"
 
 
 def bare(name: str) -> str:

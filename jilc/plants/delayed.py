@@ -23,7 +23,9 @@ class Delayed(Wrapper):
             one number for all of them. They are zero by default.
     """
 
-    samples: Any = eqx.field(static=True, converter=lambda n: counts("The delay in samples", n))
+    samples: int | tuple[int, ...] = eqx.field(
+        static=True, converter=lambda n: counts("The delay in samples", n)
+    )
     u_before: Value = parameter("u_before", (0, 1, 2), optional=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -56,8 +58,8 @@ class Delayed(Wrapper):
     def step(self, t: Step, x: PyTree, u: Sample, w: Sample) -> tuple[PyTree, Sample]:
         inner, waiting = x
         line = jnp.concatenate([u[None], waiting])
-        own = isinstance(self.samples, tuple)
-        arriving = jnp.stack([line[late, j] for j, late in enumerate(self.samples)]) if own else line[-1]
+        late = self.samples
+        arriving = line[np.array(late), np.arange(len(u))] if isinstance(late, tuple) else line[-1]
         inner, y = self.plant.step(t, inner, arriving, w)
         return (inner, line[:-1]), y
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jilc.checks import Value, is_traced, parameter
 from jilc.errors import InputError
+from jilc.plants.channels import a_sample
 
 
 class Limits(eqx.Module):
@@ -47,8 +48,7 @@ class Limits(eqx.Module):
     def check_inputs(self, shape: tuple[int, ...]) -> None:
         """Raise `InputError` unless they suit an input that has this shape at each step."""
         if self._lengths not in ([], list(shape)):
-            wanted = f"one number, or one for each of the {shape[0]} inputs" if shape else "one number"
-            raise InputError(f"A limit has {self._lengths[0]} entries. Give {wanted}.")
+            raise InputError(f"A limit has {self._lengths[0]} entries. Give {a_sample(shape, 'input')}.")
 
     def before_trial(self, shape: tuple[int, ...] = ()) -> Array:
         rest = jnp.clip(self.rest, self.u_min, self.u_max)

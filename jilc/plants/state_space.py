@@ -18,7 +18,7 @@ from jilc.checks import Value, count, parameter, real
 from jilc.errors import InputError
 from jilc.numerics import small_matrices
 from jilc.plants.base import Plant, Sample, Scalar, Step, as_function, as_sample, as_sampling_time, call
-from jilc.plants.channels import Channels, Names, as_names, returned_size, size_of
+from jilc.plants.channels import Channels, Names, as_names, returned_size
 from jilc.plants.params import as_params
 
 State = Float[Array, " n"]
@@ -56,24 +56,18 @@ class _StatePlant(Plant, _StateAttributes):
         t, x0 = np.zeros((), int), self.x0
         outputs = self.outputs or returned_size(type(self)._returned, self, t, x0) or 1
         object.__setattr__(self, "_channels", channels := Channels.of(self.inputs, outputs))
-        if channels.several and size_of(self.inputs) == 1:  # Its code may treat a lone input either way.
+        if channels.u_shape == (1,):  # Its code may treat a lone input either way.
             fails = returned_size(type(self)._advance, self, t, x0, np.zeros(1)) is None
             object.__setattr__(self, "_takes_a_number", fails)
         if self.shift is not None and self.shift.shape != (wanted := (*x0.shape, *channels.y_shape)):
-            each = ", with a column for each output" * channels.several
+            each = channels.which(", with a column for each output")
             raise InputError(f"shift must have the shape of x0{each}, {wanted}, but has {self.shift.shape}.")
 
     def start(self, delta: Sample) -> tuple[State, Sample]:
         t, x0 = jnp.zeros((), int), jnp.asarray(self.x0)
-        if self.channels.several:
-            slopes = jax.jacrev(lambda x: self._observe(t, x))(x0).reshape(len(delta), -1)
-            directions = slopes.T if self.shift is None else jnp.reshape(self.shift, (-1, len(delta)))
-            x = x0 + _shifted_by(slopes, directions, delta).reshape(x0.shape)
-            return x, self._observe(t, x)
-        slope = jax.grad(lambda x: self._observe(t, x))(x0)
-        direction = slope if self.shift is None else self.shift
-        reach = jnp.sum(slope * direction)
-        x = x0 + direction * jnp.where(reach == 0, 0, delta / jnp.where(reach == 0, 1, reach))
+        slopes = jax.jacrev(lambda x: self._observe(t, x))(x0).reshape(-1, x0.size)
+        directions = slopes.T if self.shift is None else jnp.reshape(self.shift, (x0.size, -1))
+        x = x0 + _shifted_by(slopes, directions, jnp.reshape(delta, -1)).reshape(x0.shape)
         return x, self._observe(t, x)
 
     def step(self, t: Step, x: State, u: Sample, w: Sample) -> tuple[State, Sample]:
@@ -81,9 +75,13 @@ class _StatePlant(Plant, _StateAttributes):
         return x, self._observe(t + 1, x) + w
 
 
-def _shifted_by(slopes: Array, directions: Array, delta: Array) -> Array:
+def _shifted_by(
+    slopes: Float[Array, "outputs n"], directions: Float[Array, "n outputs"], delta: Float[Array, " outputs"]
+) -> State:
     """The move along `directions` that shifts each output by its δ, as nearly as the states allow."""
     reach = small_matrices.product(slopes, directions)
+    if len(reach) == 1:  # A quotient is exact, and compiles faster.
+        return directions[:, 0] * jnp.where(reach == 0, 0, delta[None] / jnp.where(reach == 0, 1, reach))[0]
     own = jnp.abs(jnp.diagonal(reach))
     unit = jnp.sqrt(jnp.where(own > 0, own, 1))[:, None]
     reach = reach / unit / unit.T

@@ -103,15 +103,15 @@ def _climb(journal: Journal) -> str | None:
 
 
 def _out_of_bounds(journal: Journal) -> str | None:
-    guards, names = journal.guards, journal.channels.outputs
+    guards, channels = journal.guards, journal.channels
     if not np.isfinite([guards.y_min, guards.y_max]).any():  # A stored trial is then not even read.
         return None
-    y = journal.trials[-1].y.reshape(-1, len(names))
+    y = journal.trials[-1].y.reshape(-1, len(channels.outputs))
     for name, sign, bounds in (("y_max", 1, guards.y_max), ("y_min", -1, guards.y_min)):
         extremes = sign * np.max(sign * y, axis=0)
         for i in np.flatnonzero(sign * (extremes - bounds) > 0)[:1]:
             return (
-                f"In trial {len(journal.trials) - 1} the output{f' {names[i]}' * (len(names) > 1)} reached "
+                f"In trial {len(journal.trials) - 1} the {channels.output_named(i)} reached "
                 f"{extremes[i]:.6g}, past {name} = {bounds[i]:g}."
             )
     return None

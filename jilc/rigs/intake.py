@@ -65,12 +65,11 @@ def with_units(journal: Journal, units: Any, what: str, accept: bool) -> Journal
     if units is None:
         return journal
     pairs = list(zip(journal.guards.units, as_units(units, journal.channels), strict=True))
-    for name, (own, given) in zip(journal.channels.outputs, pairs, strict=True):
+    for i, (own, given) in enumerate(pairs):
         if own and given and not (accept or same_unit(own, given)):
-            which = f" {name}" * journal.channels.several
             raise InputError(
-                f"The output{which} of the {what} is in {given}, but the rig's is in {own}. "
-                f"Convert it. {_ANYWAY}"
+                f"The {journal.channels.output_named(i)} of the {what} is in {given}, but the rig's is in "
+                f"{own}. Convert it. {_ANYWAY}"
             )
     known = tuple(own or given for own, given in pairs)
     return dataclasses.replace(journal, guards=journal.guards._replace(units=known))

@@ -75,7 +75,7 @@ def surprises(journal: Journal) -> list[str]:
         usual = levelled(expected.next_peak, journal.learner._axes.scales[0], _IDLE)
         for j in np.flatnonzero(asked > _SLACK * usual)[:1]:
             found.append(
-                f"The next input{f' {journal.channels.inputs[j]}' * journal.channels.several} leaves the "
+                f"The next {journal.channels.input_named(j)} leaves the "
                 f"predicted band: it peaks at {asked[j]:.3g}, and the tuner expected "
                 f"{expected.next_peak[j]:.3g}."
             )

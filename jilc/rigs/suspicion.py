@@ -42,8 +42,7 @@ class _Log:
 
     @property
     def name(self) -> str:
-        channels = self.journal.channels
-        return f"the output {channels.outputs[self.output]}" if channels.several else "the output"
+        return f"the {self.journal.channels.output_named(self.output)}"
 
     def of(self, trial: Trial) -> np.ndarray:
         return _columns(trial.measured)[: len(self.trial.measured), self.output]
@@ -268,9 +267,8 @@ def _other_input(journal: Journal, trial: Trial, update: Update) -> str | None:
     gaps = np.where(saturates, 0, peaks(applied - asked))
     far = gaps > _FAR * np.where(peaks(asked) > _NOTABLE * reach, peaks(asked), reach)
     for j in np.flatnonzero(far)[:1]:
-        name = f" {journal.channels.inputs[j]}" * journal.channels.several
         return (
-            f"The logged input{name} is up to {gaps[j]:.3g} from the one handed out, "
+            f"The logged {journal.channels.input_named(j)} is up to {gaps[j]:.3g} from the one handed out, "
             f"which reaches {peaks(asked)[j]:.3g}. Check its unit and its column. To ignore it, "
             "leave out u (--input none)."
         )
@@ -301,9 +299,9 @@ def _jump(
         unchanged = update(dataclasses.replace(trial, y=earlier[-1].measured[: len(trial.measured)]))
         jumps &= unchanged is not None and peaks(following) > _JUMP * peaks(unchanged)
     for j in np.flatnonzero(jumps & rose.any())[:1]:
-        name = f" {journal.channels.inputs[j]}" * journal.channels.several
+        name = journal.channels.input_named(j)
         return (
-            f"The error has suddenly changed, and would take the peak of the input{name} from "
+            f"The error has suddenly changed, and would take the peak of the {name} from "
             f"{peaks(trial.u)[j]:.3g} to {peaks(following)[j]:.3g}. Check the log for an offset, a gap or "
             "another sign, and run the trial again."
         )

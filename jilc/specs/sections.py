@@ -15,9 +15,6 @@ from jilc.files.python_object import load_object
 from jilc.files.response_plant import measured_grid, measured_plant
 from jilc.fitting.result import Fit
 from jilc.learners.base import Learner, stored_fields
-from jilc.learners.laws.basis import BasisILC
-from jilc.learners.laws.nonlinear import NonlinearILC
-from jilc.learners.models import ModelLearner
 from jilc.learners.q_filter import QFilter
 from jilc.learners.registry import DEFAULT_LAW, law_named
 from jilc.plants.base import Plant
@@ -181,7 +178,7 @@ def learner_from(table: dict[str, Any], folder: Path, problem: Problem) -> Learn
 
 
 def _model_for(law: type[Learner], problem: Problem) -> Any:
-    if issubclass(law, NonlinearILC):
+    if (form := law.search_space.model) == "nonlinear":
         return problem
-    slim = issubclass(law, BasisILC) or (issubclass(law, ModelLearner) and is_long(problem))
-    return survey(problem).facts.steady_model if slim else linearise(problem)
+    steady = form == "steady" or (form == "lifted if short" and is_long(problem))
+    return survey(problem).facts.steady_model if steady else linearise(problem)

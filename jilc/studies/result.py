@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jilc.atomic import PathLike
-from jilc.checks import count, real
+from jilc.checks import AnyArray, count, real
 from jilc.errors import InputError
 from jilc.learners.base import Learner
 from jilc.simulation.disturbance import Realization, Uncertainty, as_key, is_random, realize
@@ -20,11 +21,11 @@ from jilc.studies.statistics import STATISTICS, Estimate, estimate, quantiles, s
 class Records(NamedTuple):
     """What is kept of each realization."""
 
-    rms_error: Any
-    max_error: Any
-    peak_input: Any
-    diverged_at: Any
-    rms_by_output: Any = None
+    rms_error: Float[AnyArray, "*samples K+1"]
+    max_error: Float[AnyArray, "*samples K+1"]
+    peak_input: Float[AnyArray, " *samples"]
+    diverged_at: Int[AnyArray, " *samples"]
+    rms_by_output: Float[AnyArray, "*samples K+1 outputs"] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,8 +112,8 @@ class Study:
 
     @property
     def _by_output(self) -> dict[str, np.ndarray]:
-        found = self.rms_by_output
-        return {} if found is None else dict(zip(self.problem.channels.outputs, found[:, -1].T, strict=True))
+        each = self.problem.channels.by_output(self.rms_by_output)
+        return {name: errors[:, -1] for name, errors in each.items()}
 
     def summary(self, tolerance: float | None = None) -> dict[str, Any]:
         """The main results as plain numbers and text, ready for JSON."""

@@ -1,5 +1,7 @@
 """`study`: one learner over many realizations, in chunks."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,12 +79,13 @@ def study(
             warn(UNSOLVED)
         return jax.tree.map(lambda leaf: leaf[0], found)
 
-    curves, kind = (samples, trials + 1), jnp.result_type(float)
-    rms_error, max_error = np.empty(curves, kind), np.empty(curves, kind)
-    by_output = np.empty((*curves, *problem.channels.y_shape), kind) if problem.channels.several else None
-    whole = Records(rms_error, max_error, np.empty(samples, kind), np.empty(samples, int), by_output)
+    whole: Any = None
 
     def keep(first: int, part: Records) -> int:
+        nonlocal whole
+        if whole is None:
+            part = part._replace(diverged_at=part.diverged_at.astype(int))
+            whole = jax.tree.map(lambda some: np.empty((samples, *some.shape[1:]), some.dtype), part)
         for all_, some in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
             all_[first : first + len(some)] = some[: samples - first]
         return min(samples, first + len(part.peak_input))

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jilc.certificate.choice import condition_of
 from jilc.certificate.rehearsal import RELAPSE
+from jilc.certificate.rehearser import input_peaks
 from jilc.checks import Value, is_traced
 from jilc.errors import InputError
 from jilc.fingerprint import Fingerprint
@@ -119,11 +120,10 @@ class Goal(eqx.Module):
         peak_input, condition = jnp.max(run.max_input), None if self.beta_f is None else condition_of(learner)
         room = condition.headroom(learner.law, self.beta_f, run.max_estimate) if condition else jnp.inf
         growth = jnp.max(run.rms_error[1:]) / (first + floor)
-        peaks = jnp.max(run.max_by_input, axis=0) if run.max_by_input is not None else peak_input
+        peaks, last = jnp.max(input_peaks(run), axis=0), input_peaks(run)[-1]
         # Under feedback, a large learned input can hide behind the controller's action against it.
         learned = jnp.max(jnp.abs(run.u.reshape(len(run.u), -1)), axis=0)
         harder = jax.lax.stop_gradient(jnp.maximum((first + floor) / (self.need.first_rms + floor), 1))
-        last = run.max_input[-1] if run.max_by_input is None else run.max_by_input[-1]
         efforts = [jnp.max(jnp.maximum(each, learned) / self.need.peak_input) for each in (last, peaks)]
         effort = jnp.stack(efforts) / harder
         cost *= jnp.where(self.counts_effort, self.charge(effort), 1)
@@ -131,7 +131,7 @@ class Goal(eqx.Module):
         violation = jnp.where(run.status.ok, jnp.log(used + 1e-30), jnp.inf)
         value, cost = (jnp.where(run.status.ok & ~jnp.isnan(x), x, jnp.inf) for x in (value, cost))
         estimate = None if self.beta_f is None else run.max_estimate
-        by_output = None if run.rms_by_output is None else run.rms_by_output[np.array([0, -1])]
+        by_output = jax.tree.map(lambda curves: curves[np.array([0, -1])], run.rms_by_output)
         return Metrics(
             value, cost, violation, run.rms_error, peak_input, effort, estimate, run.y, run.u, by_output
         )

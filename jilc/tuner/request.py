@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 
 from jilc.certificate.certify import taken_as_it_is
@@ -13,13 +14,13 @@ from jilc.certificate.slopes import Slopes, beta_f_of, sample_slopes
 from jilc.checks import is_traced
 from jilc.errors import InputError, warn
 from jilc.fingerprint import Fingerprint
-from jilc.learners.axes import ONE
 from jilc.learners.base import Learner
+from jilc.learners.laws.pd import PILC
 from jilc.simulation.analysis.lifted import plant_input
 from jilc.simulation.analysis.survey import Survey, scored_error, survey
 from jilc.simulation.disturbance import Uncertainty, check_uncertainty, is_random, with_alternatives
 from jilc.simulation.problem import Problem, check_problem
-from jilc.simulation.results import Run, Status
+from jilc.simulation.single import simulate
 from jilc.sizes import levelled, peaks, rms
 from jilc.tuner.budget import Budget, plan
 from jilc.tuner.goal import Goal, Need
@@ -129,11 +130,8 @@ class Request(NamedTuple):
     def warn_of_a_breach(self, learners: list[Learner]) -> None:
         """A law that plans with a model needs no gain of one sign."""
         if self.slopes.breach and any(condition_of(each) or not each.uses_model for each in learners):
-            needs = (
-                "A law without a model may fail."
-                if self.problem.channels.several
-                else "Condition (19) cannot hold."
-            )
+            kept = any(map(condition_of, learners))
+            needs = "Condition (19) cannot hold." if kept else "A law without a model may fail."
             warn(f"{self.slopes.breach} {needs}")
 
     def goal_for(self, learner: Learner) -> Goal:
@@ -144,11 +142,16 @@ class Request(NamedTuple):
         return plan(self.problem, learner, self.trials, is_random(self.disturbance), self.options.budget)
 
 
+def idle(problem: Problem) -> Learner:
+    """A learner that repeats its input."""
+    return problem.fitted(PILC(np.zeros((*problem.channels.u_shape, *problem.channels.y_shape))))
+
+
 def _need(problem: Problem, surveyed: Survey) -> Need:
     first, tracking = surveyed.trials[0], surveyed.tracking_input
     inputs = np.concatenate([first, tracking, plant_input(problem, first), plant_input(problem, tracking)])
     # An input that the task hardly uses may still help the others.
-    needed = levelled(peaks(inputs), (surveyed.facts.axes or ONE).scales[0], _IDLE)
+    needed = levelled(peaks(inputs), surveyed.facts.scaling.scales[0], _IDLE)
     # Where the survey stalled, as under chaos, the rest of the way takes as much again in proportion.
     error, left = (rms(scored_error(problem, u)) for u in (first, tracking))
     progress = np.clip(1 - left / (error or 1), _LEAST_PROGRESS, 1)
@@ -158,7 +161,5 @@ def _need(problem: Problem, surveyed: Survey) -> Need:
 def _objective_code(problem: Problem, options: Options) -> Fingerprint | None:
     if not callable(options.objective):
         return None
-    curve, channels = np.zeros(options.trials + 1), problem.channels
-    each = [np.zeros((len(curve), n)) for n in channels.counts] if channels.several else []
-    run = Run(curve, curve, curve, problem.u0, problem.reference, Status(np.int32(-1)), None, None, *each)  # type: ignore[arg-type]
+    run = jax.eval_shape(lambda: simulate(problem, idle(problem), options.trials))
     return Fingerprint.of(options.objective, run)

@@ -88,10 +88,9 @@ def box_around(request: Request, start: Learner, free: set[str]) -> Box:
     start, beta_f = space_of(start).prepared(start, free, facts, options.constraint, request.beta_f)
     spans = start.tunable(facts, beta_f).items()
     ranges = {key: span for key, span in spans if field_of(key) in free and np.size(span.start)}
-    if facts.axes is not None:
-        ranges |= {
-            key: dataclasses.replace(ranges[key], rank=1) for key in space_of(start).by_input if key in ranges
-        }
+    for key in ranges.keys() & set(space_of(start).by_input):
+        rank = max(ranges[key].rank, len(request.problem.channels.u_shape))
+        ranges[key] = dataclasses.replace(ranges[key], rank=rank)
     if not ranges:
         raise InputError("free leaves nothing to tune. Name at least one field that has a range.")
     if options.schedule and not any(span.per_step for span in ranges.values()):

@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jilc.certificate.rehearsal import RELAPSE
 from jilc.learners.base import Learner
@@ -79,6 +80,7 @@ def validate(evaluator: Evaluator, learner: Learner) -> Outcome:
         growth = np.fmax.reduce(ahead.rms_error.max(axis=1) / ahead.rms_error[:, 0], initial=1)
     median = np.argsort(tuned.value)[len(tuned.value) // 2]
     effort = np.median(tuned.effort, axis=0)
+    each = evaluator.request.problem.channels.by_output(tuned.by_output)
     return Outcome(
         score=estimate(tuned.value, evaluator.goal.over, random=evaluator.random),
         first_rms=estimate(tuned.rms_error[:, 0]).value,
@@ -92,15 +94,11 @@ def validate(evaluator: Evaluator, learner: Learner) -> Outcome:
         u=tuned.u[median],
         within_limits=not faults,
         max_estimate=None if ahead.max_estimate is None else ahead.max_estimate.max(axis=0),
-        by_output=None if tuned.by_output is None else _by_output(evaluator, tuned.by_output),
+        by_output={name: (_typical(x[:, 0]), _typical(x[:, 1])) for name, x in each.items()} or None,
         effort=float(effort[1]),
         charge=float(evaluator.goal.charge(effort)),
     )
 
 
-def _by_output(evaluator: Evaluator, errors: np.ndarray) -> dict[str, tuple[float, float]]:
-    def typical(values: np.ndarray) -> float:
-        return estimate(values).value if values.any() else 0.0
-
-    outputs = zip(evaluator.request.problem.channels.outputs, errors.T, strict=True)
-    return {name: (typical(first), typical(last)) for name, (first, last) in outputs}
+def _typical(errors: Float[np.ndarray, " samples"]) -> float:
+    return estimate(errors).value if errors.any() else 0.0

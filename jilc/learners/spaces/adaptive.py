@@ -1,7 +1,7 @@
 """The search space of Algorithm 1. With a cap on the estimate, every point of it meets (19)."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,27 +9,45 @@ import numpy as np
 from jilc.checks import Value
 from jilc.errors import InputError
 from jilc.learners.condition_19 import MARGIN, balanced, least_lam, times
-from jilc.learners.spaces.estimator import EstimatorSpace, diagonal_of, estimator_fields
+from jilc.learners.spaces.estimator import EstimatorSpace, SignedEstimate, diagonal_of
 from jilc.learners.tunable import PlantFacts, Range
 
 _BANDS = (16, 64)
 
 
-def with_band(start: Any, facts: PlantFacts) -> Any:
-    """A long trial gets a band, as wide as the plant's memory within reason."""
-    if (
-        not facts.is_long
-        or start.law.band is not None
-        or start.law.theta0.ndim == (2 if facts.axes is None else 4)
-    ):
-        return start
-    sizes = np.cumsum(facts.sizes(facts.response)[facts.delay :])
-    return start.replace(band=int(np.clip(np.searchsorted(sizes, 0.99 * sizes[-1]) + 1, *_BANDS)))
+class Algorithm1Space(EstimatorSpace):
+    """The price, the weights γ and the band."""
 
+    lam_decades: ClassVar[int]
+    """How far λ is searched below the square of the plant's gain."""
 
-class AdaptiveSpace(EstimatorSpace):
     def suited(self, start: Any, facts: PlantFacts) -> Any:
-        return with_band(start, facts)
+        """A long trial gets a band, as wide as the plant's memory within reason."""
+        start = super().suited(start, facts)
+        lifted = start.law.theta0.ndim == facts.response.ndim + 1
+        if not facts.is_long or start.law.band is not None or lifted:
+            return start
+        sizes = np.cumsum(facts.sizes(facts.response)[facts.delay :])
+        return start.replace(band=int(np.clip(np.searchsorted(sizes, 0.99 * sizes[-1]) + 1, *_BANDS)))
+
+    def tunable(self, law: Any, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
+        scale = facts.gain**2 * np.mean(law.gamma.sum(0)) ** 2
+        lam = Range.around(law.lam, scale, self.lam_decades, 4, per_step=True)
+        # Scaling λ by s² and γ by s changes nothing, so Σγ stays as it is and only ratios are searched.
+        gamma = Range(law.gamma[1:] / law.gamma[:1], 1e-3, 1e2, per_step=True, rank=1)
+        return {"lam": lam, "gamma": gamma} | super().tunable(law, facts, beta_f)
+
+    def fields_at(self, law: Any, values: Mapping[str, Value]) -> dict[str, Value]:
+        gamma = law.gamma
+        if "gamma" in values:
+            ratios = values["gamma"]
+            gamma = balanced(jnp.concatenate([jnp.ones((1, *ratios.shape[1:])), ratios]))
+            gamma = gamma * (jnp.mean(law.gamma.sum(0)) / gamma.sum(0, keepdims=True))
+        return super().fields_at(law, values) | {"gamma": gamma}
+
+
+class AdaptiveSpace(Algorithm1Space, SignedEstimate):
+    lam_decades = 3
 
     def starts(self, law: type, facts: PlantFacts) -> list[Any]:
         gain, size = facts.gain, facts.horizon
@@ -51,34 +69,27 @@ class AdaptiveSpace(EstimatorSpace):
         return starts
 
     def tunable(self, law: Any, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
-        if beta_f is None:
-            lam = Range.around(law.lam, facts.gain**2 * np.mean(law.gamma.sum(0)) ** 2, 3, 4, per_step=True)
-        else:
+        ranges = super().tunable(law, facts, beta_f)
+        if beta_f is not None:
             # λ is searched as a multiple of its bound, so that no point of the search breaks (19).
             ratio = np.asarray(law.lam_ratio(beta_f, law.theta_max))
-            lam = Range(ratio, 1 + MARGIN, max(1e3, float(np.max(ratio))), per_step=True)
-        # Scaling λ by s² and γ by s changes nothing, so Σγ stays as it is and only ratios are searched.
-        gamma = Range(law.gamma[1:] / law.gamma[:1], 1e-3, 1e2, per_step=True, rank=1)
-        return {"lam": lam, "gamma": gamma} | super().tunable(law, facts, beta_f)
+            ranges["lam"] = Range(ratio, 1 + MARGIN, max(1e3, float(np.max(ratio))), per_step=True)
+        return ranges
 
     def build(self, law: Any, values: Mapping[str, Value], beta_f: Value | None) -> Any:
-        fields, gamma, lam = estimator_fields(law, values), law.gamma, values.get("lam", law.lam)
-        if "gamma" in values:
-            ratios = values["gamma"]
-            gamma = balanced(jnp.concatenate([jnp.ones((1, *ratios.shape[1:])), ratios]))
-            gamma = gamma * (jnp.mean(law.gamma.sum(0)) / gamma.sum(0, keepdims=True))
+        fields = self.fields_at(law, values)
         if beta_f is not None:
-            bound = least_lam(gamma, beta_f, fields["theta_max"])
+            bound = least_lam(fields["gamma"], beta_f, fields["theta_max"])
             if "lam" in values:
-                lam = times(lam, bound)
+                fields["lam"] = times(fields["lam"], bound)
             elif "gamma" in values or "theta_max" in values:
-                room = jnp.minimum(1, jnp.min(times(lam, 1 / bound)) / (1 + MARGIN))
+                room = jnp.minimum(1, jnp.min(times(law.lam, 1 / bound)) / (1 + MARGIN))
                 cap = fields["theta_max"] * room
                 if "theta_max" in values:
                     fields["theta_max"] = jnp.maximum(cap, jnp.max(fields["epsilon"]))
                     room = jnp.min(cap / fields["theta_max"])
-                gamma = gamma * jnp.sqrt(room)
-        return law.replace(lam=lam, gamma=gamma, **fields)
+                fields["gamma"] = fields["gamma"] * jnp.sqrt(room)
+        return law.replace(**fields)
 
     def made_feasible(self, law: Any, beta_f: float, free: Collection[str]) -> Any:
         """Add a cap if there is none. Then raise λ or, if λ is fixed, lower the cap."""

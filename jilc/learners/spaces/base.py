@@ -4,7 +4,7 @@ A law names its space, so a space gets the law as an argument and never imports 
 """
 
 from collections.abc import Collection, Mapping
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
 
@@ -31,20 +31,20 @@ class SearchSpace(Generic[Law]):
     by_input: ClassVar[tuple[str, ...]] = ()
     """The fields that get a value for each of several inputs."""
 
+    model: ClassVar[Literal["lifted", "lifted if short", "steady", "nonlinear"]] = "lifted"
+    """Which model of the problem the law gets, if it takes one and a spec gives none."""
+
     compared: ClassVar[tuple[str, ...]] = ("",)
     """The endings of a built-in law's name under which `compare` runs it: "+Q" adds a filter."""
 
     def suited(self, start: Any, facts: PlantFacts) -> Any:
         """`start`, with any setting that is not searched chosen for this plant."""
-        if facts.axes is None:
-            return start
-        inputs, fields = facts.axes.counts[1], start.law.arguments()
-        shared = {
-            name: x
-            for name in self.by_input
-            if (x := fields[name]) is not None and x.ndim < 2 and x.shape != (inputs,)
-        }
-        return start.replace(**{name: np.stack([value] * inputs) for name, value in shared.items()})
+        shape, fields = facts.scaling.channels.u_shape, start.law.arguments()
+        given = {name: x for name in self.by_input if (x := fields.get(name)) is not None}
+        shared = {name: x for name, x in given.items() if np.ndim(x) < 2 and np.shape(x) != shape}
+        return start.replace(
+            **{name: np.broadcast_to(x, (*shape, *np.shape(x))) for name, x in shared.items()}
+        )
 
     def left_out(self, problem: Any, facts: PlantFacts) -> str | None:
         """Why `compare` should not run the law on this problem unless it is asked to."""

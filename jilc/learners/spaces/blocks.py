@@ -7,18 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jilc.checks import Value
-from jilc.learners.condition_19 import balanced
-from jilc.learners.spaces.adaptive import with_band
-from jilc.learners.spaces.base import SearchSpace
-from jilc.learners.spaces.estimator import AdaptiveNormOptimalSpace
+from jilc.learners.spaces.adaptive import Algorithm1Space
+from jilc.learners.spaces.estimator import EstimatorSpace, NormOptimalOnEstimate
 from jilc.learners.tunable import PlantFacts, Range
 
 _SINGULAR = 1e-6
 
 
-class _BlockSpace(SearchSpace):
-    needs_one_sign = True
-    by_input = ("lam", "mu1", "mu2")
+class _MatrixEstimate(EstimatorSpace):
+    """An estimate whose input gain is a matrix. Each input's column is scaled as a whole."""
 
     def suited(self, start: Any, facts: PlantFacts) -> Any:
         """Paths that the plant lacks are not estimated, so uncoupled axes learn as if alone."""
@@ -26,25 +23,22 @@ class _BlockSpace(SearchSpace):
             start = start.replace(coupling=facts.paths.astype(float))
         return super().suited(start, facts)
 
-    def tunable(self, learner: Any, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
-        energy, inputs = facts.input_scale**2, facts.axes.counts[1]
+    def estimate_ranges(self, learner: Any, facts: PlantFacts) -> dict[str, Range]:
         ranges = {
-            "mu1": Range.around(learner.mu1, energy, 6, 4, per_step=True),
-            "mu2": Range.around(learner.mu2, energy, 9, 1, per_step=True),
             "epsilon": Range(learner.epsilon, min(1e-4, np.min(learner.epsilon)), 1.0, per_step=True),
-            "theta0.size": Range(np.ones(inputs), 0.03, 30.0),
+            "theta0.size": Range(np.ones(facts.axes.counts[1]), 0.03, 30.0),
         }
         if learner.coupling is not None and (learner.coupling * _across(learner)).any():
             ranges["coupling"] = Range(1.0, 1e-3, 1.0)
         return ranges
 
-    def build(self, learner: Any, values: Mapping[str, Value], beta_f: Value | None) -> Any:
-        fields = {name: value for name, value in values.items() if name in ("lam", "mu1", "mu2", "epsilon")}
+    def estimate_at(self, learner: Any, values: Mapping[str, Value]) -> dict[str, Value]:
+        fields = {"epsilon": values.get("epsilon", learner.epsilon)}
         if "theta0.size" in values:
             fields["theta0"] = learner.theta0 * jnp.broadcast_to(values["theta0.size"], learner.theta0.shape)
         if "coupling" in values:
             fields["coupling"] = learner.coupling * jnp.where(_across(learner), values["coupling"], 1)
-        return learner.replace(**fields)
+        return fields
 
     def with_room_for(self, learner: Any, free: Any, horizon: int) -> Any:
         """A scalar theta0 becomes the matrix of gains that it stands for, when it is to be tuned."""
@@ -54,9 +48,8 @@ class _BlockSpace(SearchSpace):
         return learner.replace(theta0=learner.theta0 * np.eye(*counts) / learner.axes.scaled(np.ones(counts)))
 
 
-class AdaptiveBlockSpace(_BlockSpace):
-    def suited(self, start: Any, facts: PlantFacts) -> Any:
-        return with_band(super().suited(start, facts), facts)
+class AdaptiveBlockSpace(Algorithm1Space, _MatrixEstimate):
+    lam_decades = 4
 
     def starts(self, law: type, facts: PlantFacts) -> list[Any]:
         """Those of one axis, with each input's own sizes."""
@@ -80,42 +73,13 @@ class AdaptiveBlockSpace(_BlockSpace):
                 starts.append(law(lam * price, mu1=1e6 * energy, mu2=1e-3 * energy, theta0=theta0))
         return starts
 
-    def tunable(self, learner: Any, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
-        lam = Range.around(
-            learner.lam, facts.gain**2 * np.mean(learner.gamma.sum(0)) ** 2, 4, 4, per_step=True
-        )
-        gamma = Range(learner.gamma[1:] / learner.gamma[:1], 1e-3, 1e2, per_step=True, rank=1)
-        return {"lam": lam, "gamma": gamma} | super().tunable(learner, facts, beta_f)
 
-    def build(self, learner: Any, values: Mapping[str, Value], beta_f: Value | None) -> Any:
-        built = super().build(learner, values, beta_f)
-        if "gamma" not in values:
-            return built
-        gamma = balanced(jnp.concatenate([jnp.ones((1, *values["gamma"].shape[1:])), values["gamma"]]))
-        return built.replace(gamma=gamma * (jnp.mean(learner.gamma.sum(0)) / gamma.sum(0, keepdims=True)))
-
-
-class AdaptiveNormOptimalBlockSpace(_BlockSpace):
-    def left_out(self, problem: Any, facts: PlantFacts) -> str | None:
-        return AdaptiveNormOptimalSpace().left_out(problem, facts)
-
+class AdaptiveNormOptimalBlockSpace(NormOptimalOnEstimate, _MatrixEstimate):
     def starts(self, law: type, facts: PlantFacts) -> list[Any]:
-        energy, (first, later) = facts.input_scales**2, _places(facts)
-        return [
-            law(
-                lam * facts.peak_gain**2,
-                rate * energy,
-                1e-4 * rate * energy,
-                theta0=_full_rank(facts.gains[None] * held, facts),
-            )
-            for held in (first, facts.peak_gain / facts.gain * first, first + later)
-            for lam in (0.03, 0.5)
-            for rate in (1e-4, 1.0)
-        ]
-
-    def tunable(self, learner: Any, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
-        lam = Range.around(learner.lam, facts.peak_gain**2, 6, 2, per_step=True)
-        return {"lam": lam} | super().tunable(learner, facts, beta_f)
+        first, later = _places(facts)
+        held = (first, facts.peak_gain / facts.gain * first, first + later)
+        estimates = [_full_rank(facts.gains[None] * each, facts) for each in held]
+        return self.starts_from(law, facts, facts.input_scales**2, estimates)
 
 
 def _places(facts: PlantFacts) -> tuple[np.ndarray, np.ndarray]:

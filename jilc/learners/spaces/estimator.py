@@ -13,14 +13,41 @@ from jilc.learners.tunable import PlantFacts, Range
 
 
 class EstimatorSpace(SearchSpace):
+    """What every law that keeps the estimate searches. A law adds its own fields to these."""
+
     needs_one_sign = True
+    by_input = ("lam", "mu1", "mu2")
 
     def tunable(self, learner: Any, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
-        energy, gain = facts.input_scale**2, abs(facts.gain)
-        first, floor = float(np.min(np.abs(diagonal_of(learner.theta0)))), float(np.max(learner.epsilon))
-        ranges = {
+        energy = facts.input_scale**2
+        return {
             "mu1": Range.around(learner.mu1, energy, 6, 4, per_step=True),
             "mu2": Range.around(learner.mu2, energy, 9, 1, per_step=True),
+        } | self.estimate_ranges(learner, facts)
+
+    def build(self, learner: Any, values: Mapping[str, Value], beta_f: Value | None) -> Any:
+        return learner.replace(**self.fields_at(learner, values))
+
+    def fields_at(self, learner: Any, values: Mapping[str, Value]) -> dict[str, Value]:
+        """The fields at a point of the search."""
+        plain = {name: values.get(name, getattr(learner, name)) for name in ("lam", "mu1", "mu2")}
+        return plain | self.estimate_at(learner, values)
+
+    def estimate_ranges(self, learner: Any, facts: PlantFacts) -> dict[str, Range]:
+        """Of the first estimate and of the bounds on it."""
+        raise NotImplementedError
+
+    def estimate_at(self, learner: Any, values: Mapping[str, Value]) -> dict[str, Value]:
+        raise NotImplementedError
+
+
+class SignedEstimate(EstimatorSpace):
+    """An estimate whose input gain is a number, with a sign, a floor and perhaps a cap."""
+
+    def estimate_ranges(self, learner: Any, facts: PlantFacts) -> dict[str, Range]:
+        gain = abs(facts.gain)
+        first, floor = float(np.min(np.abs(diagonal_of(learner.theta0)))), float(np.max(learner.epsilon))
+        ranges = {
             "epsilon": Range.around(learner.epsilon, first, 4, 0, per_step=True),
             "theta0.diagonal": Range.around(1.0, gain / first, 1.5, 1.5),
             "theta0.next": Range(0.0, -4.0, 4.0, log=False),
@@ -30,6 +57,18 @@ class EstimatorSpace(SearchSpace):
             cap = Range.around(learner.theta_max, max(gain, floor), 1.5, 1.5)
             ranges["theta_max"] = Range(cap.start, max(cap.low, floor), cap.high, per_step=True)
         return ranges
+
+    def estimate_at(self, learner: Any, values: Mapping[str, Value]) -> dict[str, Value]:
+        """They are kept consistent with each other."""
+        theta0, cap = learner.theta0, values.get("theta_max", learner.theta_max)
+        epsilon = values.get("epsilon", learner.epsilon)
+        if "theta0.diagonal" in values:
+            theta0 = _reshaped(theta0, values, jnp.max(epsilon))
+        if "epsilon" in values:
+            epsilon = jnp.minimum(epsilon, jnp.min(cap))
+            if "theta0.diagonal" not in values:
+                epsilon = jnp.minimum(epsilon, jnp.min(jnp.abs(diagonal_of(theta0))))
+        return {"theta0": theta0, "theta_max": cap, "epsilon": epsilon}
 
     def with_room_for(self, learner: Any, free: Collection[str], horizon: int) -> Any:
         """A scalar theta0 becomes the impulse response that it stands for, when it is to be tuned."""
@@ -55,45 +94,37 @@ class EstimatorSpace(SearchSpace):
         return super().prepared(start, free, facts, constraint, beta_f)
 
 
-class AdaptiveNormOptimalSpace(EstimatorSpace):
+class NormOptimalOnEstimate(EstimatorSpace):
     def left_out(self, problem: Any, facts: PlantFacts) -> str | None:
         too_long = f"It factors a T×T matrix in every trial, which takes too long at T = {problem.horizon:,}."
         return too_long if facts.is_long else None
-
-    def starts(self, law: type, facts: PlantFacts) -> list[Any]:
-        gain, energy, impulse = facts.gain, facts.input_scale**2, np.eye(1, facts.horizon)[0]
-        peak = np.sign(gain) * facts.peak_gain
-        return [
-            law(lam * peak**2, rate * energy, 1e-4 * rate * energy, 0.01 * abs(gain), theta0)
-            for theta0 in (gain * impulse, peak * impulse, gain)
-            for lam in (0.03, 0.5)
-            for rate in (1e-4, 1.0)
-        ]
 
     def tunable(self, learner: Any, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
         lam = Range.around(learner.lam, facts.peak_gain**2, 6, 2, per_step=True)
         return {"lam": lam} | super().tunable(learner, facts, beta_f)
 
-    def build(self, learner: Any, values: Mapping[str, Value], beta_f: Value | None) -> Any:
-        return learner.replace(lam=values.get("lam", learner.lam), **estimator_fields(learner, values))
+    def starts_from(
+        self, law: type, facts: PlantFacts, energy: Value, estimates: list[Value], **fields: Value
+    ) -> list[Any]:
+        """Each first estimate, with a low and a high price, and a fast and a slow estimator."""
+        return [
+            law(lam * facts.peak_gain**2, rate * energy, 1e-4 * rate * energy, theta0=theta0, **fields)
+            for theta0 in estimates
+            for lam in (0.03, 0.5)
+            for rate in (1e-4, 1.0)
+        ]
+
+
+class AdaptiveNormOptimalSpace(NormOptimalOnEstimate, SignedEstimate):
+    def starts(self, law: type, facts: PlantFacts) -> list[Any]:
+        gain, impulse = facts.gain, np.eye(1, facts.horizon)[0]
+        estimates = [gain * impulse, np.sign(gain) * facts.peak_gain * impulse, gain]
+        return self.starts_from(law, facts, facts.input_scale**2, estimates, epsilon=0.01 * abs(gain))
 
 
 def diagonal_of(theta0: Value) -> Value:
     """The initial estimate of the input gain: one number, or one for each step."""
     return theta0.diagonal() if theta0.ndim == 2 else theta0.reshape(-1)[0]
-
-
-def estimator_fields(learner: Any, values: Mapping[str, Value]) -> dict[str, Value]:
-    """The estimator's fields at a point of the search, kept consistent with each other."""
-    fields = {name: values.get(name, getattr(learner, name)) for name in ("mu1", "mu2", "theta_max")}
-    fields["theta0"], epsilon = learner.theta0, values.get("epsilon", learner.epsilon)
-    if "theta0.diagonal" in values:
-        fields["theta0"] = _reshaped(learner.theta0, values, jnp.max(epsilon))
-    if "epsilon" in values:
-        epsilon = jnp.minimum(epsilon, jnp.min(fields["theta_max"]))
-        if "theta0.diagonal" not in values:
-            epsilon = jnp.minimum(epsilon, jnp.min(jnp.abs(diagonal_of(learner.theta0))))
-    return fields | {"epsilon": epsilon}
 
 
 def _reshaped(theta0: Value, values: Mapping[str, Value], floor: Value) -> Value:

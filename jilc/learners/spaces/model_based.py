@@ -14,6 +14,7 @@ _OPEN = 0.999
 
 class NormOptimalSpace(SearchSpace):
     by_input = ("lam", "rho")
+    model = "lifted if short"
     compared: ClassVar[tuple[str, ...]] = ("", "+Q")
 
     def starts(self, law: type, facts: PlantFacts) -> list[Any]:
@@ -38,6 +39,7 @@ class ConstrainedSpace(NormOptimalSpace):
 
 class NonlinearSpace(SearchSpace):
     by_input = ("lam",)
+    model = "nonlinear"
     optimises = True
 
     def left_out(self, problem: Any, facts: PlantFacts) -> str | None:
@@ -60,6 +62,7 @@ class NonlinearSpace(SearchSpace):
 
 
 class FrequencySpace(SearchSpace):
+    model = "lifted if short"
     by_input = ("lam",)
 
     def starts(self, law: type, facts: PlantFacts) -> list[Any]:
@@ -84,6 +87,7 @@ class FrequencySpace(SearchSpace):
 
 class GradientSpace(SearchSpace):
     by_input = ("gain",)
+    model = "lifted if short"
 
     def starts(self, law: type, facts: PlantFacts) -> list[Any]:
         return [law(model, gain / facts.curvature) for model in _models(facts) for gain in (0.1, 1.0)]
@@ -93,6 +97,8 @@ class GradientSpace(SearchSpace):
 
 
 class BasisSpace(SearchSpace):
+    model = "steady"
+
     def starts(self, law: type, facts: PlantFacts) -> list[Any]:
         """The model must serve other moves, so it is steady. A linear plant has no friction to learn."""
         basis = (*USUAL, "position", "offset", *["friction"] * (len(facts.models) > 1))

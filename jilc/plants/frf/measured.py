@@ -17,6 +17,7 @@ from jilc.numerics.vector_fitting import Modes, Samples, fitted
 from jilc.plants.base import Plant, Scalar, Step
 from jilc.plants.channels import Channels
 from jilc.plants.frf.measured_grid import MeasuredGrid
+from jilc.plants.frf.modes import advanced, at_rest, output_terms
 from jilc.plants.frf.response_fit import POOR, best_fit, drawn_near, samples_of
 from jilc.plants.linear.systems import Matrices, control
 from jilc.plants.origin import Origin
@@ -93,7 +94,7 @@ def _grid(fit: Callable[..., Any], hertz: Any, response: Any, uncertainty: Any) 
         raise InputError(f"uncertainty must be a number, [{size}] or {list(rows.shape[1:])}.")
     channels, fits, doubts = Channels.of(rows.shape[3], rows.shape[2]), {}, []
     for i, j in np.argwhere(np.any(rows != 0, axis=(0, 1))).tolist():
-        path = f"From {channels.inputs[j]} to {channels.outputs[i]}: " * channels.several
+        path = channels.which(f"From {channels.inputs[j]} to {channels.outputs[i]}: ")
         try:
             fits[i, j] = fit(
                 rows[..., i, j], np.asarray(uncertainty)[:, i, j] if np.ndim(uncertainty) > 1 else uncertainty
@@ -181,6 +182,10 @@ class Measured(Plant):
         """The same plant with no `alternatives`."""
         return self._with(models=None)
 
+    def path(self, output: int, input: int) -> Self:
+        """As for `MeasuredGrid`. It is its own only path."""
+        return self
+
     def response(self, hertz: ArrayLike) -> np.ndarray:
         """The fitted frequency response, of the loop that was measured."""
         z = np.exp(2j * np.pi * self.dt * np.asarray(hertz, float))
@@ -194,27 +199,23 @@ class Measured(Plant):
         return self._with(controller=controller())
 
     def start(self, delta: Scalar) -> tuple[PyTree, Scalar]:
-        # As a constant input would hold it. An integrator then takes all of the shift.
-        poles = jnp.asarray(self.params["poles"])
-        gap = jnp.stack([1 - poles[:, 0] + jnp.finfo(poles.dtype).eps, poles[:, 1]], axis=1)
-        rest = gap / jnp.sum(gap**2, axis=1, keepdims=True)
+        rest = at_rest(jnp.asarray(self.params["poles"]))
         level = self._output(rest)
         modes = rest * jnp.where(level == 0, 0, delta / jnp.where(level == 0, 1, level))
         memory = jnp.zeros(0 if self.controller is None else len(self.controller.B))
         return (modes, jnp.zeros(self.lag), memory), self._output(modes)
 
     def step(self, t: Step, x: PyTree, u: Scalar, w: Scalar) -> tuple[PyTree, Scalar]:
-        (modes, waiting, memory), poles = x, self.params["poles"]
+        modes, waiting, memory = x
         if self.controller is not None:
             memory, action = control(self.controller, memory, self._output(modes))
             u = u + action
         line = jnp.concatenate([u[None], waiting])
-        turned = poles[:, 1:] * modes[:, ::-1] * np.array([[-1, 1]], modes.dtype)
-        modes = poles[:, :1] * modes + turned + line[-1] * np.array([[1, 0]], modes.dtype)
+        modes = advanced(self.params["poles"], modes, line[-1])
         return (modes, line[:-1], memory), self._output(modes) + w
 
     def _output(self, modes: Array) -> Scalar:
-        return jnp.sum(self.params["residues"] * modes * np.array([[1, -1]], modes.dtype))
+        return jnp.sum(output_terms(self.params["residues"], modes))
 
 
 def _checked(hertz: Any, response: Any, uncertainty: Any, dt: float) -> tuple[np.ndarray, ...]:

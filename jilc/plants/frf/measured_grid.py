@@ -4,16 +4,15 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from jilc.checks import Value
 from jilc.plants.base import Plant, Sample, Step
 from jilc.plants.channels import Channels
-from jilc.plants.linear.systems import Matrices, control
+from jilc.plants.frf.modes import ModeBank
+from jilc.plants.linear.systems import Matrices
 
 
 class MeasuredGrid(Plant):
@@ -70,32 +69,23 @@ class MeasuredGrid(Plant):
             return self
         return self._with(controller=controller())
 
-    def start(self, delta: Sample) -> tuple[PyTree, Sample]:
+    def prepared(self) -> Plant:
         # One path of each output takes its shift: that from its own input, if there is one.
         taking = {i: j for i, j, _ in sorted(self.paths, key=lambda path: path[0] == path[1])}
-        states, parts = zip(
-            *(self.path(i, j).start(delta[i] * (taking[i] == j)) for i, j, _ in self.paths), strict=True
+        each = [self.params[_name(i, j)] for i, j, _ in self.paths]
+        wiring = tuple(
+            (i, j, path.lag, taking[i] == j)
+            for (i, j, path), own in zip(self.paths, each, strict=True)
+            for _ in range(len(own["poles"]))
         )
-        memory, y = jnp.zeros(0 if self.controller is None else len(self.controller.B)), self._summed(parts)
-        return (states, memory, None if self.controller is None else y), y
+        params = {name: jnp.concatenate([own[name] for own in each]) for name in ("poles", "residues")}
+        return ModeBank(params, self.dt, wiring, self.controller, _channels=self.channels)
+
+    def start(self, delta: Sample) -> tuple[PyTree, Sample]:
+        return self.prepared().start(delta)
 
     def step(self, t: Step, x: PyTree, u: Sample, w: Sample) -> tuple[PyTree, Sample]:
-        states, memory, y = x
-        if self.controller is not None:
-            memory, action = control(self.controller, memory, y)
-            u = u + action
-        pairs = zip(self.paths, states, strict=True)
-        states, parts = zip(
-            *(self.path(i, j).step(t, own, u[j], 0.0) for (i, j, _), own in pairs), strict=True
-        )
-        y = self._summed(parts)
-        return (states, memory, None if self.controller is None else y), y + w
-
-    def _summed(self, parts: tuple[Value, ...]) -> jax.Array:
-        rows = [jnp.zeros(()) for _ in self.channels.outputs]
-        for (i, *_), part in zip(self.paths, parts, strict=True):
-            rows[i] += part
-        return jnp.stack(rows)
+        return self.prepared().step(t, x, u, w)
 
 
 def _name(output: int, input: int) -> str:

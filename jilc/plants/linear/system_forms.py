@@ -105,10 +105,8 @@ def _parts(system: Any, dt: float | None) -> tuple[tuple[Any, ...], Any]:
     own_dt = _UNSPECIFIED if own_dt is None and hasattr(system, "ninputs") else own_dt
     if hasattr(system, "A") and hasattr(system, "dt"):
         return (system.A, system.B, system.C, system.D), own_dt
-    if hasattr(system, "ninputs") and hasattr(system, "num"):
-        several = system.ninputs * system.noutputs > 1
-        return (system.num, system.den) if several else (system.num[0][0], system.den[0][0]), own_dt
-    if hasattr(system, "to_tf") and hasattr(system, "num"):  # Asking for its poles would convert it.
+    # Asking a transfer function for its poles would convert it.
+    if hasattr(system, "num") and (hasattr(system, "ninputs") or hasattr(system, "to_tf")):
         return (system.num, system.den), own_dt
     if hasattr(system, "poles") and hasattr(system, "gain"):
         return _multiplied_out(system.zeros, system.poles, system.gain), own_dt

@@ -1,10 +1,10 @@
 """How much arithmetic a trial takes. Budgets count this, never time, so that a seed fixes the result."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr
+from jaxtyping import PyTree
 
 from jilc.checks import in_working_precision
 from jilc.learners.base import Learner
@@ -21,10 +21,17 @@ def trial_cost(problem: Problem, learner: Learner) -> float:
 
 
 def _step_cost(problem: Problem) -> float:
-    plant = jax.eval_shape(_prepared, problem.plant)
-    u, w = (jnp.array(np.zeros(shape).tolist()) for shape in (plant.channels.u_shape, plant.channels.y_shape))
+    return 20 * max(problem.channels.counts) + _operations(traced_step(problem.plant)[1])
+
+
+def traced_step(plant: Plant) -> tuple[Plant, Jaxpr]:
+    """The shapes of the prepared plant, and its step as a program of (plant, w, x, u). Nothing is run."""
+    plant, channels = jax.eval_shape(_prepared, plant), plant.channels
+    u, w = (
+        jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in (channels.u_shape, channels.y_shape)
+    )
     x, _ = jax.eval_shape(_start, plant, w)
-    return 20 * max(plant.channels.counts) + _operations(jax.make_jaxpr(_step)(plant, x, u, w).jaxpr)
+    return plant, jax.make_jaxpr(_step)(plant, w, x, u).jaxpr
 
 
 # Named, so that JAX keeps their traces.
@@ -32,15 +39,15 @@ def _prepared(plant: Plant) -> Plant:
     return in_working_precision(plant).prepared()
 
 
-def _start(plant: Plant, delta: Sample) -> Any:
+def _start(plant: Plant, delta: Sample) -> tuple[PyTree, Sample]:
     return plant.start(delta)
 
 
-def _step(plant: Plant, x: Any, u: Sample, w: Sample) -> Any:
+def _step(plant: Plant, w: Sample, x: PyTree, u: Sample) -> tuple[PyTree, Sample]:
     return plant.step(jnp.array(0), x, u, w)
 
 
-def _operations(jaxpr: Any) -> float:
+def _operations(jaxpr: Jaxpr) -> float:
     total = 0.0
     for step in jaxpr.eqns:
         inner = inner_programs(step)

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jilc.checks import in_working_precision
-from jilc.learners.axes import ONE, Axes
-from jilc.learners.tunable import LONG, mean_response
+from jilc.learners.axes import Axes
+from jilc.learners.tunable import LONG, Response, mean_response
 from jilc.numerics.convolution import fast_size
 from jilc.simulation.analysis.lifted import slopes_along
 from jilc.simulation.problem import Problem
@@ -31,11 +31,11 @@ class Jacobian(abc.ABC):
     entries: np.ndarray
 
     def __init__(self, problem: Problem, u: np.ndarray) -> None:
-        self.problem, self.u, self.axes = problem, u, problem.axes or ONE
+        self.problem, self.u, self.axes = problem, u, problem.timing.axes(problem.channels)
 
-    def scaled_by(self, axes: Axes | None) -> Self:
+    def scaled_by(self, axes: Axes) -> Self:
         """It must come before any product."""
-        self.axes = axes or ONE
+        self.axes = axes
         return self
 
     @property
@@ -55,17 +55,15 @@ class Jacobian(abc.ABC):
         return float(size * np.sqrt(np.linalg.norm(x)))
 
     @property
-    def gains(self) -> np.ndarray:
-        """Values of the input gain: numbers, or matrices in which each path is taken at its lag."""
+    def gains(self) -> Float[np.ndarray, "times outputs inputs"]:
+        """Values of the input gain. Each path is taken at its lag."""
         lags, (p, m) = self.axes.lags, self.axes.counts
         paths = [
             self._path(i, j, self.problem.delay + lags.outputs[i] + lags.inputs[j])
             for i, j in np.ndindex(p, m)
         ]
         shared = min(len(path) for path in paths)
-        return np.stack([path[:shared] for path in paths], axis=1).reshape(
-            shared, *self.problem.channels.y_shape, *self.problem.channels.u_shape
-        )
+        return np.stack([path[:shared] for path in paths], axis=1).reshape(shared, p, m)
 
     def step(self, error: np.ndarray, damping: float) -> np.ndarray:
         """The damped least-squares change of input, for a `scored` error.
@@ -79,7 +77,7 @@ class Jacobian(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def response(self) -> np.ndarray:
+    def response(self) -> Response:
         """The mean impulse response."""
 
     @property
@@ -112,8 +110,8 @@ class Whole(Jacobian):
         self._blocks = self.entries.reshape(len(u), self.axes.counts[0], len(u), -1)
 
     @property
-    def response(self) -> np.ndarray:
-        return mean_response(self.entries)
+    def response(self) -> Response:
+        return mean_response(self._blocks)
 
     @property
     def _scaled(self) -> np.ndarray:
@@ -154,11 +152,7 @@ class Sampled(Jacobian):
         return bool(apart <= float(jnp.finfo(float).eps) ** 0.5 * np.abs(self._scaled).max())
 
     @property
-    def response(self) -> np.ndarray:
-        return self._response if self.problem.channels.several else self._response[:, 0, 0]
-
-    @property
-    def _response(self) -> np.ndarray:
+    def response(self) -> Response:
         return (
             self.entries[0]
             if self.steady
@@ -204,7 +198,7 @@ class Sampled(Jacobian):
 
     @functools.cached_property
     def _spectrum(self) -> np.ndarray:
-        return np.fft.rfft(self.axes.scaled(self._response), fast_size(2 * len(self.u)), axis=0)
+        return np.fft.rfft(self.axes.scaled(self.response), fast_size(2 * len(self.u)), axis=0)
 
     def _convolved(self, spectrum: np.ndarray, x: np.ndarray) -> np.ndarray:
         parts = np.sum(spectrum * np.fft.rfft(x, fast_size(2 * len(x)), axis=0)[:, None], axis=2)

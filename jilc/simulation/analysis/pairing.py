@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jilc.learners.axes import Lags
+from jilc.learners.axes import Axes, Lags
+from jilc.plants.channels import Channels
 
 _ROUNDING = np.log(1e9)
 _NEVER = 1e9
@@ -16,6 +17,10 @@ class Timing(NamedTuple):
 
     delay: int
     lags: Lags | None = None
+
+    def axes(self, channels: Channels) -> Axes:
+        """These lags with the channels' names, for any number of axes."""
+        return Axes(channels.inputs, channels.outputs, delays=self.lags)
 
 
 def timing_of(delays: np.ndarray, gains: np.ndarray, peaks: np.ndarray) -> Timing:

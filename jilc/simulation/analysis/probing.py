@@ -7,10 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jilc.checks import Value, in_working_precision
-from jilc.learners.axes import ONE
 from jilc.plants.base import Plant, errors_of_the_plant
 from jilc.plants.narx import NARX
 from jilc.simulation.disturbance import Disturbance, Realization, Uncertainty, levels_for
@@ -23,9 +22,9 @@ _REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
 
 
 class Probe(NamedTuple):
-    """What was measured, [inputs, T - delay]. Entry t belongs to u(t), and to the first output that it moves.
+    """What was measured. Entry t belongs to u(t), and to the first output that it moves.
 
-    On several axes there is one more axis, for the outputs, and each stands with the input that leads it.
+    Each output stands with the input that leads it.
 
     Attributes:
         u, y: the plant's whole input, and that output.
@@ -36,13 +35,13 @@ class Probe(NamedTuple):
         mismatch: by what share the gain differs from that of a finer integration.
     """
 
-    u: Any
-    y: Any
-    gain: Any
-    early: Any
-    slope: Any
-    failed: Any
-    mismatch: Any
+    u: Float[np.ndarray, "runs N outputs"]
+    y: Float[np.ndarray, "runs N outputs"]
+    gain: Float[np.ndarray, "runs N outputs"]
+    early: Float[np.ndarray, "runs N outputs"]
+    slope: Float[np.ndarray, "runs N outputs"]
+    failed: Bool[np.ndarray, "runs N outputs"]
+    mismatch: Float[np.ndarray, "runs N outputs"]
 
     @property
     def trusted(self) -> np.ndarray:
@@ -127,9 +126,10 @@ def unstable_integration(problem: Problem, needed: int | None) -> str:
 
 
 @jax.jit
-def _probe(problem: Problem, disturbance: Uncertainty, inputs: Array) -> Probe:
+def _probe(problem: Problem, disturbance: Uncertainty, inputs: Array) -> tuple[Array, ...]:
+    """The fields of a `Probe`."""
     problem, disturbance, inputs = in_working_precision((problem, disturbance, inputs))
-    lags = (problem.axes or ONE).lags
+    lags = problem.timing.axes(problem.channels).lags
     delay, delays, partners = max(problem.delays), np.array(problem.delays), np.array(lags.partners)
     steps, outputs = jnp.arange(problem.horizon - delay), np.arange(len(delays))
 
@@ -141,7 +141,7 @@ def _probe(problem: Problem, disturbance: Uncertainty, inputs: Array) -> Probe:
         early = jnp.max(jnp.where(np.arange(delay + 1)[None] < delays[:, None], jnp.abs(slopes), 0), axis=1)
         return y.reshape(delay + 1, -1)[delays, outputs], slopes[outputs, delays], early
 
-    def along(u: Array, index: Array) -> Probe:
+    def along(u: Array, index: Array) -> tuple[Array, ...]:
         plant, upsets = in_working_precision(drawn(problem, disturbance, index))
         trial = run_with_states(problem, plant, u, upsets)
         prepared, finer = plant.prepared(), plant.refined(_FINER)
@@ -169,14 +169,12 @@ def _probe(problem: Problem, disturbance: Uncertainty, inputs: Array) -> Probe:
                 mismatch,
             )
 
-        found = Probe(
-            u[: len(steps), partners],
-            reached[steps[:, None] + 1 + delays[None], outputs[None]],
-            *jax.lax.map(at, steps),
+        gain, early, slope, failed, mismatch = jax.lax.map(at, steps)
+        failed = jnp.broadcast_to(
+            jnp.cumsum(jnp.any(failed, axis=1, keepdims=True), axis=0) > 0, failed.shape
         )
-        failed = jnp.cumsum(jnp.any(found.failed, axis=1)) > 0
-        found = found._replace(failed=jnp.broadcast_to(failed[:, None], found.failed.shape))
-        return jax.tree.map(lambda part: part.reshape(len(steps), *problem.channels.y_shape), found)
+        y = reached[steps[:, None] + 1 + delays[None], outputs[None]]
+        return u[: len(steps), partners], y, gain, early, slope, failed, mismatch
 
     return jax.lax.map(lambda pair: along(*pair), (inputs, jnp.arange(len(inputs))))
 

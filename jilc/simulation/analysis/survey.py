@@ -1,9 +1,11 @@
 """Measure the sizes of a problem, so that nothing in jilc depends on its units."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jilc.errors import InputError
 from jilc.learners.axes import Axes
@@ -19,15 +21,21 @@ from jilc.simulation.problem import Problem
 from jilc.sizes import rms
 
 _MOST_STATES = 32
-_IDLE, _SINGULAR = 0.01, 1e-9
+_IDLE, _SINGULAR, _TINY = 0.01, 1e-9, 1e-300
 _ENOUGH, _STALLED, _ALIKE = 0.01, 0.2, 0.5
 
 
 class Survey(NamedTuple):
-    """`trials` are the inputs by which a careful learner gets from u0 to tracking, [count, T, *inputs]."""
+    """What was measured.
+
+    Attributes:
+        trials: the inputs by which a careful learner gets from u0 to tracking.
+        changes: roughly the RMS change of each input that the task needs, in the plant's units.
+    """
 
     facts: PlantFacts
-    trials: np.ndarray
+    trials: Float[np.ndarray, "count T *inputs"]
+    changes: Float[np.ndarray, " inputs"]
 
     @property
     def tracking_input(self) -> np.ndarray:
@@ -38,7 +46,7 @@ def survey(problem: Problem) -> Survey:
     """The plant's gains, and an input that roughly follows the reference."""
     u0, delay = np.asarray(problem.u0), problem.delay
     first = _responsive_input(problem)
-    axes = _balanced(problem, first.response) if problem.channels.several else None
+    axes = _balanced(problem, first)
     trials = _towards_tracking(problem, first.scaled_by(axes))
     last = jacobian_along(problem, u := trials[-1]).scaled_by(axes)
     both = (first, last) if last.usable and last.differs_from(first) else (first,)
@@ -54,39 +62,46 @@ def survey(problem: Problem) -> Survey:
     if isinstance(first, Sampled):
         models = OnDemand(problem, [each.u for each in both])
         system = _small_system(problem) if first.steady and len(both) == 1 else None
-    more: dict[str, Any] = {"weight": float(problem.scoring.counted().max())}
-    if axes is None:
-        gains = gains[gains != 0]
-        gain = float(np.median(np.abs(gains))) * (1 if np.sum(np.sign(gains)) >= 0 else -1)
+    response, plant = both[-1].response, as_modelled(problem.plant)
+    sizes = peak, scale, models, delay
+    if problem.channels.several:
+        gain, axes, gains = _mixed(axes, np.mean(gains, axis=0))
+        changes = np.array([max(rms(column), _IDLE * scale) for column in (u - u0).T])
+        facts = PlantFacts(gain, *sizes, response, system, plant, axes, gains, changes)
     else:
-        gain, more["axes"], more["gains"] = _mixed(axes, np.mean(gains, axis=0))
-        more["input_scales"] = np.array([max(rms(column), _IDLE * scale) for column in (u - u0).T])
-    facts = PlantFacts(
-        gain, peak, scale, models, delay, both[-1].response, system, as_modelled(problem.plant), **more
-    )
-    return Survey(facts, np.stack([problem.u0, *trials]))
+        changes, facts = (
+            np.array([scale]),
+            PlantFacts(_signed_median(gains), *sizes, response[:, 0, 0], system, plant),
+        )
+    facts = dataclasses.replace(facts, weight=float(problem.scoring.counted().max()))
+    return Survey(facts, np.stack([problem.u0, *trials]), changes * inputs[0])
+
+
+def _signed_median(gains: Float[np.ndarray, "..."]) -> float:
+    gains = gains[gains != 0]
+    return float(np.median(np.abs(gains))) * (1 if np.sum(np.sign(gains)) >= 0 else -1)
 
 
 def _along_the_task(first: Jacobian, last: Jacobian) -> np.ndarray:
     """The input gains. The first input may lie in a dead band, so its own count only if they are alike."""
     if last is first or not last.gains.any():
         return first.gains
-    start, task = (first.axes.scaled(np.atleast_2d(each.gains.mean(axis=0))) for each in (first, last))
+    start, task = (first.axes.scaled(each.gains.mean(axis=0)) for each in (first, last))
     alike = np.linalg.norm(start - task) <= _ALIKE * np.linalg.norm(task)
     return np.concatenate([first.gains, last.gains]) if alike else last.gains
 
 
-def _balanced(problem: Problem, response: np.ndarray) -> Axes:
+def _balanced(problem: Problem, jacobian: Jacobian) -> Axes:
     """The problem's axes, with scales under which each input moves the scored outputs alike.
 
     Each set of scales has a geometric mean of 1, so that a learner's numbers keep their size under them.
     """
-    assert problem.axes is not None
     outputs = np.ones(1) if problem.scales is None else problem.scales
-    effects = np.sqrt(np.sum((response / outputs[None, :, None]) ** 2, axis=(0, 1)))
-    inputs = 1 / np.where(effects > 0, effects, effects.max())
-    inputs, outputs = (x / np.exp(np.mean(np.log(x))) for x in (inputs, outputs))
-    return problem.axes.replace(input_scales=inputs, output_scales=outputs)
+    effects = np.hypot.reduce(np.abs(jacobian.response / outputs[None, :, None]), axis=0)
+    effects = np.fmin(np.hypot.reduce(effects, axis=0), 1 / _TINY)
+    inputs = 1 / np.where(effects > _TINY, effects, max(effects.max(), _TINY))
+    inputs, outputs = (np.exp(x - x.mean()) for x in (np.log(inputs), np.log(outputs)))
+    return jacobian.axes.replace(input_scales=inputs, output_scales=outputs)
 
 
 def _mixed(axes: Axes, gains: np.ndarray) -> tuple[float, Axes, np.ndarray]:
@@ -177,4 +192,4 @@ def _descent(problem: Problem, jacobian: Jacobian, enough: float) -> list[np.nda
 
 def scored_error(problem: Problem, u: np.ndarray | None = None) -> np.ndarray:
     """That of an undisturbed trial, as the vector whose RMS is the score."""
-    return problem.scoring.scored((problem.reference - respond(problem, u))[1:])
+    return problem.scoring.scored((problem.reference - np.asarray(respond(problem, u)))[1:])

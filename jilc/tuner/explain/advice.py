@@ -100,11 +100,13 @@ def explained(tuning: Tuning, request: Request, learner: Starts, progress: Progr
 
 def _left_behind(request: Request, tuned: Outcome) -> list[str]:
     """A sentence on each output whose error stays large, which the others' progress could hide."""
-    if tuned.by_output is None or request.problem.scales is None:
+    if request.problem.scales is None:
         return []
     return [
         f"The output {name} is not learned: its RMS error goes from {first:.3g} to {last:.3g}."
-        for (name, (first, last)), scale in zip(tuned.by_output.items(), request.problem.scales, strict=True)
+        for (name, (first, last)), scale in zip(
+            (tuned.by_output or {}).items(), request.problem.scales, strict=True
+        )
         if last > max(LEARNED * first, _NOTABLE * tuned.first_rms * scale)
     ]
 

@@ -6,14 +6,12 @@ import numpy as np
 from jilc.certificate.reach import working_eps
 from jilc.certificate.rehearsal import NEAR_THE_FLOOR
 from jilc.learners.base import Learner
-from jilc.learners.laws.pd import PILC
 from jilc.simulation.disturbance import as_key, is_random
-from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
 from jilc.simulation.single import simulate
 from jilc.simulation.trials import LEARNED
 from jilc.tuner.outcome import Outcome
-from jilc.tuner.request import Request
+from jilc.tuner.request import Request, idle
 
 _REALIZATIONS = 8
 
@@ -36,11 +34,6 @@ def began_at_the_floor(request: Request, learner: Learner, outcome: Outcome) -> 
     """An error that the sensor's noise hides counts too."""
     floor = max(request.rehearser(learner).first_floor.measured, round_off(request, 0))
     return outcome.first_rms <= NEAR_THE_FLOOR * max(floor, 1e-300)
-
-
-def idle(problem: Problem) -> Learner:
-    """A learner that repeats its input."""
-    return problem.fitted(PILC(np.zeros((*problem.channels.u_shape, *problem.channels.y_shape))))
 
 
 def _unlearned(request: Request) -> list[Run]:

@@ -21,10 +21,9 @@ from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
 from jilc.sizes import rms
 from jilc.studies.statistics import Estimate, estimate
-from jilc.tuner.explain.floor import idle
 from jilc.tuner.goal import Goal
 from jilc.tuner.outcome import Outcome
-from jilc.tuner.request import Request
+from jilc.tuner.request import Request, idle
 
 _NEWTON_STEPS = 24
 _MODERATE = 10.0

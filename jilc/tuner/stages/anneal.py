@@ -8,8 +8,8 @@ import numpy as np
 
 from jilc.checks import Value
 from jilc.errors import InputError
-from jilc.learners.annealing import AnnealingLearner, factors_of
-from jilc.learners.base import Learner
+from jilc.learners.annealing import factors_of
+from jilc.learners.base import Learner, stored_fields
 from jilc.learners.tunable import Range
 from jilc.tuner.stages.box import Axis, Box
 from jilc.tuner.stages.descent import OUTLIER, Descent
@@ -97,7 +97,7 @@ class AnnealingBox(Box):
 
 def within_limit(start: Learner, limit: float) -> Learner:
     """`start`, checked for annealing. Any factors that it has are cut down to `limit`."""
-    if not isinstance(start.law, AnnealingLearner):
+    if "anneal" not in {field.name for field in stored_fields(start.law)}:
         raise InputError(
             f"{type(start.law).__name__} has no field anneal. Leave out anneal, or choose a built-in law."
         )

@@ -1,18 +1,22 @@
 """The optimisers work in the unit box. This maps each of its points to a learner."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jilc.checks import Value, in_working_precision, is_traced
 from jilc.learners.base import Learner
 from jilc.learners.tunable import Range
+
+_AT_ONCE = 16
 
 
 class Axis(eqx.Module):
@@ -77,21 +81,34 @@ class Box(eqx.Module):
 
     def learner_at(self, point: np.ndarray) -> Learner:
         """The learner at a concrete point, checked. Fields that are not tuned keep every digit."""
-        varying = self.varying()
-        built = jax.tree.leaves(_built(self, point))
-        leaves, structure = jax.tree.flatten(self.start)
-        kept = [np.asarray(built[i], float) if i in varying else leaf for i, leaf in enumerate(leaves)]
-        return jax.tree.unflatten(structure, kept)
+        varying, (leaves, structure) = self.varying(), jax.tree.flatten(self.start)
+        (vector,) = self.vectors(point[None], tuple(varying)).astype(float)
+        for i, shape in varying.items():
+            leaves[i], vector = vector[: math.prod(shape)].reshape(shape), vector[math.prod(shape) :]
+        return jax.tree.unflatten(structure, leaves)
 
-    def varying(self) -> tuple[int, ...]:
-        """Which of the learner's leaves depend on the point."""
-        found: list[int] = []
+    def varying(self) -> dict[int, tuple[int, ...]]:
+        """Which of the learner's leaves depend on the point, and their shapes."""
+        found = {}
 
         def note(point: Array) -> None:
-            found.extend(i for i, leaf in enumerate(jax.tree.leaves(self.learner(point))) if is_traced(leaf))
+            leaves = enumerate(jax.tree.leaves(self.learner(point)))
+            found.update({i: leaf.shape for i, leaf in leaves if is_traced(leaf)})
 
         jax.eval_shape(note, self.origin)
-        return tuple(found)
+        return found
+
+    def vector(self, point: Array, varying: tuple[int, ...]) -> Float[Array, " entries"]:
+        """The `varying` leaves of the learner at a point, end to end."""
+        leaves = jax.tree.leaves(self.learner(point))
+        return jnp.concatenate([leaves[i].ravel() for i in varying])
+
+    def vectors(
+        self, points: Float[np.ndarray, "points size"], varying: tuple[int, ...]
+    ) -> Float[np.ndarray, "points entries"]:
+        """In batches of one size, so that one program serves any number."""
+        padded = np.resize(points, (-(-len(points) // _AT_ONCE), _AT_ONCE, points.shape[1]))
+        return np.concatenate([_vectors(self, batch, varying) for batch in padded])[: len(points)]
 
     def per_step(self, point: np.ndarray) -> "Box":
         """The box with a coordinate for each time step, starting at `point`."""
@@ -102,7 +119,7 @@ class Box(eqx.Module):
             axes[name] = dataclasses.replace(axis, start=start, profile=np.zeros_like(start))
         return Box(self.start, axes, self.beta_f)
 
-    def split(self, point: Value) -> dict[str, Any]:
+    def split(self, point: Value) -> dict[str, Value]:
         parts, first = {}, 0
         for name in sorted(self.axes):
             shape = np.shape(self.axes[name].start)
@@ -111,7 +128,7 @@ class Box(eqx.Module):
         return parts
 
 
-@jax.jit
-def _built(box: Box, point: Array) -> Learner:
-    box, point = in_working_precision((box, point))
-    return box.learner(point)
+@functools.partial(jax.jit, static_argnames="varying")
+def _vectors(box: Box, points: Array, varying: tuple[int, ...]) -> Array:
+    box, points = in_working_precision((box, points))
+    return jax.vmap(lambda point: box.vector(point, varying))(points)

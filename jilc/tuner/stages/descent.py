@@ -31,7 +31,9 @@ class Descent:
         self.samples = samples if evaluator.random else 1
         self._mean = functools.partial(_robust_mean, outlier=outlier)
         self._point = self._safe = start.point
-        self._adam = _adam().init(jax.numpy.asarray(start.point))
+        self._adam = jax.tree.map(
+            lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(_adam().init, start.point)
+        )
 
     def run(self, state: State, candidates: float, last: bool = False) -> Stage:
         """Spend the budget of so many `candidates`. The `last` run slows down towards its end.

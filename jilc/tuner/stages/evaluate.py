@@ -4,7 +4,6 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -26,7 +25,6 @@ _SEARCH, _SELECTION = 2**32 - 1, 2**32 - 2
 _GRADIENT_COST = 5
 _SLIGHT = 1e-3
 _SINGLE_LANE_COST = 2
-_DECODED_AT_ONCE = 16
 _AT_ONCE = 64
 """The most candidates that are run in one call."""
 
@@ -37,11 +35,10 @@ class Evaluator:
     def __init__(self, request: Request, box: Box, budget: Budget) -> None:
         self.request, self.budget, self.goal = request, budget, request.goal_for(box.start)
         self.trials, self.last_trial = request.trials, request.last_trial
-        self.random, self._start, self._varying = is_random(request.disturbance), box.start, box.varying()
-        self._shapes = jax.tree.leaves(jax.eval_shape(box.learner, box.origin))
-        key = as_key(request.options.seed)
-        self.search_key = jax.random.fold_in(key, _SEARCH)
-        self._selection_key, self.validation_key = jax.random.split(jax.random.fold_in(key, _SELECTION))
+        self.random, self._start, self._shapes = is_random(request.disturbance), box.start, box.varying()
+        self._varying, key = tuple(self._shapes), as_key(request.options.seed)
+        self.search_key, later = jax.random.fold_in(key, _SEARCH), jax.random.fold_in(key, _SELECTION)
+        self._selection_key, self.validation_key = (jax.random.fold_in(later, part) for part in (0, 1))
         self._shortfalls: dict[bytes, float] = {}
         self.for_selection = functools.cache(self._for_selection)
         # Fewer realizations than this in one call would leave the vector units idle.
@@ -151,31 +148,19 @@ class Evaluator:
         """`learner`, with a constant repeated in time wherever the search gives a value for each step."""
         leaves, structure = jax.tree.flatten(learner)
         for i in self._varying:
-            if np.ndim(leaves[i]) < len(self._shapes[i].shape):
-                leaves[i] = np.broadcast_to(leaves[i][..., None], self._shapes[i].shape)
+            if np.ndim(leaves[i]) < len(self._shapes[i]):
+                leaves[i] = np.broadcast_to(leaves[i][..., None], self._shapes[i])
         return jax.tree.unflatten(structure, leaves)
 
     def _vectors(self, box: Box, points: np.ndarray) -> np.ndarray:
-        padded = np.resize(points, (-(-len(points) // _DECODED_AT_ONCE), _DECODED_AT_ONCE, points.shape[1]))
-        return np.concatenate([_decoded(box, batch, self._varying) for batch in padded])[: len(points)]
+        return box.vectors(points, self._varying)
 
 
 def _first(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0], tree)
 
 
-def _vector(box: Box, varying: tuple[int, ...], point: Array) -> Array:
-    leaves = jax.tree.leaves(box.learner(point))
-    return jnp.concatenate([leaves[i].ravel() for i in varying])
-
-
-@functools.partial(jax.jit, static_argnames="varying")
-def _decoded(box: Box, points: Array, varying: tuple[int, ...]) -> Array:
-    box, points = in_working_precision((box, points))
-    return jax.vmap(functools.partial(_vector, box, varying))(points)
-
-
 @functools.partial(jax.jit, static_argnames="varying")
 def _pulled_back(box: Box, point: Array, slopes: Array, varying: tuple[int, ...]) -> Array:
     box, point = in_working_precision((box, point))
-    return jax.vmap(jax.vjp(functools.partial(_vector, box, varying), point)[1])(slopes)[0]
+    return jax.vmap(jax.vjp(lambda point: box.vector(point, varying), point)[1])(slopes)[0]
