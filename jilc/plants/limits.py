@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jilc.checks import Value, is_traced, parameter
+from jilc.checks import Value, in_working_precision, is_traced, parameter
 from jilc.errors import InputError
 from jilc.plants.channels import a_sample
 
@@ -64,5 +64,11 @@ class Limits(eqx.Module):
         """What the actuator makes of a whole input."""
         wanted = jnp.asarray(u, dtype=float)
         self.check_inputs(wanted.shape[1:])
-        first = self.before_trial(wanted.shape[1:])
-        return jax.lax.scan(lambda last, v: (self.clip(v, last),) * 2, first, wanted)[1]
+        return _applied(self, wanted)
+
+
+@jax.jit
+def _applied(limits: Limits, wanted: Float[Array, "T *inputs"]) -> Float[Array, "T *inputs"]:
+    limits = in_working_precision(limits)
+    first = limits.before_trial(wanted.shape[1:])
+    return jax.lax.scan(lambda last, u: (limits.clip(u, last),) * 2, first, wanted)[1]

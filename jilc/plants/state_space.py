@@ -65,6 +65,8 @@ class _StatePlant(Plant, _StateAttributes):
 
     def start(self, delta: Sample) -> tuple[State, Sample]:
         t, x0 = jnp.zeros((), int), jnp.asarray(self.x0)
+        if isinstance(delta, np.ndarray) and not delta.any():  # A known zero spares compiling the shift.
+            return x0, self._observe(t, x0)
         slopes = jax.jacrev(lambda x: self._observe(t, x))(x0).reshape(-1, x0.size)
         directions = slopes.T if self.shift is None else jnp.reshape(self.shift, (x0.size, -1))
         x = x0 + _shifted_by(slopes, directions, jnp.reshape(delta, -1)).reshape(x0.shape)

@@ -37,7 +37,7 @@ def detect_timing(plant: Plant, u0: Value) -> Timing:
     # Slopes are exact. Only an input that has none, as behind a relay or a quantiser, needs differences.
     for differences, ceiling in itertools.product((False, True), ceilings):
         with errors_of_the_plant():
-            responses = _probed(plant, u0, np.minimum(_SIZES, ceiling), differences)
+            responses = _from_their_impulses(_probed(plant, u0, np.minimum(_SIZES, ceiling), differences))
         for i, j in np.argwhere(np.broadcast_to(~peaks.any(axis=0), peaks.shape)):
             delays[i, j], gains[i, j], peaks[i, j] = _onset(responses[..., i, j])
         if peaks.any(axis=0).all():
@@ -45,7 +45,25 @@ def detect_timing(plant: Plant, u0: Value) -> Timing:
     return timing_of(delays, gains, peaks)
 
 
-def _onset(responses: np.ndarray) -> tuple[int, float, float]:
+def _times(horizon: int) -> np.ndarray:
+    """Of the impulses."""
+    return np.array([0, horizon // 5, horizon // 2])
+
+
+def _from_their_impulses(
+    responses: Float[np.ndarray, "sizes impulses T outputs"],
+) -> Float[np.ndarray, "sizes times T outputs inputs"]:
+    """Each response, shifted to begin at zero."""
+    sizes, _, horizon, outputs = responses.shape
+    times = _times(horizon)
+    responses = np.moveaxis(responses.reshape(sizes, len(times), -1, horizon, outputs), 2, -1)
+    shifted = np.zeros_like(responses)
+    for index, time in enumerate(times):
+        shifted[:, index, : horizon - time] = responses[:, index, time:]
+    return shifted
+
+
+def _onset(responses: Float[np.ndarray, "sizes times T"]) -> tuple[int, float, float]:
     """The delay of one path, and its first gain and its peak along the smallest input that has any."""
     sizes = np.abs(np.nan_to_num(responses, nan=0, posinf=0, neginf=0)).max(axis=1)
     before = np.pad(np.maximum.accumulate(sizes, axis=1), [(0, 0), (1, 0)])[:, :-1]
@@ -83,31 +101,24 @@ def _traced_probe(plant: Plant, u0: Value, sizes: np.ndarray, differences: bool)
 @functools.partial(jax.jit, static_argnames="differences")
 def _impulse_responses(
     plant: Plant, u0: Array, sizes: Array, differences: bool
-) -> Float[Array, "sizes times T outputs inputs"]:
-    """Responses to an impulse at a few times, along inputs of every size."""
+) -> Float[Array, "sizes impulses T outputs"]:
+    """Responses to an impulse on each input at a few times, along inputs of every size."""
     plant, u0, sizes = in_working_precision((plant, u0, sizes))
-    plant, steps = plant.prepared(), jnp.arange(len(u0))
-
-    shape, u0, steps = u0.shape, u0.reshape(len(u0), -1), steps[:, None]
+    plant, shape, u0 = plant.prepared(), u0.shape, u0.reshape(len(u0), -1)
+    places = np.arange(u0.size).reshape(u0.shape)[_times(len(u0))].reshape(-1, 1)
+    impulses = (jnp.arange(u0.size)[None] == places).astype(float).reshape(-1, *u0.shape)
 
     def output(u: Array) -> Array:
         return roll_out(plant, Surroundings(), u.reshape(shape)).y[1:].reshape(len(u), -1)
 
-    def response(size: Value, time: Value, push: Array) -> Array:
-        u = u0 + size * jnp.cos(steps.astype(float) ** 2)
-        impulse = (steps == time) * push[None]
-        if differences:
-            either_side = jnp.stack([u - 2 * size * impulse, u + 2 * size * impulse])
-            moved = jnp.diff(jax.vmap(output)(either_side), axis=0)[0]
-        else:
-            moved = jax.jvp(output, (u,), (impulse,))[1]
-        return jnp.where(steps + time < len(u0), jnp.roll(moved, -time, axis=0), 0)
+    def response(size: Array, impulse: Array) -> Array:
+        u = u0 + size * jnp.cos(jnp.arange(len(u0), dtype=float)[:, None] ** 2)
+        if not differences:
+            return jax.jvp(output, (u,), (impulse,))[1]
+        either_side = jnp.stack([u - 2 * size * impulse, u + 2 * size * impulse])
+        return jnp.diff(jax.vmap(output)(either_side), axis=0)[0]
 
-    times = np.array([0, len(u0) // 5, len(u0) // 2])
-    each_input = jax.vmap(response, (None, None, 0), -1)
-    return jax.vmap(jax.vmap(each_input, (None, 0, None)), (0, None, None))(
-        sizes, times, jnp.eye(u0.shape[1])
-    )
+    return jax.vmap(jax.vmap(response, (None, 0)), (0, None))(sizes, impulses)
 
 
 def _arbitrary(tracer: Any) -> np.ndarray:

@@ -141,7 +141,8 @@ def _held(request: Request) -> float:
     if (limits := request.problem.limits) is None:
         return 0.0
     u = np.asarray(plant_input(request.problem, request.surveyed.tracking_input))
-    steps = np.abs(np.diff(u, axis=0, prepend=limits.before_trial(u.shape[1:])[None]))
+    rest = np.clip(limits.rest, limits.u_min, limits.u_max) + np.zeros(u[:1].shape)
+    steps = np.abs(np.diff(u, axis=0, prepend=rest.astype(u.dtype)))
     held = (u <= limits.u_min) | (u >= limits.u_max) | (steps >= limits.rate * (1 - 1e-6))
     return float(np.max(np.mean(held, axis=0)))
 
