@@ -23,6 +23,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 # Tracing makes millions of objects that JAX's caches keep, and the collector would walk them again and again.
 gc.set_threshold(100_000, 20, 1000)
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 def pytest_runtest_setup(item):

@@ -17,7 +17,12 @@ ONE = jilc.Bounds(1, 1)
 PLAIN = jilc.Problem(LAG, cases.REFERENCE, bounds=ONE)
 LAW, P = jilc.AdaptiveILC(theta0=np.eye(1, cases.T)[0], theta_max=1.0), jilc.PILC(0.5)
 CHAIN = {"A": np.array([[0.5, 1.0], [0, 0]]), "B": np.array([0, 1.0]), "C": np.array([1.0, 0])}
-LATE = jilc.Problem(jilc.from_lti((*CHAIN.values(), 0, 1.0)), cases.REFERENCE, bounds=jilc.Bounds(1, 3))
+
+
+def late():
+    return jilc.Problem(jilc.from_lti((*CHAIN.values(), 0, 1.0)), cases.REFERENCE, bounds=jilc.Bounds(1, 3))
+
+
 GAUSSIAN = jilc.Disturbance(w=0.01, kind="gaussian")
 
 
@@ -82,188 +87,184 @@ def hard_stop(at):
     return jilc.Problem(plant, cases.REFERENCE, bounds=jilc.Bounds(1e-3, 0.4))
 
 
-FITTED = PLAIN.replace(plant=LAG.with_origin(Origin((), (-9.0, 9.0))))
+def fitted():
+    return PLAIN.replace(plant=LAG.with_origin(Origin((), (-9.0, 9.0))))
+
+
 LIMITED = PLAIN.replace(limits=jilc.Limits(-9, 9))
 SOONER = jilc.Realization(params=CHAIN | {"B": np.array([3.0, 1.0])})
-SHORT_SERVO = jilc.examples.servo().replace(reference=np.sin(np.linspace(0, 3, 101)), u0=0)
-LONGER_SERVO = jilc.Problem(
-    jilc.from_lti(([900], [1, 42, 900]), 0.02), np.sin(np.linspace(0, np.pi, 61)) ** 4
-)
-ZERO_AT_20 = linear([1, 20], [1, 0, 0])
 
-# The assumption, words of its reason, whether the theory still applies, and the loop.
+
+def short_servo():
+    return jilc.examples.servo().replace(reference=np.sin(np.linspace(0, 3, 101)), u0=0)
+
+
+def longer_servo():
+    return jilc.Problem(jilc.from_lti(([900], [1, 42, 900]), 0.02), np.sin(np.linspace(0, np.pi, 61)) ** 4)
+
+
+def zero_at_20():
+    return linear([1, 20], [1, 0, 0])
+
+
+# The assumption, words of its reason, whether the theory still applies, and the loop. A problem
+# compiles a program when it is made, so that waits until its test runs.
 CASES = [
     (
         "a gain of one sign",
         "changes sign",
         False,
-        narx(lambda t, y, u, p: jnp.cos(t) * u[0], None),
-        LAW,
-        None,
+        lambda: (narx(lambda t, y, u, p: jnp.cos(t) * u[0], None), LAW, None),
     ),
-    ("theta0's sign", "Negate", False, PLAIN, LAW.replace(theta0=-LAW.theta0), None),
-    ("no filter", "filter", False, PLAIN, jilc.QFilter(LAW, 0.5), None),
-    ("the paper's update", "overrides update", False, PLAIN, Backwards(**LAW.arguments()), None),
-    ("the paper's update", "overrides _guarded", False, PLAIN, Unguarded(**LAW.arguments()), None),
-    ("mu2 above zero", "μ₂ = 0", False, PLAIN, LAW.replace(mu2=0.0), None),
-    ("no weights", "have weights", False, PLAIN.replace(weights=1 + cases.TIME), LAW, None),
-    ("whole trials", "cut short", False, PLAIN, P, jilc.Disturbance(short=0.1)),
-    ("no limits", "saturates", False, LIMITED, LAW, None),
-    ("no limits", "saturates", False, LIMITED, P, None),
-    ("the plant's delay", "delay is 1", False, PLAIN, LAW.replace(delay=1), None),
+    ("theta0's sign", "Negate", False, lambda: (PLAIN, LAW.replace(theta0=-LAW.theta0), None)),
+    ("no filter", "filter", False, lambda: (PLAIN, jilc.QFilter(LAW, 0.5), None)),
+    ("the paper's update", "overrides update", False, lambda: (PLAIN, Backwards(**LAW.arguments()), None)),
+    ("the paper's update", "overrides _guarded", False, lambda: (PLAIN, Unguarded(**LAW.arguments()), None)),
+    ("mu2 above zero", "μ₂ = 0", False, lambda: (PLAIN, LAW.replace(mu2=0.0), None)),
+    ("no weights", "have weights", False, lambda: (PLAIN.replace(weights=1 + cases.TIME), LAW, None)),
+    ("whole trials", "cut short", False, lambda: (PLAIN, P, jilc.Disturbance(short=0.1))),
+    ("no limits", "saturates", False, lambda: (LIMITED, LAW, None)),
+    ("no limits", "saturates", False, lambda: (LIMITED, P, None)),
+    ("the plant's delay", "delay is 1", False, lambda: (PLAIN, LAW.replace(delay=1), None)),
     (
         "the plant's delay",
         "delay is 1",
         False,
-        linear([0.1, 1], [1, 0, 0], bounds=None),
-        P.replace(delay=1),
-        None,
+        lambda: (linear([0.1, 1], [1, 0, 0], bounds=None), P.replace(delay=1), None),
     ),
-    ("no earlier response", "before its delay", False, linear([1], [1, -1], delay=1), LAW, None),
-    ("no earlier response", "before its delay", False, LATE, LAW.replace(lam=2.4), SOONER),
-    ("no earlier response", "slope of 3", False, LATE, LAW.replace(lam=2.4), one_model_responds_sooner()),
-    ("a stable integration", "substeps=", False, hard_stop(0.9), LAW, None),
-    ("the true plant", "only a model", True, FITTED, LAW, None),
-    ("the true plant", "only a model", True, FITTED, P, None),
+    ("no earlier response", "before its delay", False, lambda: (linear([1], [1, -1], delay=1), LAW, None)),
+    ("no earlier response", "before its delay", False, lambda: (late(), LAW.replace(lam=2.4), SOONER)),
+    (
+        "no earlier response",
+        "slope of 3",
+        False,
+        lambda: (late(), LAW.replace(lam=2.4), one_model_responds_sooner()),
+    ),
+    ("a stable integration", "substeps=", False, lambda: (hard_stop(0.9), LAW, None)),
+    ("the true plant", "only a model", True, lambda: (fitted(), LAW, None)),
+    ("the true plant", "only a model", True, lambda: (fitted(), P, None)),
     (
         "a differentiable plant",
         "sign",
         False,
-        narx(lambda t, y, u, p: u[0] + 0.2 * jnp.sign(u[0])),
-        LAW,
-        None,
+        lambda: (narx(lambda t, y, u, p: u[0] + 0.2 * jnp.sign(u[0])), LAW, None),
     ),
     (
         "a differentiable plant",
         "sign",
         False,
-        narx(lambda t, y, u, p: u[0] - 0.2 * jnp.sign(y[0])),
-        LAW,
-        None,
+        lambda: (narx(lambda t, y, u, p: u[0] - 0.2 * jnp.sign(y[0])), LAW, None),
     ),
     (
         "a differentiable plant",
         "jumps",
         False,
-        narx(lambda t, y, u, p: u[0] + 0.1 * (y[0] - 0.4) / jnp.abs(y[0] - 0.4)),
-        LAW,
-        None,
+        lambda: (narx(lambda t, y, u, p: u[0] + 0.1 * (y[0] - 0.4) / jnp.abs(y[0] - 0.4)), LAW, None),
     ),
     (
         "a differentiable plant",
         "infinite slope",
         False,
-        narx(lambda t, y, u, p: u[0] + 0.1 * jnp.cbrt(y[0] - 0.4)),
-        LAW,
-        None,
+        lambda: (narx(lambda t, y, u, p: u[0] + 0.1 * jnp.cbrt(y[0] - 0.4)), LAW, None),
     ),
     (
         "a differentiable plant",
         "a comparison",
         True,
-        narx(lambda t, y, u, p: u[0] + jnp.where(y[0] > 1e3, 1.0, 0.0)),
-        LAW,
-        None,
+        lambda: (narx(lambda t, y, u, p: u[0] + jnp.where(y[0] > 1e3, 1.0, 0.0)), LAW, None),
     ),
     (
         "a differentiable plant",
         "infinite slope",
         False,
-        narx(lambda t, y, u, p: u[0] + 1e-30 * jnp.sqrt(jnp.abs(u[0])), None),
-        LAW,
-        None,
+        lambda: (narx(lambda t, y, u, p: u[0] + 1e-30 * jnp.sqrt(jnp.abs(u[0])), None), LAW, None),
     ),
-    ("bounded disturbances", "sampler", False, PLAIN, LAW, jilc.Disturbance(sampler=drift)),
-    ("bounded disturbances", "Gaussian", False, PLAIN, LAW, GAUSSIAN),
-    ("bounded disturbances", "Gaussian", True, PLAIN, P, GAUSSIAN),
+    ("bounded disturbances", "sampler", False, lambda: (PLAIN, LAW, jilc.Disturbance(sampler=drift))),
+    ("bounded disturbances", "Gaussian", False, lambda: (PLAIN, LAW, GAUSSIAN)),
+    ("bounded disturbances", "Gaussian", True, lambda: (PLAIN, P, GAUSSIAN)),
     (
         "the bounds on its trials",
         "own trials",
         False,
-        narx(lambda t, y, u, p: u[0] + 0.5 * jnp.maximum(u[0] - 1.6, 0)),
-        LAW.replace(gamma=(0.3, 2.0), lam=0.7, theta0=np.r_[1, -6, np.zeros(cases.T - 2)]),
-        None,
+        lambda: (
+            narx(lambda t, y, u, p: u[0] + 0.5 * jnp.maximum(u[0] - 1.6, 0)),
+            LAW.replace(gamma=(0.3, 2.0), lam=0.7, theta0=np.r_[1, -6, np.zeros(cases.T - 2)]),
+            None,
+        ),
     ),
-    ("declared bounds", "declare", True, PLAIN.replace(bounds=None), LAW, None),
+    ("declared bounds", "declare", True, lambda: (PLAIN.replace(bounds=None), LAW, None)),
     (
         "the bounds everywhere",
         "Far from the trials",
         True,
-        narx(lambda t, y, u, p: u[0] + jnp.maximum(u[0] - 3, 0)),
-        LAW,
-        None,
+        lambda: (narx(lambda t, y, u, p: u[0] + jnp.maximum(u[0] - 3, 0)), LAW, None),
     ),
-    ("the bounds everywhere", "substeps", True, hard_stop(2.5), LAW, None),
+    ("the bounds everywhere", "substeps", True, lambda: (hard_stop(2.5), LAW, None)),
     (
         "the bounds everywhere",
         "responds before",
         True,
-        PLAIN.replace(plant=jilc.NARX(lambda t, y, u, p: u[1] + jnp.maximum(u[0] - 3, 0), 0, 1), delay=1),
-        LAW.replace(theta0=0.9),
-        None,
+        lambda: (
+            PLAIN.replace(plant=jilc.NARX(lambda t, y, u, p: u[1] + jnp.maximum(u[0] - 3, 0), 0, 1), delay=1),
+            LAW.replace(theta0=0.9),
+            None,
+        ),
     ),
-    ("a cap", "theta_max", True, PLAIN, LAW.replace(lam=3.0, theta_max=np.inf), None),
-    ("a moderate input", "astronomically", False, ZERO_AT_20, LAW, None),
-    ("a moderate input", "astronomically", False, ZERO_AT_20, P, None),
-    ("a limit within reach", "diverged", False, linear([1], [1, -5]), LAW, None),
+    ("a cap", "theta_max", True, lambda: (PLAIN, LAW.replace(lam=3.0, theta_max=np.inf), None)),
+    ("a moderate input", "astronomically", False, lambda: (zero_at_20(), LAW, None)),
+    ("a moderate input", "astronomically", False, lambda: (zero_at_20(), P, None)),
+    ("a limit within reach", "diverged", False, lambda: (linear([1], [1, -5]), LAW, None)),
     (
         "a limit within reach",
         "Transient growth",
         False,
-        SHORT_SERVO,
-        jilc.AdaptiveILC(2e3, theta_max=1.0),
-        None,
+        lambda: (short_servo(), jilc.AdaptiveILC(2e3, theta_max=1.0), None),
     ),
-    ("a limit within reach", "so slow", False, PLAIN, LAW.replace(lam=1e20), None),
-    ("a limit within reach", "Transient growth", False, SHORT_SERVO, jilc.PILC(10.0), None),
-    ("a limit within reach", "so slow", False, PLAIN, jilc.PILC(1e-13), None),
+    ("a limit within reach", "so slow", False, lambda: (PLAIN, LAW.replace(lam=1e20), None)),
+    ("a limit within reach", "Transient growth", False, lambda: (short_servo(), jilc.PILC(10.0), None)),
+    ("a limit within reach", "so slow", False, lambda: (PLAIN, jilc.PILC(1e-13), None)),
     # The error alone grows too much in the first, and round-off alone in the second.
     (
         "a limit within reach",
         "Transient growth",
         False,
-        SHORT_SERVO.replace(reference=np.ones(37), u0=0),
-        jilc.PILC(10.0),
-        None,
+        lambda: (short_servo().replace(reference=np.ones(37), u0=0), jilc.PILC(10.0), None),
     ),
     (
         "a limit within reach",
         "round-off",
         False,
-        SHORT_SERVO.replace(reference=np.eye(101)[-1]),
-        jilc.PILC(10.0),
-        None,
+        lambda: (short_servo().replace(reference=np.eye(101)[-1]), jilc.PILC(10.0), None),
     ),
-    ("a limit in good time", "too slowly", True, PLAIN, LAW.replace(lam=1e5), None),
-    ("a limit in good time", "too slowly", True, PLAIN, jilc.PILC(1e-5), None),
+    ("a limit in good time", "too slowly", True, lambda: (PLAIN, LAW.replace(lam=1e5), None)),
+    ("a limit in good time", "too slowly", True, lambda: (PLAIN, jilc.PILC(1e-5), None)),
     (
         "a limit that tracks",
         "not clearly below",
         False,
-        PLAIN,
-        jilc.NormOptimalILC(-cases.RESPONSE, 1.0, 5.0),
-        None,
+        lambda: (PLAIN, jilc.NormOptimalILC(-cases.RESPONSE, 1.0, 5.0), None),
     ),
     (
         "a passed rehearsal",
         "ended above its first error",
         False,
-        LONGER_SERVO,
-        jilc.PILC(1.5),
-        jilc.Disturbance(noise=1e-3),
+        lambda: (longer_servo(), jilc.PILC(1.5), jilc.Disturbance(noise=1e-3)),
     ),
-    ("a linear update", "overrides update", False, PLAIN, Renamed(0.5), None),
-    ("a linear update", "not one fixed linear map", False, PLAIN, Clipped(0.5), None),
-    ("a linear update", "not one fixed linear map", False, PLAIN, Tiring(0.5), None),
-    ("a linear plant", "local evidence", True, cases.problem(cases.bent), P, None),
-    ("a known plant", "drawn ones", True, PLAIN.replace(bounds=None), P, jilc.Disturbance(params=0.01)),
+    ("a linear update", "overrides update", False, lambda: (PLAIN, Renamed(0.5), None)),
+    ("a linear update", "not one fixed linear map", False, lambda: (PLAIN, Clipped(0.5), None)),
+    ("a linear update", "not one fixed linear map", False, lambda: (PLAIN, Tiring(0.5), None)),
+    ("a linear plant", "local evidence", True, lambda: (cases.problem(cases.bent), P, None)),
+    (
+        "a known plant",
+        "drawn ones",
+        True,
+        lambda: (PLAIN.replace(bounds=None), P, jilc.Disturbance(params=0.01)),
+    ),
     (
         "a radius below 1",
         "neither learned",
         True,
-        ZERO_AT_20,
-        jilc.NormOptimalILC(jilc.linearise(ZERO_AT_20), 1.0),
-        None,
+        lambda: (zero_at_20(), jilc.NormOptimalILC(jilc.linearise(zero_at_20()), 1.0), None),
     ),
 ]
 
@@ -271,28 +272,30 @@ CASES = [
 @pytest.mark.long
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case[0]}: {case[1]}")
 def test_one_gap_withholds_the_guarantee(case):
-    name, words, applies, problem, learner, disturbance = case
+    name, words, applies, loop = case
+    problem, learner, disturbance = loop()
     found = jilc.certify(problem, learner, disturbance=disturbance)
     assert found.unmet == (name,) and words in str(found)
     assert not found.guaranteed and found.applies == applies
     assert found.holds == ("sign" not in name)
 
 
-LONGER = jilc.Problem(LAG, np.sin(np.linspace(0, np.pi, 121)) ** 2)
+def longer():
+    return jilc.Problem(LAG, np.sin(np.linspace(0, np.pi, 121)) ** 2)
+
+
 BY_FREQUENCY = [
-    ("the ends of the trial", "blind to the ends", LONGER, P),
-    ("no change in time", "varies over the trial", LONGER, jilc.PILC(np.linspace(0.3, 0.5, 120))),
+    ("the ends of the trial", "blind to the ends", lambda: (longer(), P)),
+    ("no change in time", "varies over the trial", lambda: (longer(), jilc.PILC(np.linspace(0.3, 0.5, 120)))),
     (
         "a gain below 1",
         "neither learned",
-        LONGER.replace(plant=linear([1, 1], [1, 0, 0]).plant),
-        jilc.PILC(0.5, 0.5),
+        lambda: (longer().replace(plant=linear([1, 1], [1, 0, 0]).plant), jilc.PILC(0.5, 0.5)),
     ),
     (
         "a response that dies away",
         "only rough",
-        LONGER.replace(plant=linear([1], [1, -0.97]).plant),
-        jilc.PILC(0.5),
+        lambda: (longer().replace(plant=linear([1], [1, -0.97]).plant), jilc.PILC(0.5)),
     ),
 ]
 
@@ -300,8 +303,8 @@ BY_FREQUENCY = [
 @pytest.mark.long
 @pytest.mark.parametrize("case", BY_FREQUENCY, ids=lambda case: case[0])
 def test_the_frequency_test_names_what_it_cannot_see(case):
-    name, words, problem, learner = case
-    found = jilc.certify(problem, learner, test="frequency")
+    name, words, loop = case
+    found = jilc.certify(*loop(), test="frequency")
     assert name in found.unmet and words in str(found) and not found.guaranteed
     assert not {other for other, *_ in BY_FREQUENCY[1:] if other != name} & set(found.unmet)
 

@@ -22,10 +22,20 @@ def narx(f, reference, **more):
 
 NOISE, PLAIN = jilc.Disturbance(noise=1e-3), jilc.AdaptiveILC(lam=1.0, theta_max=1.0)
 GAIN = 0.13476037919348674
-SERVO = jilc.Problem(
-    jilc.from_lti(([900], [1, 42, 900]), 0.02), bump(100, 4), bounds=jilc.Bounds(0.999 * GAIN, 1.001 * GAIN)
-)
-RESONANCE = jilc.Problem(jilc.from_lti(([900], [1, 12, 900]), 0.01), bump(100, 4))
+
+
+def servo():
+    return jilc.Problem(
+        jilc.from_lti(([900], [1, 42, 900]), 0.02),
+        bump(100, 4),
+        bounds=jilc.Bounds(0.999 * GAIN, 1.001 * GAIN),
+    )
+
+
+def resonance():
+    return jilc.Problem(jilc.from_lti(([900], [1, 12, 900]), 0.01), bump(100, 4))
+
+
 QUICK = {"trials": 10, "budget": 0.1, "method": "evolution", "advise": False}
 
 
@@ -47,7 +57,7 @@ def test_the_amplification_of_noise_has_its_closed_form(kp):
     ids=["P", "Algorithm 1"],
 )
 def test_amplifying_noise_beyond_use_earns_no_guarantee(learner):
-    found = jilc.certify(SERVO, learner, disturbance=NOISE)
+    found = jilc.certify(servo(), learner, disturbance=NOISE)
     assert found.holds and not (found.applies or found.guaranteed) and "fails in rehearsal" in found.verdict
     assert found.rehearsal.amplification > 1e3
 
@@ -85,10 +95,10 @@ def test_no_learner_is_approved_on_a_plant_that_noise_throws_off_its_task():
 @pytest.mark.long
 def test_the_tuner_keeps_the_lifted_test_unless_told_not_to():
     with pytest.warns(UserWarning, match="fails the lifted test"):
-        assert not jilc.tune(RESONANCE, "PILC", disturbance=NOISE, **QUICK).feasible
+        assert not jilc.tune(resonance(), "PILC", disturbance=NOISE, **QUICK).feasible
     with pytest.warns(UserWarning, match=r"good for \d+ trials only"):
-        brief = jilc.tune(RESONANCE, "PILC", disturbance=NOISE, constraint="none", **QUICK)
-    errors = jilc.study(RESONANCE, brief.learner, 2000, NOISE, 8).rms_error
+        brief = jilc.tune(resonance(), "PILC", disturbance=NOISE, constraint="none", **QUICK)
+    errors = jilc.study(resonance(), brief.learner, 2000, NOISE, 8).rms_error
     assert (
         brief.feasible and not brief.certificate.holds and brief.learner.forecast.good_for == brief.good_for
     )
@@ -98,7 +108,7 @@ def test_the_tuner_keeps_the_lifted_test_unless_told_not_to():
 @pytest.mark.long
 def test_a_second_search_finds_what_passes():
     """The first choice, like that of `constraint="none"`, learns fastest and amplifies the resonance."""
-    result = jilc.tune(RESONANCE, "PDILC+Q", disturbance=jilc.Disturbance(noise=1e-6), **QUICK)
+    result = jilc.tune(resonance(), "PDILC+Q", disturbance=jilc.Disturbance(noise=1e-6), **QUICK)
     assert result.feasible and result.certificate.holds and result.good_for is None
     assert result.validation.tuned.final_rms < 0.01 * result.validation.tuned.first_rms
 
@@ -116,8 +126,8 @@ def test_candidates_are_rehearsed_only_within_the_budget_and_the_advice_names_on
     monkeypatch.setattr(procedure, "optimise", briefly)
     monkeypatch.setattr(budget, "_MOST_HURDLE_WORK", 2e9)
     monkeypatch.setattr(advice, "_short_run", lambda *_, **__: None)
-    result = jilc.tune(RESONANCE, "PILC", disturbance=NOISE, **QUICK | {"advise": True})
+    result = jilc.tune(resonance(), "PILC", disturbance=NOISE, **QUICK | {"advise": True})
     assert not result.feasible and not any(request.hurdles.runs for request in searches)
     needed = int(re.search(r"--budget (\d+)", " ".join(result.causes))[1])
-    jilc.tune(RESONANCE, "PILC", disturbance=NOISE, **QUICK | {"budget": needed})
+    jilc.tune(resonance(), "PILC", disturbance=NOISE, **QUICK | {"budget": needed})
     assert searches[-1].hurdles.runs

@@ -13,7 +13,10 @@ from tests import cases
 
 QUICK = {"trials": cases.TRIALS, "method": "evolution", "look_ahead": 1, "budget": 0.03}
 RAMP = np.linspace(0, 1, 31)
-UNSTABLE_ZERO = jilc.Problem(jilc.from_lti(([1.0, -2.0], [1, -0.5, 0], 1.0)), np.sin(np.pi * RAMP) ** 2)
+
+
+def unstable_zero():
+    return jilc.Problem(jilc.from_lti(([1.0, -2.0], [1, -0.5, 0], 1.0)), np.sin(np.pi * RAMP) ** 2)
 
 
 def first(t, x, p):
@@ -86,15 +89,15 @@ def test_an_unstable_integration_is_not_taken_for_the_plant():
 @pytest.mark.long
 def test_not_learning_is_a_failure_with_advice_that_works():
     with pytest.warns(UserWarning, match="does not learn.*unstable zero, near z = 2"):
-        result = jilc.tune(UNSTABLE_ZERO, **QUICK)
+        result = jilc.tune(unstable_zero(), **QUICK)
     assert not result.feasible and result.advice[0].changes == {"learner": "NormOptimalILC"}
-    followed = jilc.tune(UNSTABLE_ZERO, **QUICK | result.advice[0].changes)
+    followed = jilc.tune(unstable_zero(), **QUICK | result.advice[0].changes)
     assert followed.feasible and followed.validation.tuned.final_rms < 0.1 * result.validation.tuned.final_rms
 
 
 @pytest.mark.long
 def test_the_command_exits_with_1_if_nothing_is_learned(cli, tmp_path):
-    (tmp_path / "job.py").write_text("from tests.tuner.test_verdicts import UNSTABLE_ZERO as problem")
+    (tmp_path / "job.py").write_text("from tests.tuner.test_verdicts import *\nproblem = unstable_zero()")
     outcome = cli("tune", "job.py:problem", *(f"--{k.replace('_', '-')}={v}" for k, v in QUICK.items()))
     assert outcome.code == 1 and "--learner NormOptimalILC" in outcome.out and "unstable zero" in outcome.out
     assert not (tmp_path / "jilc-out/learner.json").exists()
@@ -121,18 +124,18 @@ def test_the_price_of_19_is_named():
 @pytest.mark.parametrize(
     ("problem", "cause"),
     [
-        (cases.problem(), None),
+        (cases.problem, None),
         (
-            cases.problem(a=1.6).replace(reference=RAMP, u0=0),
+            lambda: cases.problem(a=1.6).replace(reference=RAMP, u0=0),
             "unstable on this task: a change grows 1.6-fold",
         ),
-        (cases.problem(lambda t, y, u, p: (1 + t) * u[0]), "varies widely, from 1 to 12"),
-        (cases.problem(limits=jilc.Limits(-0.2, 0.2)), "at its limits"),
-        (jilc.Problem(jilc.from_lti(([1], [1, 2, 1]), 0.05), RAMP**2), "relative degree, about 2"),
+        (lambda: cases.problem(lambda t, y, u, p: (1 + t) * u[0]), "varies widely, from 1 to 12"),
+        (lambda: cases.problem(limits=jilc.Limits(-0.2, 0.2)), "at its limits"),
+        (lambda: jilc.Problem(jilc.from_lti(([1], [1, 2, 1]), 0.05), RAMP**2), "relative degree, about 2"),
     ],
 )
 def test_the_cause_is_the_plants(problem, cause):
-    found = causes(Request.of(problem, None, Options()), True)
+    found = causes(Request.of(problem(), None, Options()), True)
     assert (cause in " ".join(found)) if cause else not found
 
 
