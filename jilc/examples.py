@@ -1,11 +1,11 @@
 """Ready problems. Each also serves as a PROBLEM on the command line."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+from numpy.typing import ArrayLike
 
 from jilc.checks import choice
 from jilc.plants.linear.lti import from_lti
@@ -16,7 +16,7 @@ from jilc.simulation.feedback import Feedback
 from jilc.simulation.problem import Bounds, Problem
 
 
-def _paper(t: Array, y: Array, u: Array, params: Any) -> Array:
+def _paper(t: Array, y: Array, u: Array, params: PyTree) -> Array:
     t = jnp.asarray(t, dtype=float)
     return jnp.sin(y[0]) + jnp.cos(y[1]) + (t + 1) / (t + 2) * u[0] + jnp.cos(y[0]) * jnp.sin(u[1])
 
@@ -29,7 +29,7 @@ def paper(horizon: int = 50) -> Problem:
     return Problem(NARX(_paper, output_lags=1, input_lags=1, y0=1.5), reference, bounds=bounds)
 
 
-def _smooth(t: Array, y: Array, u: Array, params: Any) -> Array:
+def _smooth(t: Array, y: Array, u: Array, params: PyTree) -> Array:
     gain = 1 + 0.6 * jnp.sin(jnp.asarray(t, dtype=float) / 6)
     return 0.6 * y[0] + 0.2 * jnp.tanh(y[0]) + gain * u[0] + 0.2 * jnp.tanh(u[0])
 
@@ -41,7 +41,7 @@ def smooth() -> Problem:
     return Problem(NARX(_smooth, output_lags=0, input_lags=0), reference, bounds=Bounds(0.4, 1.8))
 
 
-def _servo(num: Any, den: Any, gain: tuple[float, float]) -> Problem:
+def _servo(num: ArrayLike, den: ArrayLike, gain: tuple[float, float]) -> Problem:
     reference = np.sin(np.pi * np.arange(301) / 300) ** 2
     return Problem(from_lti((num, den), dt=0.01), reference, bounds=Bounds(*gain))
 
@@ -61,7 +61,7 @@ def _arm(t: Array, x: Array, u: Array, p: dict[str, Array]) -> Array:
     return jnp.array([x[1], torque / (p["I"] + p["m"] * p["L"] ** 2)])
 
 
-def _angle(t: Array, x: Array, params: Any) -> Array:
+def _angle(t: Array, x: Array, params: PyTree) -> Array:
     return x[0]
 
 
@@ -140,7 +140,7 @@ def _robot(t: Array, x: Array, u: Array, p: dict[str, Array]) -> Array:
     )
 
 
-def _angles(t: Array, x: Array, params: Any) -> Array:
+def _angles(t: Array, x: Array, params: PyTree) -> Array:
     return x[:2]
 
 

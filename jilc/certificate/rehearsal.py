@@ -4,6 +4,9 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
+
+from jilc.checks import Value
 
 NEAR_THE_FLOOR = 2.0
 """An error within this multiple of the noise floor leaves nothing worth learning."""
@@ -35,15 +38,15 @@ class Runs(NamedTuple):
         inputs: the learned input of some trials.
     """
 
-    rms_error: Any
-    peak_learned: Any
-    peak_input: Any
-    max_estimate: Any
-    u: Any
-    y: Any
-    measured: Any
-    inputs: Any
-    unsolved: Any
+    rms_error: Float[np.ndarray, "runs K+1"]
+    peak_learned: Float[np.ndarray, "runs K+1 inputs"]
+    peak_input: Float[np.ndarray, "runs K+1 inputs"]
+    max_estimate: Value  # [runs, N, *inputs], or None if the law keeps no estimate.
+    u: Float[np.ndarray, "runs T *inputs"]
+    y: Float[np.ndarray, "runs T *outputs"]
+    measured: Float[np.ndarray, "runs T *outputs"]
+    inputs: Float[np.ndarray, "runs kept T *inputs"]
+    unsolved: Int[np.ndarray, " runs"] | None
 
     @property
     def late(self) -> np.ndarray:

@@ -6,7 +6,7 @@ One compiled program serves all the runs of a learner: disturbed and calm, long 
 import dataclasses
 import functools
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -97,9 +97,8 @@ class _RehearsalJob(Job):
             u, heard = run.history.u, run.y[1:] if noise is None else run.y[1:] + noise
             peaks = jnp.max(jnp.abs(u.reshape(*u.shape[:2], -1)), axis=1)
             signals = (run.u, run.y[1:], heard, u[kept_trials(len(u) - 1)])
-            return Runs(
-                run.rms_error, peaks, input_peaks(run), run.max_estimate, *signals, run.status.unsolved
-            )
+            curves = (run.rms_error, peaks, input_peaks(run))
+            return Runs._make((*curves, run.max_estimate, *signals, run.status.unsolved))
 
         doubted = problem.plant.origin is not None
         runs = run_trials(
@@ -208,5 +207,5 @@ class Rehearser:
         return jax.tree.map(lambda *parts: np.concatenate([row for part in parts for row in part]), *pieces)
 
 
-def _rows(runs: Runs, rows: Any) -> Runs:
+def _rows(runs: Runs, rows: slice) -> Runs:
     return jax.tree.map(lambda leaf: leaf[rows], runs)

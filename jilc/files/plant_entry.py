@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jilc.checks import in_working_precision
 from jilc.errors import InputError
@@ -28,7 +28,7 @@ class AbsentPlant(Plant):
     """Stands in for a stored plant until its code is given. It can be stored again, but not run."""
 
     entry: str = eqx.field(static=True)
-    params: Any = None
+    params: PyTree = None
     dt: float | None = eqx.field(static=True, default=None)
 
     @property
@@ -80,11 +80,11 @@ def _outputs(plant: Plant) -> Array:
     return jnp.where(jnp.abs(y) < 1e30, y, 0)
 
 
-def by_name(params: Any) -> dict[str, Any]:
+def by_name(params: PyTree) -> dict[str, Any]:
     return dict(zip(leaf_names(params), jax.tree.leaves(params), strict=True))
 
 
-def params_like(params: Any, stored: dict[str, Any], lead: tuple[int, ...] = ()) -> Any:
+def params_like(params: PyTree, stored: dict[str, Any], lead: tuple[int, ...] = ()) -> PyTree:
     """The stored values in the structure of `params`, each with the further axes `lead`."""
     leaves, structure = jax.tree.flatten(params)
     values = []

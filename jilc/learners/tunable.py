@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from jilc.learners.axes import ONE, Axes
 from jilc.numerics.shapes import Matrices
+from jilc.plants.base import Plant
 
 Response = Float[np.ndarray, "T outputs inputs"]
 """An impulse response, from y(1) on."""
@@ -31,15 +32,22 @@ class Range:
         rank: how many axes the quantity has when it is constant in time.
     """
 
-    start: Any
-    low: Any
-    high: Any
+    start: Float[np.ndarray, "..."] | float
+    low: float
+    high: float
     log: bool = True
     per_step: bool = False
     rank: int = 0
 
     @classmethod
-    def around(cls, start: Any, scale: float, below: float, above: float, per_step: bool = False) -> "Range":
+    def around(
+        cls,
+        start: Float[np.ndarray, "..."] | float,
+        scale: float,
+        below: float,
+        above: float,
+        per_step: bool = False,
+    ) -> "Range":
         """From `below` decades under `scale` to `above` decades over it, widened to hold `start`."""
         sizes = np.abs(np.asarray(start)[np.asarray(start) != 0])
         low = np.min(sizes, initial=abs(scale) * 10.0**-below)
@@ -72,14 +80,14 @@ class PlantFacts:
     gain: float
     peak_gain: float
     input_scale: float
-    models: Sequence[np.ndarray]
+    models: Sequence[Float[np.ndarray, "*lifted"]]
     delay: int
-    response: Any = None
+    response: Float[np.ndarray, "T *paths"] = None  # type: ignore[assignment]
     system: Matrices | None = None
-    plant: Any = None
+    plant: Plant = None  # type: ignore[assignment]
     axes: Any = None
-    gains: Any = None
-    input_scales: Any = None
+    gains: Float[np.ndarray, "outputs inputs"] | None = None
+    input_scales: Float[np.ndarray, " inputs"] | None = None
     weight: float = 1.0
 
     def __post_init__(self) -> None:
@@ -119,7 +127,7 @@ class PlantFacts:
         return self.scaling.scaled(response.reshape(-1, *self.scaling.counts))
 
     @property
-    def steady_model(self) -> Any:
+    def steady_model(self) -> Float[np.ndarray, "T *paths"] | Matrices:
         """The cheapest model that does not vary in time."""
         return self.response if self.system is None else self.system
 

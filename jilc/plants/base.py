@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jilc.checks import Value, in_working_precision, real
 from jilc.errors import InputError
 from jilc.fingerprint import Fingerprint, is_users
+from jilc.numerics.shapes import Matrices
 from jilc.plants.both_modes import in_both_modes
 from jilc.plants.channels import ONE_AXIS, Channels, Names, a_sample
 from jilc.plants.origin import Origin
@@ -117,7 +118,7 @@ class Plant(eqx.Module, _Attributes):
         """Other `params` that its measurement allows, stacked on a first axis. Studies draw them."""
         return None if self.core is self else self.core.alternatives
 
-    def beside(self, controller: Callable[[], Any]) -> "Plant":
+    def beside(self, controller: Callable[[], Matrices]) -> "Plant":
         """The plant to run beside a feedback controller. `controller()` gives its matrices."""
         return self
 
@@ -135,7 +136,7 @@ def warn_if_changed(plant: Plant) -> None:
         code.check("plant")
 
 
-def _first_step(plant: Plant, level: Scalar) -> Any:
+def _first_step(plant: Plant, level: Scalar) -> PyTree:
     """Every signal depends on `level`, so that a derivative passes through all of the plant's code."""
     plant, t = in_working_precision(plant).prepared(), jnp.zeros((), int)
     u, w = jnp.full(plant.channels.u_shape, level), jnp.full(plant.channels.y_shape, level)
@@ -203,7 +204,7 @@ def as_sampling_time(dt: Any) -> float | None:
     return None if dt is None else float(real("dt", dt, sign="positive"))
 
 
-def as_sample(name: str, value: Any, like: Array, shape: tuple[int, ...]) -> Sample:
+def as_sample(name: str, value: Array, like: Array, shape: tuple[int, ...]) -> Sample:
     """What a user's function returned, as the output that it should be."""
     array = jnp.asarray(value, dtype=like.dtype)
     if array.size != math.prod(shape):

@@ -4,19 +4,19 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
-from jilc.checks import Value, real
+from jilc.checks import AnyArray, Value, real
 from jilc.errors import InputError
 from jilc.plants.base import Plant, Sample, Step
 from jilc.plants.channels import Channels
-from jilc.plants.linear.systems import Matrices, control, narrowed
+from jilc.plants.linear.systems import Matrices, control, narrowed, widened
 
 
 class ClosedLoop(Plant):
     plant: Plant
     controller: Matrices
-    reference: Value
+    reference: Float[AnyArray, "T+1 *outputs"]
 
     @property
     def channels(self) -> Channels:
@@ -57,7 +57,7 @@ def as_matrices(name: str, system: Any) -> Matrices:
 
 
 def check_controller(controller: Matrices | None, channels: Channels) -> None:
-    if controller is not None and (controller.D.shape or (1, 1)) != channels.counts[::-1]:
+    if controller is not None and widened(controller).D.shape != channels.counts[::-1]:
         raise InputError(
             f"The learner's feedback does not suit {channels}. Leave it out, or give problem.feedback."
         )

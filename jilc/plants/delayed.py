@@ -1,7 +1,6 @@
 """A dead time in front of any plant."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jaxtyping import PyTree
 
 from jilc.checks import Value, counts, instance, parameter
 from jilc.errors import InputError
+from jilc.numerics.shapes import Matrices
 from jilc.plants.base import Plant, Sample, Step, check_earlier, earlier
 from jilc.plants.wrapper import Wrapper
 
@@ -40,7 +40,7 @@ class Delayed(Wrapper):
         why = f"the delay is {self.samples}"
         check_earlier("u_before", self.u_before, int(np.max(self.samples)), why, self.channels.u_shape)
 
-    def beside(self, controller: Callable[[], Any]) -> Plant:
+    def beside(self, controller: Callable[[], Matrices]) -> Plant:
         if self.plant.beside(controller) is not self.plant:
             raise InputError("A closed loop's response holds its delay already. Leave out the added delay.")
         return self
@@ -64,6 +64,7 @@ class Delayed(Wrapper):
         return (inner, line[:-1]), y
 
 
-def delayed(plant: Plant, samples: Any) -> Plant:
+def delayed(plant: Plant, samples: int | Sequence[int]) -> Plant:
     """`plant` itself, if there is no delay."""
-    return Delayed(plant, samples) if np.any(counts("delay", samples)) else plant
+    samples = counts("delay", samples)
+    return Delayed(plant, samples) if np.any(samples) else plant

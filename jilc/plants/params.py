@@ -58,7 +58,7 @@ def _is_setting(tree: PyTree, path: Any, leaf: int | str) -> bool:
     return declared is not None and (isinstance(leaf, bool | str) or declared in (int, "int"))
 
 
-def leaf_names(params: Any) -> list[str]:
+def leaf_names(params: PyTree) -> list[str]:
     """A name for each leaf, such as "m" or "motor.gain"."""
     paths = [path for path, _ in jax.tree.leaves_with_path(params)]
     return [jax.tree_util.keystr(path, simple=True, separator=".") or "params" for path in paths]

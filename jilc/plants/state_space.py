@@ -65,8 +65,6 @@ class _StatePlant(Plant, _StateAttributes):
 
     def start(self, delta: Sample) -> tuple[State, Sample]:
         t, x0 = jnp.zeros((), int), jnp.asarray(self.x0)
-        if isinstance(delta, np.ndarray) and not delta.any():  # A known zero spares compiling the shift.
-            return x0, self._observe(t, x0)
         slopes = jax.jacrev(lambda x: self._observe(t, x))(x0).reshape(-1, x0.size)
         directions = slopes.T if self.shift is None else jnp.reshape(self.shift, (x0.size, -1))
         x = x0 + _shifted_by(slopes, directions, jnp.reshape(delta, -1)).reshape(x0.shape)
@@ -92,7 +90,7 @@ def _shifted_by(
     return small_matrices.product(directions, amounts / unit)[:, 0]
 
 
-def _like_state(name: str, value: Any, x: State) -> State:
+def _like_state(name: str, value: Array, x: State) -> State:
     array = jnp.asarray(value, dtype=x.dtype)
     if array.size != x.size:
         raise InputError(f"{name} must return the shape of x0, {x.shape}, but returns {array.shape}.")

@@ -1,10 +1,11 @@
 """What the plants that stand around another one have in common."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 from jaxtyping import PyTree
 
+from jilc.numerics.shapes import Matrices
 from jilc.plants.base import Plant
 from jilc.plants.channels import Channels, Names
 from jilc.plants.origin import Origin
@@ -43,7 +44,7 @@ class Wrapper(Plant):
     def with_origin(self, origin: Origin) -> Self:
         return self._with(plant=self.plant.with_origin(origin))
 
-    def beside(self, controller: Callable[[], Any]) -> Plant:
+    def beside(self, controller: Callable[[], Matrices]) -> Plant:
         return self._with(plant=self.plant.beside(controller))
 
     def refined(self, factor: int) -> Plant | None:

@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from jilc.plants.channels import ONE_AXIS, Channels
 from jilc.plots.canvas import GUIDE, MAIN, OTHER, axes_or_new, literal, stacked, three_axes
 from jilc.simulation.problem import Problem
+from jilc.simulation.results import Run
 from jilc.studies.statistics import quantiles
 
 
-def on_log_axis(values: Any) -> np.ndarray:
+def on_log_axis(values: ArrayLike) -> np.ndarray:
     """Gaps for the values that a log axis cannot show: zero, and the infinity of a diverged run."""
     values = np.asarray(values, float)
     return np.where(np.isfinite(values) & (values > 0), values, np.nan)
@@ -97,7 +99,7 @@ def error_label(quantity: str, channels: Channels) -> str:
     return quantity + ", over each output's scale" * (len(channels.outputs) > 1)
 
 
-def draw_run(problem: Problem, run: Any, axes: Any = None) -> list[Axes]:
+def draw_run(problem: Problem, run: Run, axes: Any = None) -> list[Axes]:
     """A run's learning curves, its last output and its last input."""
     axes = three_axes(axes, max(problem.channels.counts))
     for curve, name, colour in ((run.max_error, "largest", OTHER), (run.rms_error, "RMS", MAIN)):
@@ -107,7 +109,12 @@ def draw_run(problem: Problem, run: Any, axes: Any = None) -> list[Axes]:
     axes[0].set_title("Learning" if run.status.ok else f"Learning: {run.status}")
     last = len(run.rms_error) - 1 if run.status.ok else max(int(run.status.diverged_at) - 1, 0)
     draw_tracking(
-        axes[1], problem.reference, problem.plant.dt, {"output": run.y}, problem.channels, problem.weights
+        axes[1],
+        problem.reference,
+        problem.plant.dt,
+        {"output": np.asarray(run.y)},
+        problem.channels,
+        problem.weights,
     )
     axes[1].set_title(f"Tracking in trial {last}")
     draw_input(axes[2], np.asarray(run.u), problem.plant.dt, problem.channels)

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jilc.checks import check_growth_limit, real
 from jilc.errors import InputError
@@ -31,10 +32,10 @@ class Safeguards(NamedTuple):
     def of(
         cls,
         channels: Channels,
-        growth_limit: Any,
-        max_step: Any = None,
-        y_min: Any = None,
-        y_max: Any = None,
+        growth_limit: ArrayLike | None,
+        max_step: ArrayLike | None = None,
+        y_min: ArrayLike | None = None,
+        y_max: ArrayLike | None = None,
         units: Any = None,
         resumed: int = -1,
     ) -> Self:
@@ -68,7 +69,7 @@ def as_units(units: Any, channels: Channels) -> tuple[str, ...]:
     return tuple(unit.strip("[]() ") for unit in listed)
 
 
-def _bound(name: str, given: Any, none: float, channels: int) -> np.ndarray:
+def _bound(name: str, given: ArrayLike | None, none: float, channels: int) -> np.ndarray:
     bound = real(name, none if given is None else given, (0, 1), infinite=True)
     if bound.size not in (1, channels):
         raise InputError(f"{name} has {bound.size} entries. Give one number, or one for each of {channels}.")

@@ -150,12 +150,10 @@ def compare(
     return Comparison(ranking, skipped, allowed.runs)
 
 
-def _usual_laws(request: Request) -> tuple[Any, dict[str, str]]:
+def _usual_laws(request: Request) -> tuple[list[str], dict[str, str]]:
     """The names of the laws that suit the problem, and why each of the others does not."""
     reasons = {
-        name: space_for(law, request.problem.axes is not None).left_out(
-            request.problem, request.surveyed.facts
-        )
+        name: space_for(law, False).left_out(request.problem, request.surveyed.facts)
         for name, law in compared_laws().items()
     }
     return [name for name, why in reasons.items() if not why], {

@@ -1,13 +1,13 @@
 """What the tuner minimises, and the limits that it keeps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jilc.certificate.choice import condition_of
 from jilc.certificate.rehearsal import RELAPSE
@@ -40,8 +40,8 @@ _DIVERGED = 100.0
 class Need(NamedTuple):
     """The peak of each input that tracking takes on the undisturbed plant, and that plant's first error."""
 
-    peak_input: Value
-    first_rms: Value
+    peak_input: Float[np.ndarray, " inputs"]
+    first_rms: np.float64
 
 
 class Metrics(NamedTuple):
@@ -55,16 +55,16 @@ class Metrics(NamedTuple):
         by_output: on several axes, each output's RMS error in the first trial and in the last.
     """
 
-    value: Any
-    cost: Any
-    violation: Any
-    rms_error: Any
-    peak_input: Any
-    effort: Any
-    max_estimate: Any
-    y: Any
-    u: Any
-    by_output: Any = None
+    value: Float[np.ndarray, " *runs"]
+    cost: Float[np.ndarray, " *runs"]
+    violation: Float[np.ndarray, "*runs limits"]
+    rms_error: Float[np.ndarray, "*runs K+1"]
+    peak_input: Float[np.ndarray, " *runs"]
+    effort: Float[np.ndarray, "*runs 2"]
+    max_estimate: Float[np.ndarray, "*runs N"] | None
+    y: Float[np.ndarray, "..."]
+    u: Float[np.ndarray, "..."]
+    by_output: Float[np.ndarray, "*runs 2 outputs"] | None = None
 
     def excess(self, trials: int, margins: np.ndarray) -> np.ndarray:
         """How far the worst realization breaks the limits, drawn in by `margins`; zero if none does."""
@@ -132,9 +132,8 @@ class Goal(eqx.Module):
         value, cost = (jnp.where(run.status.ok & ~jnp.isnan(x), x, jnp.inf) for x in (value, cost))
         estimate = None if self.beta_f is None else run.max_estimate
         by_output = jax.tree.map(lambda curves: curves[np.array([0, -1])], run.rms_by_output)
-        return Metrics(
-            value, cost, violation, run.rms_error, peak_input, effort, estimate, run.y, run.u, by_output
-        )
+        curves = (run.rms_error, peak_input, effort, estimate)
+        return Metrics._make((value, cost, violation, *curves, run.y, run.u, by_output))
 
     def charge(self, effort: Value) -> Value:
         """The factor on the error: past `EFFORT`, twice the input must buy a quarter of the error.

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jilc
+from jilc.simulation.analysis.cost import traced_step
 from tests import cases
 
 STEPS, DT = 30, 0.1
@@ -135,6 +136,22 @@ def test_frequency_responses_give_the_plant(loop):
     plant = jilc.from_frf(hertz, np.moveaxis(data, -1, 0), DT, loop=loop)
     found = respond(plant, u, feedback=jilc.Feedback(0.3))
     np.testing.assert_allclose(found, truth(closed, u + 0.3), atol=1e-6)
+
+
+def late_inputs(count):
+    return jilc.from_lti((0.5 * np.eye(count), np.eye(count), np.eye(count), 0, DT), delay=[*range(count)])
+
+
+def measured_paths(count):
+    hertz = np.geomspace(0.02, 4.9, 20)
+    path = 0.2 / (np.exp(2j * np.pi * hertz * DT) - 0.8)
+    return jilc.from_frf(hertz, np.multiply.outer(path, np.eye(count)), DT, order=1, delay=0)
+
+
+@pytest.mark.parametrize("plant", [late_inputs, measured_paths])
+def test_a_step_takes_no_more_operations_for_more_axes(plant):
+    few, many = (len(traced_step(plant(count))[1].eqns) for count in (2, 4))
+    assert few == many
 
 
 def test_a_frequency_response_is_estimated_for_every_path():

@@ -1,6 +1,6 @@
 """The search spaces of the estimating laws on several axes. No theorem covers those, so (19) is not kept."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jilc.checks import Value
 from jilc.learners.spaces.adaptive import Algorithm1Space
 from jilc.learners.spaces.estimator import EstimatorSpace, NormOptimalOnEstimate
-from jilc.learners.tunable import PlantFacts, Range
+from jilc.learners.tunable import PlantFacts, Range, Response
 
 _SINGULAR = 1e-6
 
@@ -26,7 +26,7 @@ class _MatrixEstimate(EstimatorSpace):
     def estimate_ranges(self, learner: Any, facts: PlantFacts) -> dict[str, Range]:
         ranges = {
             "epsilon": Range(learner.epsilon, min(1e-4, np.min(learner.epsilon)), 1.0, per_step=True),
-            "theta0.size": Range(np.ones(facts.axes.counts[1]), 0.03, 30.0),
+            "theta0.size": Range(np.ones(facts.scaling.counts[1]), 0.03, 30.0),
         }
         if learner.coupling is not None and (learner.coupling * _across(learner)).any():
             ranges["coupling"] = Range(1.0, 1e-3, 1.0)
@@ -40,7 +40,7 @@ class _MatrixEstimate(EstimatorSpace):
             fields["coupling"] = learner.coupling * jnp.where(_across(learner), values["coupling"], 1)
         return fields
 
-    def with_room_for(self, learner: Any, free: Any, horizon: int) -> Any:
+    def with_room_for(self, learner: Any, free: Collection[str], horizon: int) -> Any:
         """A scalar theta0 becomes the matrix of gains that it stands for, when it is to be tuned."""
         if "theta0" not in free or learner.theta0.ndim:
             return learner
@@ -53,7 +53,8 @@ class AdaptiveBlockSpace(Algorithm1Space, _MatrixEstimate):
 
     def starts(self, law: type, facts: PlantFacts) -> list[Any]:
         """Those of one axis, with each input's own sizes."""
-        gains, energy = np.linalg.norm(facts.axes.scaled(facts.gains), axis=0), facts.input_scales**2
+        assert facts.gains is not None and facts.input_scales is not None
+        gains, energy = np.linalg.norm(facts.scaling.scaled(facts.gains), axis=0), facts.input_scales**2
         price, (first, later) = np.maximum(gains, 1e-3 * facts.gain) ** 2, _places(facts)
         starts = [
             law(
@@ -76,27 +77,28 @@ class AdaptiveBlockSpace(Algorithm1Space, _MatrixEstimate):
 
 class AdaptiveNormOptimalBlockSpace(NormOptimalOnEstimate, _MatrixEstimate):
     def starts(self, law: type, facts: PlantFacts) -> list[Any]:
+        assert facts.gains is not None and facts.input_scales is not None
         first, later = _places(facts)
         held = (first, facts.peak_gain / facts.gain * first, first + later)
         estimates = [_full_rank(facts.gains[None] * each, facts) for each in held]
         return self.starts_from(law, facts, facts.input_scales**2, estimates)
 
 
-def _places(facts: PlantFacts) -> tuple[np.ndarray, np.ndarray]:
+def _places(facts: PlantFacts) -> tuple[Response, Response]:
     """Where each path of an impulse response has its input gain, and where it has passed that."""
-    lags = facts.axes.lags
+    lags = facts.scaling.lags
     since = np.arange(facts.horizon)[:, None, None] - np.add.outer(lags.outputs, lags.inputs)[None]
     return (since == 0).astype(float), (since > 0).astype(float)
 
 
-def _full_rank(theta0: np.ndarray, facts: PlantFacts) -> np.ndarray:
+def _full_rank(theta0: Response, facts: PlantFacts) -> Response:
     """A blend of the inputs that acts later than the rest gets its strongest response as its gain."""
-    first, units = _places(facts)[0], facts.axes.scaled(np.ones(facts.axes.counts))
+    first, units = _places(facts)[0], facts.scaling.scaled(np.ones(facts.scaling.counts))
     left, sizes, right = np.linalg.svd(np.sum(theta0 * first, axis=0) * units)
     if (rank := int(np.sum(sizes > _SINGULAR * sizes[0]))) == len(sizes):
         return theta0
     left, right = left[:, rank:], right[rank:]
-    unseen = left.T @ facts.axes.scaled(np.nan_to_num(facts.response)) @ right.T
+    unseen = left.T @ facts.scaling.scaled(np.nan_to_num(facts.response)) @ right.T
     to, strengths, of = np.linalg.svd(unseen[np.argmax(np.linalg.norm(unseen, axis=(1, 2)))], False)
     missing = left @ to @ np.diag(np.maximum(strengths, 0.1 * facts.gain)) @ of @ right
     return theta0 + first * (missing / units)[None]

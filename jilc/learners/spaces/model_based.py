@@ -4,10 +4,12 @@ from collections.abc import Collection
 from typing import Any, ClassVar
 
 import numpy as np
+from jaxtyping import Float
 
 from jilc.learners.basis_functions import USUAL
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.tunable import PlantFacts, Range
+from jilc.numerics.shapes import Matrices
 
 _OPEN = 0.999
 
@@ -111,7 +113,7 @@ class BasisSpace(SearchSpace):
         return {"lam": Range.around(learner.lam, facts.curvature, 8, 2)}
 
 
-def _models(facts: PlantFacts) -> list[Any]:
+def _models(facts: PlantFacts) -> list[Float[np.ndarray, "..."] | Matrices]:
     """The plant's Jacobians; that of a time-invariant linear plant as its impulse response."""
     if facts.is_long:
         return [facts.steady_model]

@@ -74,14 +74,14 @@ def from_frf(
     return plant
 
 
-def _rank(response: Any) -> int:
+def _rank(response: ArrayLike) -> int:
     try:
         return np.ndim(response)
     except ValueError:
         return 0
 
 
-def _grid(fit: Callable[..., Any], hertz: Any, response: Any, uncertainty: Any) -> Any:
+def _grid(fit: Callable[..., Any], hertz: ArrayLike, response: ArrayLike, uncertainty: Any) -> Plant:
     size, shape = np.size(hertz), np.shape(response)
     rows = np.asarray(response).reshape(-1, *shape[-3:])
     if rows.shape[1] != size == shape[-1]:  # As python-control lays it out.
@@ -121,15 +121,15 @@ def _is_slight(response: np.ndarray, i: int, j: int) -> bool:
 
 
 def _path(
-    hertz: Any,
-    response: Any,
-    uncertainty: Any,
+    hertz: ArrayLike,
+    response: ArrayLike,
+    uncertainty: ArrayLike | None,
     *,
     dt: float,
     loop: str,
-    order: Any,
-    delay: Any,
-    continuous: Any,
+    order: int | None,
+    delay: int | None,
+    continuous: bool | None,
 ) -> "Measured":
     angles, rows, shares = _checked(hertz, response, uncertainty, dt)
     order = None if order is None else count("order", order, 1, len(angles) // 2)
@@ -192,7 +192,7 @@ class Measured(Plant):
         p, r = (np.asarray(self.params[name]) @ [1, 1j] for name in ("poles", "residues"))
         return np.sum(r / (z[..., None] - p) + r.conj() / (z[..., None] - p.conj()), -1) / 2 / z**self.lag
 
-    def beside(self, controller: Callable[[], Any]) -> Plant:
+    def beside(self, controller: Callable[[], Matrices]) -> Plant:
         """The open plant is the closed loop with its controller's action added back to the input."""
         if self.loop == "open" or self.controller is not None:
             return self

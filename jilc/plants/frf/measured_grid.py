@@ -64,7 +64,7 @@ class MeasuredGrid(Plant):
             found[..., i, j] = self.path(i, j).response(hertz)
         return found
 
-    def beside(self, controller: Callable[[], Any]) -> Plant:
+    def beside(self, controller: Callable[[], Matrices]) -> Plant:
         if self.loop == "open" or self.controller is not None:
             return self
         return self._with(controller=controller())

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
+from numpy.typing import ArrayLike
 
 from jilc.checks import Value, is_traced, real
 from jilc.errors import InputError
@@ -25,7 +26,7 @@ def from_lti(
     dt: float | None = None,
     *,
     delay: int | Sequence[int] = 0,
-    x0: Any = None,
+    x0: ArrayLike | None = None,
     inputs: Names | None = None,
     outputs: Names | None = None,
 ) -> Plant:

@@ -2,12 +2,13 @@
 
 import functools
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float
+from numpy.typing import DTypeLike
 
 from jilc.checks import Value, in_working_precision, is_traced
 from jilc.errors import InputError
@@ -20,7 +21,7 @@ from jilc.simulation.rollout import Surroundings, roll_out
 _SIZES = np.concatenate([[0.0], 10.0 ** np.arange(-15, 16)])
 
 
-def negligible(dtype: Any) -> float:
+def negligible(dtype: DTypeLike) -> float:
     """A response is only rounding if it is at most this share of the sample that follows it.
 
     A true first sample is 1/(2^r - 1) of the second, for a held plant of relative degree r.
@@ -85,7 +86,7 @@ def _probed(plant: Plant, u0: Value, sizes: np.ndarray, differences: bool) -> np
         return np.asarray(jax.core.eval_jaxpr(closed.jaxpr, consts)[0])
 
 
-def _traced_probe(plant: Plant, u0: Value, sizes: np.ndarray, differences: bool) -> Any:
+def _traced_probe(plant: Plant, u0: Value, sizes: np.ndarray, differences: bool) -> ClosedJaxpr:
     try:
         return jax.make_jaxpr(lambda: _impulse_responses(plant, u0, sizes, differences))()
     except InputError:
@@ -121,7 +122,7 @@ def _impulse_responses(
     return jax.vmap(jax.vmap(response, (None, 0)), (0, None))(sizes, impulses)
 
 
-def _arbitrary(tracer: Any) -> np.ndarray:
+def _arbitrary(tracer: Array) -> np.ndarray:
     if not jnp.issubdtype(tracer.dtype, jnp.floating):
         return np.ones(tracer.shape, tracer.dtype)
     return np.random.default_rng(0).uniform(0.3, 0.9, tracer.shape).astype(tracer.dtype)

@@ -41,13 +41,13 @@ def causes(request: Request, uses_19: bool) -> list[str]:
 
 def _on_several_axes(request: Request) -> list[str]:
     facts, slopes, (p, m) = request.surveyed.facts, request.slopes, request.problem.channels.counts
-    response, lags = facts.axes.scaled(facts.response[facts.delay :]), facts.axes.lags
+    response, lags = facts.scaling.scaled(facts.response[facts.delay :]), facts.scaling.lags
     fewer = (
         f"The plant has {request.problem.channels}, so it cannot follow every reference. Weigh the outputs."
     )
     sizes = (
         np.linalg.svd(response.sum(axis=0), compute_uv=False),
-        np.linalg.svd(facts.axes.scaled(facts.gains), compute_uv=False),
+        np.linalg.svd(facts.scaling.scaled(facts.gains), compute_uv=False),
     )
     alike = min(each[0] / max(each[-1], 1e-300) for each in sizes)
     coupled = (

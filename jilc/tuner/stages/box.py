@@ -22,11 +22,11 @@ _AT_ONCE = 16
 class Axis(eqx.Module):
     """One quantity. `profile` is how its start varies in time, in the units of the box."""
 
-    sign: Value
-    low: Value
-    high: Value
-    start: Value
-    profile: Value
+    sign: np.float64
+    low: np.float64
+    high: np.float64
+    start: Float[np.ndarray, "*shape"]
+    profile: Float[np.ndarray, "..."]
     log: bool = eqx.field(static=True)
 
     @classmethod
@@ -41,7 +41,7 @@ class Axis(eqx.Module):
         low, high = (np.float64(end) for end in ends)
         return cls(np.float64(sign), low, high, level, unit - _widened(level, unit), span.log)
 
-    def value(self, unit: Array) -> Array:
+    def value(self, unit: Value) -> Array:
         # Unlike `clip`, this keeps the slope at a wall, so that a descent can leave it again.
         unit = _widened(unit, self.profile) + self.profile
         value = self.low + jnp.where(unit < 0, 0, jnp.where(unit > 1, 1, unit)) * (self.high - self.low)

@@ -1,11 +1,10 @@
 """Evaluate candidates: simulate them on the fast path, and count what that costs."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jilc import memory
 from jilc.checks import Value, in_working_precision
@@ -156,7 +155,7 @@ class Evaluator:
         return box.vectors(points, self._varying)
 
 
-def _first(tree: Any) -> Any:
+def _first(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[0], tree)
 
 

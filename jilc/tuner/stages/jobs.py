@@ -5,12 +5,11 @@ same program serves every start, constants and schedules, the search and the val
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jilc.checks import Value
 from jilc.learners.alignment import state_size
@@ -51,8 +50,8 @@ class MetricsJob(CandidatesJob):
     def measure(self, learner: Learner, run: Run) -> Metrics:
         curves = {name: getattr(run, name) for name in _CURVES}
         cut = dataclasses.replace(run, **jax.tree.map(lambda curve: curve[: self.tuned + 1], curves))
-        early = self.goal.measure(learner, cut)._replace(rms_error=run.rms_error)
         late = self.goal.measure(learner, run)
+        early = self.goal.measure(learner, cut)._replace(rms_error=late.rms_error)
         return jax.tree.map(lambda a, b: jnp.where(self.until == self.tuned, a, b), early, late)
 
 
@@ -62,7 +61,7 @@ class GradientJob(CandidatesJob):
     def size(self, trials: int) -> float:
         return super().size(trials) + gradient_size(self.problem, self.learner, trials)
 
-    def block(self, point: Array, drawn: Realization) -> Any:
+    def block(self, point: Array, drawn: Realization) -> tuple[Metrics, Float[Array, "1 entries"]]:
         def aim(point: Array) -> tuple[Array, Metrics]:
             metrics = CandidatesJob.block(self, point, drawn)
             excess = jnp.max(metrics.violation[0] + self.margins)
