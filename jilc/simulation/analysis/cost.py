@@ -27,8 +27,10 @@ def _step_cost(problem: Problem) -> float:
 def traced_step(plant: Plant) -> tuple[Plant, Jaxpr]:
     """The shapes of the prepared plant, and its step as a program of (plant, w, x, u). Nothing is run."""
     plant, channels = jax.eval_shape(_prepared, plant), plant.channels
+    # A weak type adds a conversion to the count. Budgets, and so each seed's result, rest on that count.
     u, w = (
-        jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in (channels.u_shape, channels.y_shape)
+        jax.ShapeDtypeStruct(shape, jnp.result_type(float), weak_type=not shape)
+        for shape in (channels.u_shape, channels.y_shape)
     )
     x, _ = jax.eval_shape(_start, plant, w)
     return plant, jax.make_jaxpr(_step)(plant, w, x, u).jaxpr
