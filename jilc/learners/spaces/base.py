@@ -42,9 +42,8 @@ class SearchSpace(Generic[Law]):
         shape, fields = facts.scaling.channels.u_shape, start.law.arguments()
         given = {name: x for name in self.by_input if (x := fields.get(name)) is not None}
         shared = {name: x for name, x in given.items() if np.ndim(x) < 2 and np.shape(x) != shape}
-        return start.replace(
-            **{name: np.broadcast_to(x, (*shape, *np.shape(x))) for name, x in shared.items()}
-        )
+        each = {name: np.broadcast_to(x, (*shape, *np.shape(x))) for name, x in shared.items()}
+        return start.replace(**each) if each else start
 
     def left_out(self, problem: Any, facts: PlantFacts) -> str | None:
         """Why `compare` should not run the law on this problem unless it is asked to."""
