@@ -6,13 +6,13 @@ One compiled program serves all the runs of a learner: disturbed and calm, long 
 import dataclasses
 import functools
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jilc.certificate.rehearsal import LOUDER, Floor, Rehearsal, Runs
 from jilc.certificate.slopes import varies_the_plant
@@ -99,12 +99,17 @@ class _RehearsalJob(Job):
             u, heard = run.history.u, run.y[1:] if noise is None else run.y[1:] + noise
             peaks = jnp.max(jnp.abs(u.reshape(*u.shape[:2], -1)), axis=1)
             signals = (run.u, run.y[1:], heard, u[kept_trials(len(u) - 1)])
-            whole = run.max_input[:, None] if run.max_by_input is None else run.max_by_input
-            return Runs(run.rms_error, peaks, whole, run.max_estimate, *signals, run.status.unsolved)
+            curves = (run.rms_error, peaks, input_peaks(run))
+            return Runs._make((*curves, run.max_estimate, *signals, run.status.unsolved))
 
         runs = run_trials(problem, learner, drawn, history=True, last_trial=self.until, sensed=sensed)
         noise = None if drawn.noise is None else drawn.noise[self.until]
         return by_realization(kept, runs, noise)
+
+
+def input_peaks(run: Run) -> Float[Array, "K+1 inputs"]:
+    """The peak of each of the plant's whole inputs, in each trial."""
+    return run.max_input[:, None] if run.max_by_input is None else run.max_by_input
 
 
 def kept_trials(trials: int) -> np.ndarray:
@@ -199,5 +204,5 @@ class Rehearser:
         return jax.tree.map(lambda *parts: np.concatenate([row for part in parts for row in part]), *pieces)
 
 
-def _rows(runs: Runs, rows: Any) -> Runs:
+def _rows(runs: Runs, rows: slice) -> Runs:
     return jax.tree.map(lambda leaf: leaf[rows], runs)

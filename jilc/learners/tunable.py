@@ -5,6 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
+
+from jilc.learners.axes import ONE, Axes
+from jilc.numerics.shapes import Matrices
+from jilc.plants.base import Plant
+
+Response = Float[np.ndarray, "T outputs inputs"]
+"""An impulse response, from y(1) on."""
 
 LONG = 1000
 """A trial of more steps than this is long. jilc then forms no T×T matrix unless it is asked for one.
@@ -24,15 +32,22 @@ class Range:
         rank: how many axes the quantity has when it is constant in time.
     """
 
-    start: Any
-    low: Any
-    high: Any
+    start: Float[np.ndarray, "..."] | float
+    low: float
+    high: float
     log: bool = True
     per_step: bool = False
     rank: int = 0
 
     @classmethod
-    def around(cls, start: Any, scale: float, below: float, above: float, per_step: bool = False) -> "Range":
+    def around(
+        cls,
+        start: Float[np.ndarray, "..."] | float,
+        scale: float,
+        below: float,
+        above: float,
+        per_step: bool = False,
+    ) -> "Range":
         """From `below` decades under `scale` to `above` decades over it, widened to hold `start`."""
         sizes = np.abs(np.asarray(start)[np.asarray(start) != 0])
         low = np.min(sizes, initial=abs(scale) * 10.0**-below)
@@ -65,14 +80,14 @@ class PlantFacts:
     gain: float
     peak_gain: float
     input_scale: float
-    models: Sequence[np.ndarray]
+    models: Sequence[Float[np.ndarray, "*lifted"]]
     delay: int
-    response: Any = None
-    system: Any = None
-    plant: Any = None
+    response: Float[np.ndarray, "T *paths"] = None  # type: ignore[assignment]
+    system: Matrices | None = None
+    plant: Plant = None  # type: ignore[assignment]
     axes: Any = None
-    gains: Any = None
-    input_scales: Any = None
+    gains: Float[np.ndarray, "outputs inputs"] | None = None
+    input_scales: Float[np.ndarray, " inputs"] | None = None
     weight: float = 1.0
 
     def __post_init__(self) -> None:
@@ -85,13 +100,18 @@ class PlantFacts:
         return len(self.response) - self.delay
 
     @property
+    def scaling(self) -> Axes:
+        """`axes`, for any number of them."""
+        return self.axes or ONE
+
+    @property
     def is_long(self) -> bool:
         return len(self.response) * max(self.response.shape[1:], default=1) > LONG
 
     @property
-    def paths(self) -> np.ndarray:
-        """On several axes, which input moves which output, [outputs, inputs]."""
-        sizes = np.abs(self.axes.scaled(self.response)).max(axis=0)
+    def paths(self) -> Bool[np.ndarray, "outputs inputs"]:
+        """Which input moves which output."""
+        sizes = np.abs(self._scaled(self.response)).max(axis=0)
         return sizes > 1e-9 * sizes.max()
 
     @property
@@ -99,19 +119,20 @@ class PlantFacts:
         """The scale of a price: the most that the weighted squared error grows with the squared input."""
         return self.weight * self.peak_gain**2
 
-    def sizes(self, response: np.ndarray) -> np.ndarray:
+    def sizes(self, response: Float[np.ndarray, "T *paths"]) -> Float[np.ndarray, " T"]:
         """How large an impulse response is at each lag, over all scaled paths."""
-        return (
-            np.abs(response) if self.axes is None else np.linalg.norm(self.axes.scaled(response), axis=(1, 2))
-        )
+        return np.hypot.reduce(np.abs(self._scaled(response)).reshape(len(response), -1), axis=1)
+
+    def _scaled(self, response: Float[np.ndarray, "T *paths"]) -> Response:
+        return self.scaling.scaled(response.reshape(-1, *self.scaling.counts))
 
     @property
-    def steady_model(self) -> Any:
+    def steady_model(self) -> Float[np.ndarray, "T *paths"] | Matrices:
         """The cheapest model that does not vary in time."""
         return self.response if self.system is None else self.system
 
 
-def mean_response(matrix: np.ndarray) -> np.ndarray:
+def mean_response(matrix: Float[np.ndarray, "*lifted"]) -> Float[np.ndarray, "T *paths"]:
     return np.array(
         [np.mean(np.diagonal(matrix, -lag, 0, matrix.ndim // 2), axis=-1) for lag in range(len(matrix))]
     )

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jilc.checks import Value, is_traced, parameter
+from jilc.checks import Value, in_working_precision, is_traced, parameter
 from jilc.errors import InputError
+from jilc.plants.channels import a_sample
 
 
 class Limits(eqx.Module):
@@ -47,8 +48,7 @@ class Limits(eqx.Module):
     def check_inputs(self, shape: tuple[int, ...]) -> None:
         """Raise `InputError` unless they suit an input that has this shape at each step."""
         if self._lengths not in ([], list(shape)):
-            wanted = f"one number, or one for each of the {shape[0]} inputs" if shape else "one number"
-            raise InputError(f"A limit has {self._lengths[0]} entries. Give {wanted}.")
+            raise InputError(f"A limit has {self._lengths[0]} entries. Give {a_sample(shape, 'input')}.")
 
     def before_trial(self, shape: tuple[int, ...] = ()) -> Array:
         rest = jnp.clip(self.rest, self.u_min, self.u_max)
@@ -64,5 +64,11 @@ class Limits(eqx.Module):
         """What the actuator makes of a whole input."""
         wanted = jnp.asarray(u, dtype=float)
         self.check_inputs(wanted.shape[1:])
-        first = self.before_trial(wanted.shape[1:])
-        return jax.lax.scan(lambda last, v: (self.clip(v, last),) * 2, first, wanted)[1]
+        return _applied(self, wanted)
+
+
+@jax.jit
+def _applied(limits: Limits, wanted: Float[Array, "T *inputs"]) -> Float[Array, "T *inputs"]:
+    limits = in_working_precision(limits)
+    first = limits.before_trial(wanted.shape[1:])
+    return jax.lax.scan(lambda last, u: (limits.clip(u, last),) * 2, first, wanted)[1]

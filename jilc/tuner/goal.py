@@ -1,16 +1,17 @@
 """What the tuner minimises, and the limits that it keeps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jilc.certificate.choice import condition_of
 from jilc.certificate.rehearsal import RELAPSE
+from jilc.certificate.rehearser import input_peaks
 from jilc.checks import Value, is_traced
 from jilc.errors import InputError
 from jilc.fingerprint import Fingerprint
@@ -39,8 +40,8 @@ _DIVERGED = 100.0
 class Need(NamedTuple):
     """The peak of each input that tracking takes on the undisturbed plant, and that plant's first error."""
 
-    peak_input: Value
-    first_rms: Value
+    peak_input: Float[np.ndarray, " inputs"]
+    first_rms: np.float64
 
 
 class Metrics(NamedTuple):
@@ -54,16 +55,16 @@ class Metrics(NamedTuple):
         by_output: on several axes, each output's RMS error in the first trial and in the last.
     """
 
-    value: Any
-    cost: Any
-    violation: Any
-    rms_error: Any
-    peak_input: Any
-    effort: Any
-    max_estimate: Any
-    y: Any
-    u: Any
-    by_output: Any = None
+    value: Float[np.ndarray, " *runs"]
+    cost: Float[np.ndarray, " *runs"]
+    violation: Float[np.ndarray, "*runs limits"]
+    rms_error: Float[np.ndarray, "*runs K+1"]
+    peak_input: Float[np.ndarray, " *runs"]
+    effort: Float[np.ndarray, "*runs 2"]
+    max_estimate: Float[np.ndarray, "*runs N"] | None
+    y: Float[np.ndarray, "..."]
+    u: Float[np.ndarray, "..."]
+    by_output: Float[np.ndarray, "*runs 2 outputs"] | None = None
 
     def excess(self, trials: int, margins: np.ndarray) -> np.ndarray:
         """How far the worst realization breaks the limits, drawn in by `margins`; zero if none does."""
@@ -119,11 +120,10 @@ class Goal(eqx.Module):
         peak_input, condition = jnp.max(run.max_input), None if self.beta_f is None else condition_of(learner)
         room = condition.headroom(learner.law, self.beta_f, run.max_estimate) if condition else jnp.inf
         growth = jnp.max(run.rms_error[1:]) / (first + floor)
-        peaks = jnp.max(run.max_by_input, axis=0) if run.max_by_input is not None else peak_input
+        peaks, last = jnp.max(input_peaks(run), axis=0), input_peaks(run)[-1]
         # Under feedback, a large learned input can hide behind the controller's action against it.
         learned = jnp.max(jnp.abs(run.u.reshape(len(run.u), -1)), axis=0)
         harder = jax.lax.stop_gradient(jnp.maximum((first + floor) / (self.need.first_rms + floor), 1))
-        last = run.max_input[-1] if run.max_by_input is None else run.max_by_input[-1]
         efforts = [jnp.max(jnp.maximum(each, learned) / self.need.peak_input) for each in (last, peaks)]
         effort = jnp.stack(efforts) / harder
         cost *= jnp.where(self.counts_effort, self.charge(effort), 1)
@@ -131,10 +131,9 @@ class Goal(eqx.Module):
         violation = jnp.where(run.status.ok, jnp.log(used + 1e-30), jnp.inf)
         value, cost = (jnp.where(run.status.ok & ~jnp.isnan(x), x, jnp.inf) for x in (value, cost))
         estimate = None if self.beta_f is None else run.max_estimate
-        by_output = None if run.rms_by_output is None else run.rms_by_output[np.array([0, -1])]
-        return Metrics(
-            value, cost, violation, run.rms_error, peak_input, effort, estimate, run.y, run.u, by_output
-        )
+        by_output = jax.tree.map(lambda curves: curves[np.array([0, -1])], run.rms_by_output)
+        curves = (run.rms_error, peak_input, effort, estimate)
+        return Metrics._make((value, cost, violation, *curves, run.y, run.u, by_output))
 
     def charge(self, effort: Value) -> Value:
         """The factor on the error: past `EFFORT`, twice the input must buy a quarter of the error.

@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jilc.certificate.rehearsal import RELAPSE
 from jilc.learners.base import Learner
@@ -44,18 +45,24 @@ def best_finalist(evaluator: Evaluator, state: State, start: Validated) -> Valid
             tried.insert(0, validated(finalist))
             if not tried[0].outcome.faults:
                 break
-    task = evaluator.task
-    stumbles = bool(state.finalists) and task.hurdles.shortfall(start.learner) > 0
+    request = evaluator.request
+    stumbles = bool(state.finalists) and request.hurdles.shortfall(start.learner) > 0
     if len(tried) == 1 and (start.outcome.faults or stumbles) and state.finalists:
         tried = [validated(select(evaluator, state))]
     elif stumbles:
         tried.pop()
-    best = min(tried, key=lambda each: each.outcome.rank if task.counts_effort else each.outcome.plain_rank)
+    best = min(
+        tried, key=lambda each: each.outcome.rank if request.counts_effort else each.outcome.plain_rank
+    )
     found = best.outcome
-    if found.final_rms == np.inf or has_learned(task, found) or began_at_the_floor(task, best.learner, found):
+    if (
+        found.final_rms == np.inf
+        or has_learned(request, found)
+        or began_at_the_floor(request, best.learner, found)
+    ):
         return best
     # Not learning is a fault too. A learner that does nothing keeps every limit.
-    errors = f"{found.first_rms:.3g} to {found.final_rms:.3g} in {task.trials} trials"
+    errors = f"{found.first_rms:.3g} to {found.final_rms:.3g} in {request.trials} trials"
     faults = (*found.faults, f"does not learn (its RMS error goes from {errors})")
     return best._replace(outcome=dataclasses.replace(found, faults=faults))
 
@@ -73,6 +80,7 @@ def validate(evaluator: Evaluator, learner: Learner) -> Outcome:
         growth = np.fmax.reduce(ahead.rms_error.max(axis=1) / ahead.rms_error[:, 0], initial=1)
     median = np.argsort(tuned.value)[len(tuned.value) // 2]
     effort = np.median(tuned.effort, axis=0)
+    each = evaluator.request.problem.channels.by_output(tuned.by_output)
     return Outcome(
         score=estimate(tuned.value, evaluator.goal.over, random=evaluator.random),
         first_rms=estimate(tuned.rms_error[:, 0]).value,
@@ -86,15 +94,11 @@ def validate(evaluator: Evaluator, learner: Learner) -> Outcome:
         u=tuned.u[median],
         within_limits=not faults,
         max_estimate=None if ahead.max_estimate is None else ahead.max_estimate.max(axis=0),
-        by_output=None if tuned.by_output is None else _by_output(evaluator, tuned.by_output),
+        by_output={name: (_typical(x[:, 0]), _typical(x[:, 1])) for name, x in each.items()} or None,
         effort=float(effort[1]),
         charge=float(evaluator.goal.charge(effort)),
     )
 
 
-def _by_output(evaluator: Evaluator, errors: np.ndarray) -> dict[str, tuple[float, float]]:
-    def typical(values: np.ndarray) -> float:
-        return estimate(values).value if values.any() else 0.0
-
-    outputs = zip(evaluator.task.problem.channels.outputs, errors.T, strict=True)
-    return {name: (typical(first), typical(last)) for name, (first, last) in outputs}
+def _typical(errors: Float[np.ndarray, " samples"]) -> float:
+    return estimate(errors).value if errors.any() else 0.0

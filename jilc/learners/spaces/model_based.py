@@ -4,16 +4,19 @@ from collections.abc import Collection
 from typing import Any, ClassVar
 
 import numpy as np
+from jaxtyping import Float
 
 from jilc.learners.basis_functions import USUAL
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.tunable import PlantFacts, Range
+from jilc.numerics.shapes import Matrices
 
 _OPEN = 0.999
 
 
 class NormOptimalSpace(SearchSpace):
     by_input = ("lam", "rho")
+    model = "lifted if short"
     compared: ClassVar[tuple[str, ...]] = ("", "+Q")
 
     def starts(self, law: type, facts: PlantFacts) -> list[Any]:
@@ -38,6 +41,7 @@ class ConstrainedSpace(NormOptimalSpace):
 
 class NonlinearSpace(SearchSpace):
     by_input = ("lam",)
+    model = "nonlinear"
     optimises = True
 
     def left_out(self, problem: Any, facts: PlantFacts) -> str | None:
@@ -60,6 +64,7 @@ class NonlinearSpace(SearchSpace):
 
 
 class FrequencySpace(SearchSpace):
+    model = "lifted if short"
     by_input = ("lam",)
 
     def starts(self, law: type, facts: PlantFacts) -> list[Any]:
@@ -84,6 +89,7 @@ class FrequencySpace(SearchSpace):
 
 class GradientSpace(SearchSpace):
     by_input = ("gain",)
+    model = "lifted if short"
 
     def starts(self, law: type, facts: PlantFacts) -> list[Any]:
         return [law(model, gain / facts.curvature) for model in _models(facts) for gain in (0.1, 1.0)]
@@ -93,6 +99,8 @@ class GradientSpace(SearchSpace):
 
 
 class BasisSpace(SearchSpace):
+    model = "steady"
+
     def starts(self, law: type, facts: PlantFacts) -> list[Any]:
         """The model must serve other moves, so it is steady. A linear plant has no friction to learn."""
         basis = (*USUAL, "position", "offset", *["friction"] * (len(facts.models) > 1))
@@ -105,7 +113,7 @@ class BasisSpace(SearchSpace):
         return {"lam": Range.around(learner.lam, facts.curvature, 8, 2)}
 
 
-def _models(facts: PlantFacts) -> list[Any]:
+def _models(facts: PlantFacts) -> list[Float[np.ndarray, "..."] | Matrices]:
     """The plant's Jacobians; that of a time-invariant linear plant as its impulse response."""
     if facts.is_long:
         return [facts.steady_model]

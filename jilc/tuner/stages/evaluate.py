@@ -1,12 +1,10 @@
 """Evaluate candidates: simulate them on the fast path, and count what that costs."""
 
 import functools
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jilc import memory
 from jilc.checks import Value, in_working_precision
@@ -26,7 +24,6 @@ _SEARCH, _SELECTION = 2**32 - 1, 2**32 - 2
 _GRADIENT_COST = 5
 _SLIGHT = 1e-3
 _SINGLE_LANE_COST = 2
-_DECODED_AT_ONCE = 16
 _AT_ONCE = 64
 """The most candidates that are run in one call."""
 
@@ -34,21 +31,20 @@ _AT_ONCE = 64
 class Evaluator:
     """Runs one law on one task. The search, the selection and the validation have their own realizations."""
 
-    def __init__(self, task: Request, box: Box, budget: Budget) -> None:
-        self.task, self.budget, self.goal = task, budget, task.goal_for(box.start)
-        self.trials, self.last_trial = task.trials, task.last_trial
-        self.random, self._start, self._varying = is_random(task.disturbance), box.start, box.varying()
-        self._shapes = jax.tree.leaves(jax.eval_shape(box.learner, box.origin))
-        key = as_key(task.options.seed)
-        self.search_key = jax.random.fold_in(key, _SEARCH)
-        self._selection_key, self.validation_key = jax.random.split(jax.random.fold_in(key, _SELECTION))
+    def __init__(self, request: Request, box: Box, budget: Budget) -> None:
+        self.request, self.budget, self.goal = request, budget, request.goal_for(box.start)
+        self.trials, self.last_trial = request.trials, request.last_trial
+        self.random, self._start, self._shapes = is_random(request.disturbance), box.start, box.varying()
+        self._varying, key = tuple(self._shapes), as_key(request.options.seed)
+        self.search_key, later = jax.random.fold_in(key, _SEARCH), jax.random.fold_in(key, _SELECTION)
+        self._selection_key, self.validation_key = (jax.random.fold_in(later, part) for part in (0, 1))
         self._shortfalls: dict[bytes, float] = {}
         self.for_selection = functools.cache(self._for_selection)
         # Fewer realizations than this in one call would leave the vector units idle.
         self.fewest_samples = budget.samples // 2 if budget.samples >= 16 else budget.samples
         self._lanes = functools.cache(self._choose_lanes)
         # Drawing the look-ahead every time saves a compilation. A sampler may depend on the count of trials.
-        in_advance = task.options.look_ahead <= 4 and getattr(task.disturbance, "sampler", None) is None
+        in_advance = request.options.look_ahead <= 4 and getattr(request.disturbance, "sampler", None) is None
         self._drawn = self.last_trial if in_advance else self.trials
         for trials in (self.trials, self.last_trial):
             self._lanes(trials)  # Refuses a job past the memory limit now, not later.
@@ -79,7 +75,7 @@ class Evaluator:
         self, state: State, found: tuple[Metrics, Metrics], box: Box, points: np.ndarray
     ) -> list[Fitness]:
         excess, score = found[1].excess(self.trials, state.margins), self.goal.pooled(found[0].cost)
-        if self.task.hurdles and (within := excess == 0).any():
+        if self.request.hurdles and (within := excess == 0).any():
             excess[within] = self.shortfalls(box, points[within])
         return list(map(Fitness, excess.tolist(), score.tolist()))
 
@@ -88,7 +84,9 @@ class Evaluator:
         job, vectors = CandidatesJob(*self._job_for(box.start)), self._vectors(box, points).astype(float)
         for vector in vectors:
             if vector.tobytes() not in self._shortfalls:
-                self._shortfalls[vector.tobytes()] = _SLIGHT * self.task.hurdles.shortfall(job.at(vector)[1])
+                self._shortfalls[vector.tobytes()] = _SLIGHT * self.request.hurdles.shortfall(
+                    job.at(vector)[1]
+                )
         return [self._shortfalls[vector.tobytes()] for vector in vectors]
 
     def gradients(
@@ -126,14 +124,16 @@ class Evaluator:
 
     def gradient_size(self) -> float:
         """The bytes that reverse mode needs, on all busy devices together."""
-        return gradient_size(self.task.problem, self._start, self.trials) * busy_devices(self.budget.samples)
+        return gradient_size(self.request.problem, self._start, self.trials) * busy_devices(
+            self.budget.samples
+        )
 
     def _choose_lanes(self, trials: int) -> int:
-        job = Job(self.task.problem, self._start, self.task.disturbance)
+        job = Job(self.request.problem, self._start, self.request.disturbance)
         return choose_lanes(job, trials, self.fewest_samples, _AT_ONCE)
 
     def _job_for(self, like: Learner) -> tuple[Problem, Learner, Uncertainty, Goal, tuple[int, ...]]:
-        return self.task.problem, self._shaped(like), self.task.disturbance, self.goal, self._varying
+        return self.request.problem, self._shaped(like), self.request.disturbance, self.goal, self._varying
 
     def _run(
         self, like: Learner, vectors: Value, key: PRNGKeyArray, samples: int, trials: int, first: int = 0
@@ -147,31 +147,19 @@ class Evaluator:
         """`learner`, with a constant repeated in time wherever the search gives a value for each step."""
         leaves, structure = jax.tree.flatten(learner)
         for i in self._varying:
-            if np.ndim(leaves[i]) < len(self._shapes[i].shape):
-                leaves[i] = np.broadcast_to(leaves[i][..., None], self._shapes[i].shape)
+            if np.ndim(leaves[i]) < len(self._shapes[i]):
+                leaves[i] = np.broadcast_to(leaves[i][..., None], self._shapes[i])
         return jax.tree.unflatten(structure, leaves)
 
     def _vectors(self, box: Box, points: np.ndarray) -> np.ndarray:
-        padded = np.resize(points, (-(-len(points) // _DECODED_AT_ONCE), _DECODED_AT_ONCE, points.shape[1]))
-        return np.concatenate([_decoded(box, batch, self._varying) for batch in padded])[: len(points)]
+        return box.vectors(points, self._varying)
 
 
-def _first(tree: Any) -> Any:
+def _first(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[0], tree)
-
-
-def _vector(box: Box, varying: tuple[int, ...], point: Array) -> Array:
-    leaves = jax.tree.leaves(box.learner(point))
-    return jnp.concatenate([leaves[i].ravel() for i in varying])
-
-
-@functools.partial(jax.jit, static_argnames="varying")
-def _decoded(box: Box, points: Array, varying: tuple[int, ...]) -> Array:
-    box, points = in_working_precision((box, points))
-    return jax.vmap(functools.partial(_vector, box, varying))(points)
 
 
 @functools.partial(jax.jit, static_argnames="varying")
 def _pulled_back(box: Box, point: Array, slopes: Array, varying: tuple[int, ...]) -> Array:
     box, point = in_working_precision((box, point))
-    return jax.vmap(jax.vjp(functools.partial(_vector, box, varying), point)[1])(slopes)[0]
+    return jax.vmap(jax.vjp(lambda point: box.vector(point, varying), point)[1])(slopes)[0]
