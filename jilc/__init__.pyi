@@ -8,7 +8,6 @@ from .files.store import load as load, save as save
 from .fitting.fit import fit as fit
 from .fitting.frequency_response import estimate_frf as estimate_frf
 from .fitting.result import Fit as Fit
-from .learners.axes import Axes as Axes
 from .learners.base import Learner as Learner
 from .learners.basis_functions import basis_function as basis_function
 from .learners.laws.adaptive import AdaptiveILC as AdaptiveILC
@@ -20,7 +19,7 @@ from .learners.laws.model_based import GradientILC as GradientILC, NormOptimalIL
 from .learners.laws.nonlinear import NonlinearILC as NonlinearILC
 from .learners.laws.pd import PDILC as PDILC, PILC as PILC
 from .learners.q_filter import QFilter as QFilter
-from .learners.task import Task as Task
+from .learners.task import Axes as Axes, Task as Task
 from .learners.tunable import Range as Range
 from .plants.base import Plant as Plant
 from .plants.delayed import Delayed as Delayed
@@ -43,7 +42,7 @@ from .simulation.disturbance import Disturbance as Disturbance, Realization as R
 from .simulation.feedback import Feedback as Feedback
 from .simulation.problem import Bounds as Bounds, Problem as Problem
 from .simulation.results import Run as Run
-from .simulation.single import simulate as simulate
+from .simulation.trials import simulate as simulate
 from .specs.spec import Spec as Spec, load_spec as load_spec
 from .studies.result import Study as Study
 from .studies.study import study as study

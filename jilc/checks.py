@@ -1,9 +1,10 @@
-"""Turn users' arguments into arrays, or into an error that names the argument.
+"""Turn users' arguments and a plant's `params` into arrays, or into an error that names the argument.
 
 Concrete values are kept as float64 NumPy arrays, so that they lose no digits and are never weakly typed.
 Traced values get the checks of shape only.
 """
 
+import dataclasses
 import operator
 from collections.abc import Iterable
 from typing import Any, Literal, TypeVar
@@ -12,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jilc.errors import InputError, unknown
 
@@ -124,3 +126,59 @@ def in_working_precision(tree: Tree) -> Tree:
         return leaf.astype(jnp.result_type(float)) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
     return jax.tree.map(cast, tree)
+
+
+def is_users(code: Any) -> bool:
+    """Whether a function or a class comes from outside jilc."""
+    return str(getattr(code, "__module__", "")).partition(".")[0] != "jilc"
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Setting:
+    """An Equinox module also holds settings among its leaves. As these, they move into its structure."""
+
+    value: Any
+
+
+def as_params(params: PyTree) -> PyTree:
+    """Make every leaf an array. Python integers become floats; integer arrays stay as they are."""
+
+    def convert(path: Any, leaf: Any) -> Any:
+        if is_traced(leaf):
+            return leaf
+        if hasattr(leaf, "dtype") and not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return np.asarray(leaf)
+        if callable(leaf):
+            return jax.tree_util.Partial(leaf)
+        if isinstance(leaf, int | str) and _is_setting(params, path, leaf):
+            return _Setting(leaf)
+        return real("params" + jax.tree_util.keystr(path), leaf, (np.ndim(leaf),))
+
+    return jax.tree.map_with_path(convert, params)
+
+
+def as_given(params: PyTree) -> PyTree:
+    """`params` as the user's function expects them, with each setting a plain value again."""
+    return jax.tree.map(
+        lambda leaf: leaf.value if isinstance(leaf, _Setting) else leaf,
+        params,
+        is_leaf=lambda node: isinstance(node, _Setting),
+    )
+
+
+def _is_setting(tree: PyTree, path: Any, leaf: int | str) -> bool:
+    """Whether a leaf is a module's flag or text, or a number in a field that is declared an `int`."""
+    declared = None
+    for key in path:
+        if isinstance(tree, eqx.Module):
+            declared = {field.name: field.type for field in dataclasses.fields(tree)}.get(key.name, Any)
+        children = jax.tree.leaves_with_path(tree, is_leaf=lambda node, parent=tree: node is not parent)
+        tree = next(child for (step,), child in children if step == key)
+    return declared is not None and (isinstance(leaf, bool | str) or declared in (int, "int"))
+
+
+def leaf_names(params: PyTree) -> list[str]:
+    """A name for each leaf, such as "m" or "motor.gain"."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(params)]
+    return [jax.tree_util.keystr(path, simple=True, separator=".") or "params" for path in paths]

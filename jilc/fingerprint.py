@@ -56,11 +56,6 @@ class Fingerprint:
             )
 
 
-def is_users(code: Any) -> bool:
-    """Whether a function or a class comes from outside jilc."""
-    return str(getattr(code, "__module__", "")).partition(".")[0] != "jilc"
-
-
 @dataclasses.dataclass(frozen=True)
 class _Digest:
     function: Callable[..., Any]

@@ -11,7 +11,7 @@ import jax
 
 from jilc.checks import count
 from jilc.cores import usable_cores
-from jilc.layout import choose
+from jilc.resources import choose
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # XLA's CPU runtime pays a dispatch for each operation in a loop, unless it compiles the loop as one kernel.

@@ -17,7 +17,7 @@ from jilc import atomic
 from jilc.files.tables import write_csv
 from jilc.learners.laws import model_based
 from jilc.numerics import interior_point
-from jilc.plants.both_modes import inner_programs
+from jilc.plants.base import inner_programs
 from jilc.signals import write_signals
 from tests import cases
 

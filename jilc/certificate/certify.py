@@ -17,7 +17,7 @@ from jilc.simulation.analysis.lifted import plant_input
 from jilc.simulation.analysis.survey import survey
 from jilc.simulation.disturbance import Uncertainty, as_key, with_alternatives
 from jilc.simulation.problem import Problem
-from jilc.simulation.single import checked, simulate
+from jilc.simulation.trials import checked, simulate
 
 ESTIMATE_BOUNDS = ("auto", "cap", "observed", "formula")
 

@@ -14,8 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jilc.checks import in_working_precision
-from jilc.plants.base import errors_of_the_plant
-from jilc.plants.both_modes import inner_programs
+from jilc.plants.base import errors_of_the_plant, inner_programs
 from jilc.simulation.analysis.cost import traced_step
 from jilc.simulation.analysis.probing import drawn, run_with_states
 from jilc.simulation.disturbance import Uncertainty

@@ -19,7 +19,6 @@ from jilc.certificate.result import Curve
 from jilc.checks import in_working_precision
 from jilc.learners.alignment import Aligned
 from jilc.learners.annealing import in_the_end
-from jilc.learners.axes import ONE
 from jilc.learners.base import Learner
 from jilc.numerics.convolution import fast_size
 from jilc.simulation.analysis.jacobians import free_output
@@ -93,7 +92,7 @@ def _problems(loop: Loop) -> list[Problem]:
 
 
 def _kernels_on(loop: Loop, problem: Problem, learner: Learner) -> np.ndarray:
-    aligned, scales = loop.problem.aligned(in_the_end(learner)), (loop.surveyed.facts.axes or ONE).scales[0]
+    aligned, scales = loop.problem.aligned(in_the_end(learner)), loop.surveyed.facts.scaling.scales[0]
     return np.asarray(_kernels(problem, aligned, loop.surveyed.tracking_input, scales), float)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jilc import memory
+from jilc import resources
 from jilc.certificate.assumptions import (
     Gap,
     Loop,
@@ -84,12 +84,12 @@ class LiftedTest(ConvergenceTest):
 def _linearised(loop: Loop, span: np.ndarray | None) -> Iterator[Linearised]:
     problem, learner, tracking = loop.problem, loop.learner, loop.surveyed.tracking_input
     if span is None:
-        memory.require(
+        resources.require_memory(
             190 * (problem.horizon * max(problem.channels.counts)) ** 2,
             f"The lifted test for T = {problem.horizon}",
         )
     # The inputs count in the scales of the survey, so that no verdict depends on their units.
-    scales = ((span is None and loop.surveyed.facts.axes) or learner._axes).scales[0]
+    scales = (loop.surveyed.facts.scaling if span is None else learner._axes).scales[0]
     return (
         Linearised.of(problem, each, tracking, scales, span, learner.delay or 0) for each in loop.plants()
     )

@@ -16,7 +16,7 @@ from jilc.certificate.reach import (
 from jilc.certificate.trial_map import follow
 from jilc.checks import Value
 from jilc.learners.laws.adaptive import AdaptiveILC
-from jilc.learners.spaces.estimator import diagonal_of
+from jilc.numerics.small_matrices import diagonal_of
 
 
 def floating_point_gaps(loop: Loop, law: AdaptiveILC) -> list[Gap]:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import jax
 
-from jilc import layout
+from jilc import resources
 from jilc.checks import count
 from jilc.cli.options import Json, run
 from jilc.cli.terminal import finish, number, progress_bar, say, table
@@ -29,7 +29,7 @@ def command(
     summary = {
         "jax": jax.__version__,
         "devices": [device.device_kind for device in jax.devices()],
-        "layout": "wide" if layout.is_wide() else "narrow",
+        "layout": "wide" if resources.is_wide() else "narrow",
         "ok": all(check.ok for check in found),
         "checks": [check._asdict() | {"ok": check.ok} for check in found],
     }
@@ -39,7 +39,7 @@ def command(
         say(f"JAX {jax.__version__} on {len(devices)} × {devices[0].device_kind}.\n")
         rows = [(*check[:2], *map(number, check[2:]), "yes" if check.ok else "NO") for check in found]
         table(("job", "layout", "seconds", "compilation", "difference", "agrees"), rows)
-        say(f"\njilc uses the {summary['layout']} layout here. {layout.VARIABLE} chooses the other.")
+        say(f"\njilc uses the {summary['layout']} layout here. {resources.VARIABLE} chooses the other.")
         if not summary["ok"]:
             say(f"A result differs by more than {TOLERANCE:g}. Avoid that layout, or set JAX_PLATFORMS=cpu.")
 

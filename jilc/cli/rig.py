@@ -16,8 +16,8 @@ from jilc.cli.terminal import finish, number, say, table, warn
 from jilc.errors import InputError
 from jilc.files.learner_file import load_learner
 from jilc.files.python_object import run_file
-from jilc.learners.axes import Axes
 from jilc.learners.base import Learner
+from jilc.learners.task import Axes
 from jilc.plants.channels import Channels
 from jilc.rigs.folder import EXTENSIONS, Folder, Layout
 from jilc.rigs.log_file import read_log

@@ -13,7 +13,7 @@ from jilc.cli.terminal import finish, number, say, table, warn
 from jilc.files.tables import write_csv
 from jilc.simulation.disturbance import as_key
 from jilc.simulation.fast.blocks import realization_key
-from jilc.simulation.single import simulate
+from jilc.simulation.trials import simulate
 from jilc.specs.spec import Spec
 
 _NOTABLE_GROWTH = 2

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jilc.atomic import PathLike
-from jilc.checks import count, counts, instance
+from jilc.checks import count, counts, instance, leaf_names
 from jilc.errors import InputError
 from jilc.files.documents import read_document, write_document
 from jilc.files.entries import array_of, entry_of
@@ -22,7 +22,6 @@ from jilc.plants.channels import Channels
 from jilc.plants.closed_loop import as_matrices
 from jilc.plants.delayed import delayed
 from jilc.plants.linear.systems import Matrices
-from jilc.plants.params import leaf_names
 from jilc.simulation.disturbance import Disturbance
 
 FORMAT, VERSION = "jilc.fit", 3

@@ -12,11 +12,11 @@ from jilc.files.documents import plain, read_document, with_infinities, write_do
 from jilc.files.entries import entry_of
 from jilc.files.forecast_entry import forecast_in, forecast_to_dict
 from jilc.files.plant_entry import NEEDS_CODE, AbsentPlant, plant_to_dict, with_code
-from jilc.learners.axes import Axes, Lags
 from jilc.learners.base import Learner
 from jilc.learners.basis_functions import function_named, stored_name
 from jilc.learners.forecast import attach, forecast_of
 from jilc.learners.registry import known_laws
+from jilc.learners.task import Axes, Lags
 from jilc.plants.base import Plant
 from jilc.plants.limits import Limits
 from jilc.plants.linear.systems import Matrices

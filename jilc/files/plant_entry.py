@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jilc.checks import in_working_precision
+from jilc.checks import in_working_precision, leaf_names
 from jilc.errors import InputError
 from jilc.files.documents import plain
 from jilc.files.entries import array_of, entry_of
 from jilc.plants.base import Plant
 from jilc.plants.channels import Channels
-from jilc.plants.params import leaf_names
 from jilc.simulation.rollout import ControlLoop, roll_out
 
 NEEDS_CODE = (

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jilc import memory
-from jilc.checks import in_working_precision
+from jilc import resources
+from jilc.checks import in_working_precision, leaf_names
 from jilc.errors import InputError, unknown
 from jilc.fitting.records import Record, outputs, rms
 from jilc.fitting.residuals import ranked
@@ -18,7 +18,6 @@ from jilc.fitting.simulated import shake
 from jilc.fitting.solver import FIXED, Objective, Solution, begin, solve
 from jilc.plants.base import Plant
 from jilc.plants.linear.systems import Matrices
-from jilc.plants.params import leaf_names
 from jilc.simulation.rollout import ControlLoop, Perturbation, roll_out
 
 MOST_PARAMETERS = 500
@@ -130,7 +129,9 @@ class OwnObjective(Objective):
         )
         self.groups = np.append(np.full(count, FIXED), np.repeat(np.arange(y.shape[1]), len(records)))
         self.visible = np.inf
-        memory.require(48 * self._u.size * len(self.width), f"Fitting {count} parameters to these records")
+        resources.require_memory(
+            48 * self._u.size * len(self.width), f"Fitting {count} parameters to these records"
+        )
 
     def _arguments(self, z: np.ndarray, u: np.ndarray) -> tuple[Any, ...]:
         count = len(self._values)

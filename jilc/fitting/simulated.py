@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jilc import memory
+from jilc import resources
 from jilc.fitting.model import GeneralModel, Layout, Params, Units, advance, shapes
 from jilc.fitting.records import Record, aligned
 from jilc.fitting.solver import FIXED, Objective
@@ -120,7 +120,7 @@ class Simulated(Objective):
         size = math.prod(data.frame) * (len(self._base) + states) * (states + 2) + 4 * len(self.y) * len(
             self.width
         )
-        memory.require(8 * size, f"Fitting {len(records)} records of up to {data.frame[1]} samples")
+        resources.require_memory(8 * size, f"Fitting {len(records)} records of up to {data.frame[1]} samples")
 
     def initial(self, rng: np.random.Generator) -> np.ndarray:
         """The first estimate, with random neurons that have no effect yet."""

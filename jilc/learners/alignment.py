@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jilc import memory
-from jilc.checks import Value, in_working_precision, instance
+from jilc import resources
+from jilc.checks import Value, in_working_precision, instance, is_users
 from jilc.errors import InputError
-from jilc.fingerprint import Fingerprint, is_users
-from jilc.learners.axes import Axes
+from jilc.fingerprint import Fingerprint
 from jilc.learners.base import Learner, on_axes
 from jilc.learners.released import own_state, wrapped
-from jilc.learners.task import Task
+from jilc.learners.task import Axes, Task
 from jilc.numerics.shapes import Matrices, Signal
 from jilc.plants.channels import Channels
 from jilc.plants.limits import Limits
@@ -147,7 +146,7 @@ def _first_update(learner: Learner, reference: Array) -> Any:
 def state_size(learner: Learner, horizon: int, batch: tuple[int, ...] = ()) -> int:
     """The bytes in the learner's state, found without allocating it."""
     u0 = jax.ShapeDtypeStruct((horizon, learner._axes.counts[1], *batch), jnp.result_type(float))
-    return memory.size_of(jax.eval_shape(_first_state, learner, u0))
+    return resources.size_of(jax.eval_shape(_first_state, learner, u0))
 
 
 def _first_state(learner: Learner, u0: Trace) -> PyTree:

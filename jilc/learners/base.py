@@ -12,9 +12,8 @@ from jaxtyping import PyTree
 from jilc.checks import Value, count, parameter, real
 from jilc.errors import InputError, unknown
 from jilc.learners.annealing import check_factors
-from jilc.learners.axes import ONE, Axes, as_axes
 from jilc.learners.released import Hooks
-from jilc.learners.task import Task
+from jilc.learners.task import ONE, Axes, Task, as_axes
 from jilc.numerics.shapes import Errors, Inputs
 
 UNSOLVED = (

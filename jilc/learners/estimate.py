@@ -12,13 +12,12 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jilc.checks import Value, is_traced, parameter
 from jilc.errors import InputError
-from jilc.learners.axes import shifted
 from jilc.learners.base import AnnealingLearner, check_parameters, lengths
 from jilc.learners.released import report
-from jilc.learners.spaces.estimator import diagonal_of
-from jilc.learners.task import Task, held
+from jilc.learners.task import Task, held, shifted
 from jilc.numerics import band, triangle
 from jilc.numerics.shapes import Blocks, Signal
+from jilc.numerics.small_matrices import diagonal_of
 from jilc.plants.channels import MOST
 
 
@@ -164,8 +163,6 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
         super().check_horizon(horizon)
         check_parameters(self, horizon, "lam", "mu1", "mu2", "epsilon", "theta_max")
         channels, theta0, steps = self._axes.channels, self.theta0, lengths(self, horizon)
-        if not channels.several:  # The paper's ε is a size. On several axes it is a share of theta0.
-            self._check_one_axis()
         ys, us = channels.y_shape, channels.u_shape
         forms = [(), (*ys, *us), *((n, *ys, *us) for n in steps), *((n, *ys, n, *us) for n in steps)]
         if theta0.shape not in forms and theta0.shape[1:] != channels.counts:
@@ -174,8 +171,10 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
                 f"Give the gains {list(forms[1]) or 'as a number'}, an impulse response {list(forms[2])}, or "
                 f"a lifted matrix {list(forms[4])}."
             )
-        if channels.several:
+        if channels.several:  # ε is then a share of theta0. The paper's is a size.
             self._check_blocks(steps[1])
+        else:
+            self._check_one_axis()
 
     def _check_one_axis(self) -> None:
         if self.theta0.ndim > 2 or self.coupling is not None:

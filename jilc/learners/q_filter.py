@@ -9,13 +9,12 @@ from jaxtyping import Array, Float, PyTree
 
 from jilc.checks import Value, count, instance, is_traced, parameter
 from jilc.errors import InputError
-from jilc.learners.axes import Axes
 from jilc.learners.base import Learner
 from jilc.learners.models import transform_cost
 from jilc.learners.released import read_inside, wrapped
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.q_filter import FilterSpace
-from jilc.learners.task import Task
+from jilc.learners.task import Axes, Task
 from jilc.learners.tunable import LONG
 from jilc.numerics.convolution import filtered
 from jilc.numerics.shapes import Errors, Inputs, Signal

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jilc.learners.axes import ONE, Axes
+from jilc.learners.task import ONE, Axes
 from jilc.numerics.shapes import Matrices
 from jilc.plants.base import Plant
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jilc import layout
+from jilc import resources
 
 
 def each_run(function: Callable[..., PyTree], *signals: Array | None) -> PyTree:
@@ -16,5 +16,7 @@ def each_run(function: Callable[..., PyTree], *signals: Array | None) -> PyTree:
     can starve several devices of threads, never occur.
     """
     rows = jax.tree.map(lambda signal: jnp.moveaxis(signal, -1, 0), signals)
-    found = jax.vmap(function)(*rows) if layout.is_wide() else jax.lax.map(lambda row: function(*row), rows)
+    found = (
+        jax.vmap(function)(*rows) if resources.is_wide() else jax.lax.map(lambda row: function(*row), rows)
+    )
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), found)

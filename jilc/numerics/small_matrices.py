@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from jilc.checks import Value
+
 _UNROLLED = 3
 """XLA unrolls a loop over so many channels. Beyond that, the time to compile does not grow with them."""
 
@@ -88,3 +90,8 @@ def apply_matrix(matrix: Inexact[Array, "M N"], x: Inexact[Array, "N *rest"]) ->
 def square_root(x: Array) -> Array:
     """With a slope of zero at zero, where the true one is infinite."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def diagonal_of(lifted: Value) -> Value:
+    """Of a triangular matrix. A number or an impulse response stands for one, and gives a number."""
+    return lifted.diagonal() if lifted.ndim == 2 else lifted.reshape(-1)[0]

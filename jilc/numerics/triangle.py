@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jilc import layout
+from jilc import resources
 from jilc.numerics.shapes import Blocks, Signal
 from jilc.numerics.small_matrices import times
 
@@ -28,7 +28,7 @@ _PANELS_FROM = (24, 48, 128)
 
 def from_entries(entries: Callable[[Array, Array], Array], size: int, width: int) -> Triangle:
     """`entries(rows, columns)` gives the blocks there. A triangle has no use for a band's `width`."""
-    count = 1 if layout.is_wide() else 1 + sum(size >= least for least in _PANELS_FROM)
+    count = 1 if resources.is_wide() else 1 + sum(size >= least for least in _PANELS_FROM)
     columns = entries(jnp.arange(size)[None], jnp.arange(size)[:, None])
     return tuple(columns[a:b, a:] for a, b in pairwise(size * i // count for i in range(count + 1)))
 
@@ -48,7 +48,7 @@ def multiply(triangle: Triangle, x: Signal, near: tuple[Signal, Signal] | None =
 
     `near` is an offset d, and L·(x - d). With one input, a run in which d is zero needs no pass over L.
     """
-    if near is None or x.shape[1] > 1 or layout.is_wide():
+    if near is None or x.shape[1] > 1 or resources.is_wide():
         return _multiply(triangle, x[:, None])
     exact = row_sums(triangle, jnp.abs(jax.lax.stop_gradient(near[0])))[-1, 0] == 0
     return _multiply_unless(exact, near[1][:, :, None], triangle, x[:, None])
@@ -56,7 +56,7 @@ def multiply(triangle: Triangle, x: Signal, near: tuple[Signal, Signal] | None =
 
 def row_sums(triangle: Triangle, x: Signal) -> Signal:
     """Of the samples of x that each row meets, its diagonal included."""
-    if layout.is_wide():
+    if resources.is_wide():
         return jnp.cumsum(x, axis=0)
     # On a CPU, cumsum is a tree of padded reductions, and several times slower than this loop.
     return jax.lax.scan(lambda total, row: (total + row, total + row), jnp.zeros_like(x[0]), x)[1]
@@ -71,7 +71,7 @@ def rank_one_update(triangle: Triangle, keep: Blocks, left: Blocks, right: Signa
 
 def solve(triangle: Triangle, gain: Float[Array, "N inputs outputs runs"], target: Signal) -> Signal:
     """The r with r = target - L·gain·r, by forward substitution."""
-    if layout.is_wide() and gain.shape[1:3] == (1, 1):
+    if resources.is_wide() and gain.shape[1:3] == (1, 1):
         matrices = jnp.moveaxis((to_matrix(triangle, gain) * gain[None])[:, :, 0, 0], -1, 0)
         right = jnp.moveaxis(target, -1, 0)
         rest = jax.lax.linalg.triangular_solve(
@@ -97,7 +97,7 @@ def solve(triangle: Triangle, gain: Float[Array, "N inputs outputs runs"], targe
 
 def _multiply(triangle: Triangle, x: Blocks) -> Blocks:
     total = jnp.zeros(triangle[0].shape[1:], x.dtype)
-    if layout.is_wide():
+    if resources.is_wide():
         return jnp.sum(to_matrix(triangle, total) * x[None], axis=1)
 
     def add(total: Array, column: tuple[Array, Array, Array]) -> tuple[Array, None]:

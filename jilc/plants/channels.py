@@ -1,6 +1,7 @@
 """The inputs and outputs of a plant: how many there are, and their names."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -34,21 +35,21 @@ class Channels:
             raise InputError(f"Two channels are named {name!r}. Give each input and output its own name.")
         return found
 
-    @property
+    @functools.cached_property
     def counts(self) -> tuple[int, int]:
         """Of the outputs and the inputs, as in the shape of a gain matrix."""
         return len(self.outputs), len(self.inputs)
 
-    @property
+    @functools.cached_property
     def several(self) -> bool:
         return self.counts != (1, 1)
 
-    @property
+    @functools.cached_property
     def u_shape(self) -> tuple[int, ...]:
         """Of the input at one step, as users give and get it."""
         return self._shape(self.inputs)
 
-    @property
+    @functools.cached_property
     def y_shape(self) -> tuple[int, ...]:
         return self._shape(self.outputs)
 

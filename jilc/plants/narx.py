@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jilc.checks import Value, count, parameter
+from jilc.checks import Value, as_given, as_params, count, parameter
 from jilc.errors import InputError
 from jilc.plants import base
 from jilc.plants.base import Plant, Sample, Step, as_function, as_sample, as_sampling_time, call, earlier
 from jilc.plants.channels import MOST, Channels, Names, as_names, returned_size, size_of, within_the_limit
-from jilc.plants.params import as_given, as_params
 
 Window = tuple[Sample, ...] | Array
 """Past samples, newest first."""

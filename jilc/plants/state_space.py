@@ -14,12 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jilc.checks import Value, count, parameter, real
+from jilc.checks import Value, as_params, count, parameter, real
 from jilc.errors import InputError
 from jilc.numerics import small_matrices
 from jilc.plants.base import Plant, Sample, Scalar, Step, as_function, as_sample, as_sampling_time, call
 from jilc.plants.channels import Channels, Names, as_names, returned_size
-from jilc.plants.params import as_params
 
 State = Float[Array, " n"]
 

@@ -168,7 +168,7 @@ class Journal:
         if axes.counts[0] > 1:
             span, usual = spans(own.reference, own.weights), np.asarray(axes.scales[1], float)
             scales = np.where(span > 0, span, usual * (np.max(span / usual) or 1))
-        return Scoring(own.horizon, self.learner.delay or 0, axes, own.weights, scales)
+        return Scoring(own.horizon, self.learner.delay or 0, axes.channels, axes.lags, own.weights, scales)
 
     def error(self, trial: Trial) -> np.ndarray:
         """e(1..T), with zeros where nothing was measured."""

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jilc import memory
+from jilc import resources
 from jilc.errors import InputError
 from jilc.learners.alignment import state_size
-from jilc.learners.axes import Axes
 from jilc.learners.base import Learner
+from jilc.learners.task import Axes
 from jilc.plants.channels import Channels, Names, as_names, size_of
 from jilc.rigs.guards import within
 from jilc.rigs.journal import Journal, Move
@@ -53,7 +53,7 @@ def opened(journal: Journal) -> Journal:
     """With the first input of its last move, which is checked."""
     learner, horizon = journal.learner_for(-1), journal.horizon
     require_a_sample(journal.scoring())
-    memory.require(6 * state_size(learner, horizon), f"A rig with T = {horizon}")
+    resources.require_memory(6 * state_size(learner, horizon), f"A rig with T = {horizon}")
     if not np.isfinite(first := starting_input(journal)).all():
         raise InputError(
             "The learner's first input for this reference is not finite. Check its basis functions."

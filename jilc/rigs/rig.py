@@ -16,10 +16,10 @@ from jilc.checks import instance, is_traced
 from jilc.errors import InputError, warn
 from jilc.files.learner_file import completed
 from jilc.learners.alignment import fitted_to
-from jilc.learners.axes import ONE
 from jilc.learners.base import UNSOLVED, Learner
 from jilc.learners.forecast import forecast_of
 from jilc.learners.released import own_state
+from jilc.learners.task import ONE
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.channels import Channels, Names
 from jilc.plants.limits import Limits

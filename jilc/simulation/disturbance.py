@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jilc.checks import Value, choice, count, instance, is_traced, parameter
+from jilc.checks import Value, as_params, choice, count, instance, is_traced, parameter
 from jilc.errors import InputError, unknown
 from jilc.fingerprint import Fingerprint
-from jilc.plants.params import as_params
 from jilc.simulation.problem import Problem
 
 

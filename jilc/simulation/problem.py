@@ -11,8 +11,8 @@ import numpy as np
 from jilc.checks import Value, counts, instance, is_traced, parameter, real
 from jilc.errors import InputError, unknown, warn
 from jilc.learners.alignment import Aligned, fitted_to
-from jilc.learners.axes import ONE, Axes, Lags
 from jilc.learners.base import Learner
+from jilc.learners.task import Axes, Lags
 from jilc.plants.base import Plant, warn_if_changed
 from jilc.plants.channels import Channels
 from jilc.plants.limits import Limits
@@ -94,7 +94,7 @@ class Problem(eqx.Module):
     delay: int = eqx.field(static=True)
     weights: Value
     scales: Value
-    _lags: Lags | None = eqx.field(static=True, repr=False)
+    _lags: Lags = eqx.field(static=True, repr=False)
     _scales_given: bool = eqx.field(static=True, repr=False)
     _at_waypoints: bool = eqx.field(static=True, repr=False)
 
@@ -136,9 +136,8 @@ class Problem(eqx.Module):
             )
         if delay is None:  # The plant is new to the task, and may find its programs compiled already.
             warn_if_changed(plant)
-        self.delay, self._lags = (
-            detect_timing(as_modelled(plant), self.u0) if delay is None else as_timing(delay, channels)
-        )
+        timing = detect_timing(as_modelled(plant), self.u0) if delay is None else as_timing(delay, channels)
+        self.delay, self._lags = timing.delay, timing.axes(channels).lags
         if self.feedback is not None:
             self.plant = plant.beside(self.feedback.matrices)
         if max(self.delays) >= len(self.u0):
@@ -172,7 +171,7 @@ class Problem(eqx.Module):
 
         `delay` is the part that all paths share.
         """
-        return tuple(self.delay + int(wait) for wait in (self._lags or ONE.lags).waits)
+        return tuple(self.delay + int(wait) for wait in self._lags.waits)
 
     @property
     def timing(self) -> Timing:
@@ -181,11 +180,11 @@ class Problem(eqx.Module):
     @property
     def axes(self) -> Axes | None:
         """The names and delays that a learner takes from a problem with several axes."""
-        return self._lags and Axes(self.channels.inputs, self.channels.outputs, delays=self._lags)
+        return self.timing.axes(self.channels) if self.channels.several else None
 
     @property
     def scoring(self) -> Scoring:
-        return Scoring(self.horizon, self.delay, self.axes or ONE, self.weights, self.scales)
+        return Scoring(self.horizon, self.delay, self.channels, self._lags, self.weights, self.scales)
 
     @property
     def target(self) -> Target:
@@ -201,7 +200,8 @@ class Problem(eqx.Module):
         for name in changes.keys() - set(names):
             raise unknown("field of Problem", name, names)
         arguments = {name: getattr(self, name) for name in names}
-        arguments["delay"] = None if "plant" in changes else self.timing if self._lags else self.delay
+        plain = self.timing == as_timing(self.delay, self.channels)
+        arguments["delay"] = None if "plant" in changes else self.delay if plain else self.timing
         same = "reference" not in changes or changes["reference"] is self.reference
         weighted = self.weights is not None and not self._at_waypoints
         if same and self._at_waypoints:
@@ -307,7 +307,7 @@ def as_timing(delay: Any, channels: Channels) -> Timing:
         raise InputError(
             f"delay has {len(each)} entries, but there are {channels}. Give one, or one for each output."
         )
-    return Timing(min(each), Lags.of([late - min(each) for late in each], m) if channels.several else None)
+    return Timing(min(each), Lags.of([late - min(each) for late in each], m))
 
 
 def as_scales(scales: Any, channels: Channels) -> Value:

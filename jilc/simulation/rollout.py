@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 from jilc.plants.base import Plant, warn_if_changed
 from jilc.plants.limits import Limits
 from jilc.plants.linear.systems import Matrices, control
-from jilc.simulation.fast.vectorise import vectorised
+from jilc.simulation.fast.elementary import vectorised
 
 
 class ControlLoop(NamedTuple):

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jilc import layout
+from jilc import resources
 from jilc.checks import Value, is_traced
 from jilc.errors import InputError
-from jilc.learners.axes import Axes
+from jilc.learners.task import Lags
 from jilc.numerics.shapes import Signal
+from jilc.plants.channels import Channels
 
 
 class Sizes(NamedTuple):
@@ -29,13 +30,14 @@ class Scoring(NamedTuple):
 
     horizon: int
     delay: int
-    axes: Axes
+    channels: Channels
+    lags: Lags
     weights: Value | None
     scales: Value | None
 
     def counted(self) -> Float[Value, "T outputs"]:
         """The weight of each of e(1..T)."""
-        reached = self.axes.lags.reached(self.horizon - self.delay)
+        reached = self.lags.reached(self.horizon - self.delay)
         reached = np.pad(reached, [(self.delay, 0), (0, 0)]).astype(np.float32)
         return reached if self.weights is None else reached * self.weights[1:].reshape(reached.shape)
 
@@ -48,7 +50,7 @@ class Scoring(NamedTuple):
 
     def scored(self, errors: Value) -> np.ndarray:
         """Errors e(1..T), or their slopes along further axes, as the vector whose RMS is the score."""
-        errors, rank = np.asarray(errors, float), 1 + len(self.axes.channels.y_shape)
+        errors, rank = np.asarray(errors, float), 1 + len(self.channels.y_shape)
         factors = self.factors().reshape(*errors.shape[:rank], *[1] * (errors.ndim - rank))
         with np.errstate(invalid="ignore"):
             return (factors * errors)[self.delay :].reshape(-1, *errors.shape[rank:])
@@ -77,7 +79,7 @@ def _sums(error: Signal, total_input: Signal, weights: Signal) -> tuple[Array, .
 
     An error with no weight counts only if it is not finite. The slopes are finite whatever the signals.
     """
-    if layout.is_wide():
+    if resources.is_wide():
         return _reduced(error, total_input, weights)
 
     def add(found: Any, row: tuple[Array, ...]) -> tuple[Any, None]:

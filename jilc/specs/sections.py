@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jilc import examples, memory
+from jilc import examples, resources
 from jilc.checks import Value, choice, real
 from jilc.errors import InputError, unknown
 from jilc.files.fit_file import load_fit
@@ -123,7 +123,7 @@ def signal_from(
         raise InputError("times must start at 0 and rise, and have as many entries as values: two or more.")
     if abs(steps[-1] - round(steps[-1])) > 1e-6:
         raise InputError(f"The last time is {steps[-1]:g} samples. Make it a whole number of them.")
-    memory.require(1000 * steps[-1], f"A signal of {steps[-1]:,.0f} samples")
+    resources.require_memory(1000 * steps[-1], f"A signal of {steps[-1]:,.0f} samples")
     t = np.arange(round(steps[-1]) + 1)
     if table.between == "free":
         if np.abs(steps - steps.round()).max() > 1e-6:

@@ -14,7 +14,7 @@ from jilc.simulation.disturbance import Realization, Uncertainty, as_key, is_ran
 from jilc.simulation.fast.blocks import realization_key
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
-from jilc.simulation.single import simulate
+from jilc.simulation.trials import simulate
 from jilc.studies.statistics import STATISTICS, Estimate, estimate, quantiles, share
 
 

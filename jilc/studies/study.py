@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jilc import memory
+from jilc import resources
 from jilc.atomic import PathLike
 from jilc.checks import count, is_traced
 from jilc.errors import InputError, warn
@@ -16,7 +16,7 @@ from jilc.simulation.disturbance import Uncertainty, as_key, is_random, with_alt
 from jilc.simulation.fast.batch import Job, Progress, choose_lanes, evaluate
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
-from jilc.simulation.single import checked
+from jilc.simulation.trials import checked
 from jilc.studies.checkpoint import Checkpoint
 from jilc.studies.result import Records, Study
 
@@ -62,7 +62,7 @@ def study(
     learner, trials = checked(problem, learner, trials, disturbance)
     disturbance = with_alternatives(disturbance, problem)
     samples, key = count("samples", samples, 1), as_key(seed)
-    memory.require(
+    resources.require_memory(
         (16 + 8 * len(problem.channels.outputs)) * samples * (trials + 3),
         f"{samples:,} realizations of {trials} trials",
     )

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jilc import memory
+from jilc import resources
 from jilc.atomic import PathLike
 from jilc.certificate.choice import condition_of
 from jilc.certificate.convergence import Condition
@@ -31,7 +31,7 @@ from jilc.simulation.disturbance import (
 from jilc.simulation.fast.batch import Job, Progress, choose_lanes, evaluate
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
-from jilc.simulation.single import checked
+from jilc.simulation.trials import checked
 from jilc.studies.statistics import estimate
 
 _LEVELS = ("w", "delta", "noise", "colour", "repeating_w", "repeating_delta", "fade", "short", "shortest")
@@ -129,7 +129,9 @@ def sweep(
     axes = {name: real(f"The values of {name}", values, (1,)) for name, values in over.items()}
     shape, key = tuple(map(len, axes.values())), as_key(seed)
     samples = count("samples", samples, 1)
-    memory.require(32.0 * np.prod(shape) * (samples + problem.horizon), f"A sweep of {shape} points")
+    resources.require_memory(
+        32.0 * np.prod(shape) * (samples + problem.horizon), f"A sweep of {shape} points"
+    )
     points = np.array(list(itertools.product(*axes.values())))
     job = _SweepJob(problem, learner, disturbance, tuple(axes))
     settings = [job.at(point) for point in points]  # Concrete, so that every value is checked.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jilc import memory
+from jilc import resources
 from jilc.checks import count, in_working_precision, instance
 from jilc.errors import InputError
 from jilc.learners.base import Learner
@@ -16,7 +16,7 @@ from jilc.simulation.disturbance import Disturbance, Realization, as_key, levels
 from jilc.simulation.fast.batch import Progress
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
-from jilc.simulation.single import checked, run_size, simulate
+from jilc.simulation.trials import checked, run_size, simulate
 
 Units = dict[str, PyTree]
 """Each source of uncertainty, as a multiple of its level: the search stays within [-1, 1]."""
@@ -70,7 +70,9 @@ def worst_case(
         raise InputError(
             "No gradient tells where a trial is best cut short. Leave out short, or run a study."
         )
-    memory.require(run_size(problem, learner, trials) * (2 + min(trials, 400) / 6), "The gradient of a run")
+    resources.require_memory(
+        run_size(problem, learner, trials) * (2 + min(trials, 400) / 6), "The gradient of a run"
+    )
     jax.eval_shape(lambda: disturbance.sample(problem, trials, 0))  # Checks the shapes of the levels.
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(seed))))
     models = 1 if disturbance.models is None else len(jax.tree.leaves(disturbance.models)[0])

@@ -20,7 +20,7 @@ from jilc.simulation.analysis.lifted import plant_input
 from jilc.simulation.analysis.survey import Survey, scored_error, survey
 from jilc.simulation.disturbance import Uncertainty, check_uncertainty, is_random, with_alternatives
 from jilc.simulation.problem import Problem, check_problem
-from jilc.simulation.single import simulate
+from jilc.simulation.trials import simulate
 from jilc.sizes import levelled, peaks, rms
 from jilc.tuner.budget import Budget, plan
 from jilc.tuner.goal import Goal, Need

@@ -15,7 +15,7 @@ from jilc.learners.spaces.base import field_of, space_of
 from jilc.learners.tunable import PlantFacts
 from jilc.simulation.analysis.survey import survey
 from jilc.simulation.problem import Problem
-from jilc.simulation.single import simulate
+from jilc.simulation.trials import simulate
 from jilc.tuner.request import Request
 from jilc.tuner.stages.box import Box
 

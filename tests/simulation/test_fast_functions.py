@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import jilc
-from jilc.simulation.fast.elementary import FUNCTIONS
-from jilc.simulation.fast.vectorise import vectorised
+from jilc.simulation.fast.elementary import FUNCTIONS, vectorised
 from tests import cases
 
 AWKWARD = [

@@ -3,13 +3,13 @@ import numpy as np
 import pytest
 
 import jilc
-from jilc import layout
+from jilc import resources
 from jilc.tuner.explain.device_check import Check
 from tests import cases
 
 
 def in_both(compute):
-    with layout.using("wide"):
+    with resources.using("wide"):
         wide = compute()
     return wide, compute()
 
@@ -52,4 +52,4 @@ def test_the_check_of_the_devices_fails_on_a_difference(cli, monkeypatch):
 def test_an_unknown_layout_is_refused(monkeypatch):
     monkeypatch.setenv("JILC_LAYOUT", "wied")
     with pytest.raises(jilc.InputError, match="JILC_LAYOUT"):
-        layout.is_wide()
+        resources.is_wide()

@@ -11,14 +11,13 @@ from jaxtyping import Array, Float
 
 from jilc.checks import Value, parameter
 from jilc.errors import InputError
-from jilc.learners.axes import Axes
 from jilc.learners.base import check_parameters
 from jilc.learners.basis_functions import USUAL, as_basis, evaluated
 from jilc.learners.models import ModelLearner, is_problem, transform_cost
 from jilc.learners.released import report
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import BasisSpace
-from jilc.learners.task import Task
+from jilc.learners.task import Axes, Task
 from jilc.numerics.shapes import Errors, Inputs, Signal
 from jilc.numerics.small_matrices import apply_matrix, square_root
 from jilc.plants.base import as_sampling_time

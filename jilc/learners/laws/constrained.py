@@ -12,13 +12,12 @@ from jaxtyping import Array, Int
 
 from jilc.checks import Value, is_traced, parameter
 from jilc.errors import InputError, warn
-from jilc.learners.axes import Axes
 from jilc.learners.base import check_parameters
 from jilc.learners.models import ModelLearner, as_model
 from jilc.learners.released import report
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import ConstrainedSpace
-from jilc.learners.task import Task
+from jilc.learners.task import Axes, Task
 from jilc.learners.tunable import LONG
 from jilc.numerics import riccati
 from jilc.numerics.convolution import padded

@@ -9,13 +9,12 @@ from jaxtyping import Array
 
 from jilc.checks import Value, count, in_working_precision, instance, parameter
 from jilc.errors import InputError
-from jilc.learners.axes import Axes
 from jilc.learners.base import AnnealingLearner, check_parameters
 from jilc.learners.laws.tracking import Path, path_under, tracked
 from jilc.learners.models import is_problem
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import NonlinearSpace
-from jilc.learners.task import Task
+from jilc.learners.task import Axes, Task
 from jilc.numerics.convolution import padded
 from jilc.numerics.runs import each_run
 from jilc.numerics.shapes import Errors, Inputs

@@ -9,8 +9,9 @@ import numpy as np
 from jilc.checks import Value
 from jilc.errors import InputError
 from jilc.learners.condition_19 import MARGIN, balanced, least_lam, times
-from jilc.learners.spaces.estimator import EstimatorSpace, SignedEstimate, diagonal_of
+from jilc.learners.spaces.estimator import EstimatorSpace, SignedEstimate
 from jilc.learners.tunable import PlantFacts, Range
+from jilc.numerics.small_matrices import diagonal_of
 
 _BANDS = (16, 64)
 

@@ -10,6 +10,7 @@ from jilc.checks import Value
 from jilc.errors import InputError
 from jilc.learners.spaces.base import SearchSpace, tunable_fields
 from jilc.learners.tunable import PlantFacts, Range
+from jilc.numerics.small_matrices import diagonal_of
 
 
 class EstimatorSpace(SearchSpace):
@@ -120,11 +121,6 @@ class AdaptiveNormOptimalSpace(NormOptimalOnEstimate, SignedEstimate):
         gain, impulse = facts.gain, np.eye(1, facts.horizon)[0]
         estimates = [gain * impulse, np.sign(gain) * facts.peak_gain * impulse, gain]
         return self.starts_from(law, facts, facts.input_scale**2, estimates, epsilon=0.01 * abs(gain))
-
-
-def diagonal_of(theta0: Value) -> Value:
-    """The initial estimate of the input gain: one number, or one for each step."""
-    return theta0.diagonal() if theta0.ndim == 2 else theta0.reshape(-1)[0]
 
 
 def _reshaped(theta0: Value, values: Mapping[str, Value], floor: Value) -> Value:

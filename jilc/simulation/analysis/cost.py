@@ -8,8 +8,7 @@ from jaxtyping import PyTree
 
 from jilc.checks import in_working_precision
 from jilc.learners.base import Learner
-from jilc.plants.base import Plant, Sample
-from jilc.plants.both_modes import inner_programs
+from jilc.plants.base import Plant, Sample, inner_programs
 from jilc.simulation.problem import Problem
 
 _TRANSCENDENTAL = {"sin", "cos", "tan", "tanh", "exp", "log", "log1p", "pow", "erf", "atan2", "logistic"}

@@ -12,8 +12,7 @@ from numpy.typing import DTypeLike
 
 from jilc.checks import Value, in_working_precision, is_traced
 from jilc.errors import InputError
-from jilc.plants.base import Plant, errors_of_the_plant
-from jilc.plants.both_modes import operations
+from jilc.plants.base import Plant, errors_of_the_plant, operations
 from jilc.simulation.analysis.pairing import Timing, timing_of
 from jilc.simulation.rollout import ControlLoop, roll_out
 

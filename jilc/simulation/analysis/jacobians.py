@@ -12,7 +12,7 @@ import scipy
 from jaxtyping import Array, Float
 
 from jilc.checks import in_working_precision
-from jilc.learners.axes import Axes
+from jilc.learners.task import Axes
 from jilc.learners.tunable import LONG, Response, mean_response
 from jilc.numerics.convolution import fast_size
 from jilc.simulation.analysis.lifted import slopes_along

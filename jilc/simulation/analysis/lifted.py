@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jilc import memory
+from jilc import resources
 from jilc.checks import Value, count, in_working_precision, real
 from jilc.errors import InputError
 from jilc.simulation.problem import Problem, check_problem
@@ -35,7 +35,7 @@ def linearise(problem: Problem, u: Value | None = None) -> Array:
         0.5
     """
     u = _as_input(problem, "u", u)
-    memory.require(32 * problem.reference.size * u.size, f"The Jacobian for T = {problem.horizon}")
+    resources.require_memory(32 * problem.reference.size * u.size, f"The Jacobian for T = {problem.horizon}")
     return _jacobian(problem, u)
 
 
@@ -59,7 +59,9 @@ def secant_matrix(problem: Problem, u_i: Value, u_j: Value, *, nodes: int = 64) 
     plant that is very sensitive between the two inputs needs more of them.
     """
     u_i, u_j = _as_input(problem, "u_i", u_i), _as_input(problem, "u_j", u_j)
-    memory.require(40 * problem.reference.size * u_i.size, f"The Jacobian for T = {problem.horizon}")
+    resources.require_memory(
+        40 * problem.reference.size * u_i.size, f"The Jacobian for T = {problem.horizon}"
+    )
     return _mean_jacobian(problem, u_i, u_j, count("nodes", nodes, 1))
 
 

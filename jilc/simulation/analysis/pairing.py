@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jilc.learners.axes import Axes, Lags
+from jilc.learners.task import Axes, Lags
 from jilc.plants.channels import Channels
 
 _ROUNDING = np.log(1e9)

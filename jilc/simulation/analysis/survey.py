@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jilc.errors import InputError
-from jilc.learners.axes import Axes
+from jilc.learners.task import Axes
 from jilc.learners.tunable import PlantFacts
 from jilc.plants.closed_loop import as_matrices, closed
 from jilc.plants.linear.systems import Matrices

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jilc import layout, memory, runtime
+from jilc import resources, runtime
 from jilc.checks import Value, in_working_precision
 from jilc.fingerprint import Fingerprint
 from jilc.learners.alignment import fingerprint, state_size
@@ -21,8 +21,7 @@ from jilc.simulation.disturbance import Realization, Uncertainty, is_random, rea
 from jilc.simulation.fast.blocks import Blocks, devices, run_blocks
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
-from jilc.simulation.single import run_size
-from jilc.simulation.trials import run_trials
+from jilc.simulation.trials import run_size, run_trials
 
 _BLOCKS_PER_CALL = 32
 _NEAR_CACHE_BYTES, _CACHE_BYTES, _BLOCK_BYTES = 2**19, 4 * 2**20, 64 * 2**20
@@ -94,11 +93,11 @@ def choose_lanes(job: Job, trials: int, samples: int, points: int = 1) -> int:
     """How many realizations a block holds. It refuses a job that is past the memory limit."""
     problem, lanes = job.problem, 1
     if is_random(job.disturbance):
-        room = _wide_room(job, trials) if layout.is_wide() else _narrow_room(job, trials)
+        room = _wide_room(job, trials) if resources.is_wide() else _narrow_room(job, trials)
         while 2 * lanes <= room and lanes < samples:
             lanes *= 2
     busy = busy_devices(points * -(-samples // lanes) if is_random(job.disturbance) else points)
-    memory.require(job.size(trials) * busy, f"{trials} trials of T = {problem.horizon} steps")
+    resources.require_memory(job.size(trials) * busy, f"{trials} trials of T = {problem.horizon} steps")
     return lanes
 
 
@@ -112,12 +111,12 @@ def _narrow_room(job: Job, trials: int) -> int:
 
 
 def _wide_room(job: Job, trials: int) -> int:
-    return min(_WIDEST, int(memory.limit() / 4 / jax.local_device_count() / job.size(trials)))
+    return min(_WIDEST, int(resources.memory_limit() / 4 / jax.local_device_count() / job.size(trials)))
 
 
 def _slots(job: Job, trials: int, lanes: int, blocks: int) -> int:
     """How many blocks a device takes in one call."""
-    if not layout.is_wide():
+    if not resources.is_wide():
         return max(
             1,
             min(

@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jilc import layout, runtime
+from jilc import resources, runtime
 from jilc.checks import Value, in_working_precision
 from jilc.plants.base import errors_of_the_plant
 
@@ -46,7 +46,7 @@ def realization_key(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
 
 
 def devices() -> list[Any]:
-    if layout.is_wide() and jax.default_backend() == "cpu":
+    if resources.is_wide() and jax.default_backend() == "cpu":
         # Batched LAPACK calls share XLA's threads, and can starve several devices of one process.
         return list({device.process_index: device for device in jax.devices()}.values())
     return jax.devices()
@@ -98,7 +98,7 @@ def _run_blocks(*arguments: Any, trials: int, lanes: int, mesh: Mesh) -> PyTree:
         def block(slot: Array, drawn: PyTree) -> PyTree:
             return work.block(own.points[slot], drawn)
 
-        if layout.is_wide():
+        if resources.is_wide():
             out = jax.vmap(lambda slot: block(slot, draw(slot)))(jnp.arange(len(own.starts)))
         else:
             out = _in_turn(draw, block, own.reuses, counts[device])

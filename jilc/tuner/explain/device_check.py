@@ -7,11 +7,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jilc import examples, layout
+from jilc import examples, resources
 from jilc.learners.laws.adaptive import AdaptiveILC
 from jilc.simulation.disturbance import as_key
 from jilc.simulation.fast.blocks import realization_key
-from jilc.simulation.single import simulate
+from jilc.simulation.trials import simulate
 from jilc.studies.study import study
 from jilc.tuner.options import Options
 from jilc.tuner.request import Request
@@ -43,11 +43,11 @@ _Job = tuple[str, Callable[[], np.ndarray], np.ndarray]
 
 def checks(samples: int) -> Iterator[Check]:
     """Each job in each layout, in float64. The study has so many `samples`."""
-    with layout.using("narrow"), jax.default_device(jax.devices("cpu")[0]):
+    with resources.using("narrow"), jax.default_device(jax.devices("cpu")[0]):
         jobs = [_study(samples), *_tuning()]
     for name in ("narrow", "wide"):
         for job, compute, truth in jobs:
-            with layout.using(name):
+            with resources.using(name):
                 (first, _), (second, found) = _timed(compute), _timed(compute)
             difference = np.nan_to_num(np.max(np.abs(found - truth)) / np.max(np.abs(truth)), nan=np.inf)
             yield Check(job, name, second, max(first - second, 0), float(difference))

@@ -8,8 +8,7 @@ from jilc.certificate.rehearsal import NEAR_THE_FLOOR
 from jilc.learners.base import Learner
 from jilc.simulation.disturbance import as_key, is_random
 from jilc.simulation.results import Run
-from jilc.simulation.single import simulate
-from jilc.simulation.trials import LEARNED
+from jilc.simulation.trials import LEARNED, simulate
 from jilc.tuner.outcome import Outcome
 from jilc.tuner.request import Request, idle
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jilc import memory
+from jilc import resources
 from jilc.checks import Value, in_working_precision
 from jilc.learners.base import Learner
 from jilc.simulation.disturbance import Uncertainty, as_key, is_random
@@ -93,7 +93,7 @@ class Evaluator:
         self, state: State, box: Box, point: np.ndarray, key: PRNGKeyArray, samples: int
     ) -> tuple[State, Metrics, np.ndarray]:
         """Each realization's exact gradient: of its cost or, if it breaks a limit, of the excess."""
-        memory.require(self.gradient_size(), f"The gradient of {self.trials} trials")
+        resources.require_memory(self.gradient_size(), f"The gradient of {self.trials} trials")
         job = GradientJob(*self._job_for(box.start), state.margins)
         found = evaluate(job, self._vectors(box, point[None]), key, samples, trials=self.trials, lanes=1)
         metrics, slopes = _first(found)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jilc import memory
+from jilc import resources
 from jilc.tuner.stages.evaluate import Evaluator
 from jilc.tuner.stages.state import Candidate, State
 
@@ -39,7 +39,7 @@ def settled_method(evaluator: Evaluator, state: State) -> State | None:
         return state._replace(method="evolution", reason="a first choice failed its test or its rehearsal")
     if (asked := evaluator.request.options.method) != "auto":
         return state._replace(method=asked, reason="it was asked for")
-    if evaluator.gradient_size() > memory.limit():
+    if evaluator.gradient_size() > resources.memory_limit():
         return state._replace(method="evolution", reason="exact gradients would pass the memory limit")
     return None
 
