@@ -6,7 +6,7 @@ from .certificate.result import Certificate as Certificate
 from .errors import InputError as InputError
 from .files.store import load as load, save as save
 from .fitting.fit import fit as fit
-from .fitting.frequency_response import estimate_frf as estimate_frf
+from .fitting.linear.frequency_response import estimate_frf as estimate_frf
 from .fitting.result import Fit as Fit
 from .learners.axes import Axes as Axes
 from .learners.base import Learner as Learner

@@ -9,6 +9,11 @@ from typing import Any
 
 # The folder of the release, the folder of today, and the modules that went from one to the other.
 _FOLDERS = (
+    ("fitting", "fitting.data", "log_files preparation records same_row"),
+    ("fitting", "fitting.linear", "arx frequency_response"),
+    ("fitting", "fitting.models", "paths"),
+    ("fitting", "fitting.nonlinear", "general mass own search simulated solver"),
+    ("fitting", "fitting.validation", "choice diagnosis prediction probes residuals"),
     ("learners", "numerics", "band convolution interior_point riccati spectral_factor triangle"),
     ("learners", "learners.laws", "adaptive adaptive_norm_optimal basis constrained frequency model_based"),
     ("learners", "learners.laws", "nonlinear pd tracking"),
@@ -31,6 +36,10 @@ _RENAMED = {
     "certificate.basis_test": "certificate.basis",
     "certificate.frequency_test": "certificate.frequency",
     "certificate.lifted_test": "certificate.lifted",
+    "fitting.checking": "fitting.validation.split",
+    "fitting.linear_search": "fitting.linear.search",
+    "fitting.model": "fitting.models.general",
+    "fitting.spread": "fitting.validation.uncertainty",
     "laws": "learners.registry",
     "plants.linear_systems": "plants.linear.systems",
     "small_matrices": "numerics.small_matrices",

@@ -25,9 +25,9 @@ from jilc.errors import InputError
 from jilc.files.documents import to_json
 from jilc.files.fit_file import save_fit
 from jilc.files.python_object import load_object
-from jilc.fitting.diagnosis import percent
+from jilc.fitting.data.log_files import LogReader, Wanted
 from jilc.fitting.fit import fit
-from jilc.fitting.log_files import LogReader, Wanted
+from jilc.fitting.validation.diagnosis import percent
 from jilc.plants.channels import Channels
 from jilc.simulation.feedback import Feedback
 

@@ -15,7 +15,7 @@ from jilc.cli.report import figure, say_files, write_files
 from jilc.cli.terminal import finish, say, table
 from jilc.errors import InputError
 from jilc.files.response_plant import measured_grid, measured_plant
-from jilc.fitting.frequency_response import estimate_frf
+from jilc.fitting.linear.frequency_response import estimate_frf
 from jilc.plots.frequency import draw_response
 from jilc.signals import read_table, write_signals
 from jilc.signals.channels import listed

@@ -10,13 +10,13 @@ from jilc.errors import InputError
 from jilc.files.documents import read_document, write_document
 from jilc.files.entries import array_of, entry_of
 from jilc.files.plant_entry import by_name, params_like
+from jilc.fitting.data.preparation import Loop
 from jilc.fitting.findings import Findings, Trace
-from jilc.fitting.model import MASS, GeneralModel, Units, general_model_in, shapes
-from jilc.fitting.paths import LinearPaths
-from jilc.fitting.preparation import Loop
+from jilc.fitting.models.general import MASS, GeneralModel, Units, general_model_in, shapes
+from jilc.fitting.models.paths import LinearPaths
 from jilc.fitting.result import Fit
 from jilc.fitting.several_result import AxesFit
-from jilc.fitting.spread import Gain
+from jilc.fitting.validation.uncertainty import Gain
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.channels import Channels
 from jilc.plants.closed_loop import as_matrices

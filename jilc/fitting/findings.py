@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jilc.fitting.preparation import Loop
-from jilc.fitting.records import rms
-from jilc.fitting.spread import Gain
+from jilc.fitting.data.preparation import Loop
+from jilc.fitting.data.records import rms
+from jilc.fitting.validation.uncertainty import Gain
 
 
 class Trace(NamedTuple):

@@ -10,22 +10,22 @@ import numpy as np
 
 from jilc.checks import choice, count, instance
 from jilc.errors import InputError, warn
-from jilc.fitting import records as logs, same_row as rows
-from jilc.fitting.checking import Split
-from jilc.fitting.choice import Choice, Option, choose
-from jilc.fitting.diagnosis import Evidence, diagnose
+from jilc.fitting.data import records as logs, same_row as rows
+from jilc.fitting.data.preparation import Loop, decimated, slowness, windowed, with_controller
+from jilc.fitting.data.records import Record
 from jilc.fitting.findings import Findings, error_of, thinned
-from jilc.fitting.model import Units, general_model_in
-from jilc.fitting.own import fit_own, free_leaves, leaf_names
-from jilc.fitting.paths import LinearPaths
-from jilc.fitting.preparation import Loop, decimated, slowness, windowed, with_controller
-from jilc.fitting.records import Record
+from jilc.fitting.models.general import Units, general_model_in
+from jilc.fitting.models.paths import LinearPaths
+from jilc.fitting.nonlinear.own import fit_own, free_leaves, leaf_names
+from jilc.fitting.nonlinear.search import Progress
+from jilc.fitting.nonlinear.simulated import Data
+from jilc.fitting.nonlinear.solver import one_blas_thread
 from jilc.fitting.result import Fit
-from jilc.fitting.search import Progress
 from jilc.fitting.several import Request, fit_several
-from jilc.fitting.simulated import Data
-from jilc.fitting.solver import one_blas_thread
-from jilc.fitting.spread import uncertainty
+from jilc.fitting.validation.choice import Choice, Option, choose
+from jilc.fitting.validation.diagnosis import Evidence, diagnose
+from jilc.fitting.validation.split import Split
+from jilc.fitting.validation.uncertainty import uncertainty
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.channels import Channels
 from jilc.plants.delayed import Delayed

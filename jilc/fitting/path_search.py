@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jilc.fitting.linear import least_squares
-from jilc.fitting.records import Record, rms
-from jilc.fitting.residuals import ROUND_OFF, Misfit, misfit, ranked
+from jilc.fitting.data.records import Record, rms
+from jilc.fitting.linear.estimate import least_squares
+from jilc.fitting.validation.residuals import ROUND_OFF, Misfit, misfit, ranked
 
 MOST_ORDER, LONGEST_DELAY = 8, 60
 _ROUNDS = 6

@@ -11,9 +11,9 @@ import numpy as np
 from jilc.checks import Value, is_traced
 from jilc.errors import InputError
 from jilc.fitting.findings import Findings, error_of
-from jilc.fitting.model import general_model_in
-from jilc.fitting.own import leaf_names
-from jilc.fitting.prediction import free_run, run_from, warm_up
+from jilc.fitting.models.general import general_model_in
+from jilc.fitting.nonlinear.own import leaf_names
+from jilc.fitting.validation.prediction import free_run, run_from, warm_up
 from jilc.plants.base import Plant
 from jilc.plants.origin import Origin, Plausible
 from jilc.signals.lengths import as_vector

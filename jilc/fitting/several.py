@@ -9,15 +9,16 @@ import numpy as np
 
 from jilc.checks import counts
 from jilc.errors import InputError
-from jilc.fitting import records as logs, several_models as models
+from jilc.fitting import several_models as models
+from jilc.fitting.data import records as logs
+from jilc.fitting.data.preparation import Loop
+from jilc.fitting.data.records import Record
 from jilc.fitting.findings import Findings, Trace, thinned
 from jilc.fitting.path_search import MOST_ORDER
-from jilc.fitting.preparation import Loop
-from jilc.fitting.records import Record
-from jilc.fitting.residuals import correlation
 from jilc.fitting.result import POOR
 from jilc.fitting.several_result import AxesFit
-from jilc.fitting.spread import repeating_share
+from jilc.fitting.validation.residuals import correlation
+from jilc.fitting.validation.uncertainty import repeating_share
 from jilc.plants.base import Plant
 from jilc.plants.channels import Channels
 from jilc.plants.delayed import delayed

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jilc.fitting import records as logs
-from jilc.fitting.own import fit_own
+from jilc.fitting.data import records as logs
+from jilc.fitting.data.records import Record
+from jilc.fitting.models.paths import LinearPaths
+from jilc.fitting.nonlinear.own import fit_own
 from jilc.fitting.path_search import Row, Search, start_of
-from jilc.fitting.paths import LinearPaths
-from jilc.fitting.prediction import WARM_UP, free_run
-from jilc.fitting.records import Record
-from jilc.fitting.spread import MEMBERS, plausible
+from jilc.fitting.validation.prediction import WARM_UP, free_run
+from jilc.fitting.validation.uncertainty import MEMBERS, plausible
 from jilc.plants.base import Plant
 from jilc.plants.channels import Channels
 from jilc.plants.linear.systems import Matrices

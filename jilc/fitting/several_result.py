@@ -9,10 +9,10 @@ import numpy as np
 from jilc.checks import Value
 from jilc.errors import InputError
 from jilc.fitting.findings import Findings, error_of
-from jilc.fitting.paths import LinearPaths
-from jilc.fitting.prediction import free_run
+from jilc.fitting.models.paths import LinearPaths
 from jilc.fitting.result import POOR, Fit, outside_the_data
 from jilc.fitting.several_models import run_from, warm_up
+from jilc.fitting.validation.prediction import free_run
 from jilc.signals.lengths import as_columns
 from jilc.simulation.problem import Problem
 

@@ -3,7 +3,7 @@ import pytest
 import scipy
 
 import jilc
-from jilc.fitting import records
+from jilc.fitting.data import records
 
 
 def lag(u, pole=0.8, gain=0.5):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jilc
-from jilc.fitting.model import GeneralModel, Units, shapes
+from jilc.fitting.models.general import GeneralModel, Units, shapes
 from tests import cases
 
 

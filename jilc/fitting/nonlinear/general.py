@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from jilc.fitting.linear import Estimate, observer_form, states
-from jilc.fitting.model import Layout, Params
-from jilc.fitting.records import Record
-from jilc.fitting.simulated import Data, Simulated
+from jilc.fitting.data.records import Record
+from jilc.fitting.linear.estimate import Estimate, observer_form, states
+from jilc.fitting.models.general import Layout, Params
+from jilc.fitting.nonlinear.simulated import Data, Simulated
 
 TERMS = 16
 """The length of the series for a gain and a load that vary in time."""

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jilc.fitting.arx import in_closed_loop, polished
-from jilc.fitting.general import Extras, GeneralObjective
-from jilc.fitting.linear import Estimate, estimate, refitted
-from jilc.fitting.linear_search import best_first, linear_estimates, longest_delay, loop_estimates
-from jilc.fitting.probes import is_contrary, is_restless, runs_away
-from jilc.fitting.records import liveliest, rms
-from jilc.fitting.residuals import Misfit, ranked, scores
-from jilc.fitting.simulated import Data, Simulated
-from jilc.fitting.solver import Solution, begin, grown, solve
+from jilc.fitting.data.records import liveliest, rms
+from jilc.fitting.linear.arx import in_closed_loop, polished
+from jilc.fitting.linear.estimate import Estimate, estimate, refitted
+from jilc.fitting.linear.search import best_first, linear_estimates, longest_delay, loop_estimates
+from jilc.fitting.nonlinear.general import Extras, GeneralObjective
+from jilc.fitting.nonlinear.simulated import Data, Simulated
+from jilc.fitting.nonlinear.solver import Solution, begin, grown, solve
+from jilc.fitting.validation.probes import is_contrary, is_restless, runs_away
+from jilc.fitting.validation.residuals import Misfit, ranked, scores
 
 Progress = Callable[[float, str], None]
 

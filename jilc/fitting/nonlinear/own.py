@@ -12,10 +12,10 @@ from jaxtyping import Array
 from jilc import memory
 from jilc.checks import in_working_precision
 from jilc.errors import InputError, unknown
-from jilc.fitting.records import Record, outputs, rms
-from jilc.fitting.residuals import ranked
-from jilc.fitting.simulated import shake
-from jilc.fitting.solver import FIXED, Objective, Solution, begin, solve
+from jilc.fitting.data.records import Record, outputs, rms
+from jilc.fitting.nonlinear.simulated import shake
+from jilc.fitting.nonlinear.solver import FIXED, Objective, Solution, begin, solve
+from jilc.fitting.validation.residuals import ranked
 from jilc.plants.base import Plant
 from jilc.plants.linear.systems import Matrices
 from jilc.plants.params import leaf_names

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jilc.fitting.records import rms
+from jilc.fitting.data.records import rms
 
 Model = TypeVar("Model")
 

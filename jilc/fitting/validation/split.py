@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jilc.errors import InputError
-from jilc.fitting import records as logs
+from jilc.fitting.data import records as logs
+from jilc.fitting.data.records import Record
 from jilc.fitting.findings import Trace, step_noise
-from jilc.fitting.prediction import run_from, warm_up
-from jilc.fitting.records import Record
-from jilc.fitting.solver import Solution
+from jilc.fitting.nonlinear.solver import Solution
+from jilc.fitting.validation.prediction import run_from, warm_up
 from jilc.plants.base import Plant
 from jilc.plants.linear.systems import Matrices
 

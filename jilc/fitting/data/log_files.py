@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jilc.errors import InputError, warn
-from jilc.fitting.records import MOST_RECORDS, Record, as_record, require_size
+from jilc.fitting.data.records import MOST_RECORDS, Record, as_record, require_size
 from jilc.signals import Table, read_table
 from jilc.signals.channels import listed
 from jilc.signals.picking import Picked, pick

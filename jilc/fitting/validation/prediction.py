@@ -10,7 +10,7 @@ import scipy
 from jaxtyping import Array
 
 from jilc.checks import in_working_precision
-from jilc.fitting.model import general_model_in
+from jilc.fitting.models.general import general_model_in
 from jilc.plants.base import Plant
 from jilc.plants.linear.systems import Matrices
 from jilc.simulation.rollout import Surroundings, Upsets, roll_out

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jilc import memory
-from jilc.fitting.model import GeneralModel, Layout, Params, Units, advance, shapes
-from jilc.fitting.records import Record, aligned
-from jilc.fitting.solver import FIXED, Objective
+from jilc.fitting.data.records import Record, aligned
+from jilc.fitting.models.general import GeneralModel, Layout, Params, Units, advance, shapes
+from jilc.fitting.nonlinear.solver import FIXED, Objective
 from jilc.plants.base import Plant
 from jilc.plants.linear.systems import Matrices, control
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jilc.fitting.records import Record, aligned, rms
-from jilc.fitting.residuals import Misfit, misfit
+from jilc.fitting.data.records import Record, aligned, rms
+from jilc.fitting.validation.residuals import Misfit, misfit
 
 _LARGEST_POLE = 1 + 1e-5
 

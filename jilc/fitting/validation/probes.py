@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jilc.fitting.linear import against_the_trend
-from jilc.fitting.records import rms
-from jilc.fitting.simulated import Drive, Simulated, shake
+from jilc.fitting.data.records import rms
+from jilc.fitting.linear.estimate import against_the_trend
+from jilc.fitting.nonlinear.simulated import Drive, Simulated, shake
 
 _STILL, _STRETCH, _STRETCHES = 2e-3, 1500, 6
 

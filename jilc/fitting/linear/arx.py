@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from jilc.fitting.linear import Estimate, lagged, least_squares, rated, stable
-from jilc.fitting.records import Record, aligned, rms
+from jilc.fitting.data.records import Record, aligned, rms
+from jilc.fitting.linear.estimate import Estimate, lagged, least_squares, rated, stable
 from jilc.plants.linear.systems import Matrices
 
 ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 14, 20)

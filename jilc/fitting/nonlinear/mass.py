@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jilc.fitting.linear import least_squares
-from jilc.fitting.model import MASS, Params
-from jilc.fitting.records import Record, aligned, rms
-from jilc.fitting.simulated import Data, Simulated
-from jilc.fitting.solver import Solution, begin, solve
+from jilc.fitting.data.records import Record, aligned, rms
+from jilc.fitting.linear.estimate import least_squares
+from jilc.fitting.models.general import MASS, Params
+from jilc.fitting.nonlinear.simulated import Data, Simulated
+from jilc.fitting.nonlinear.solver import Solution, begin, solve
 
 _LIKELY = 0.5
 """The share of the input that the balance of forces may leave unexplained, for a mass to be worth a try."""

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jilc.fitting.linear import Estimate, estimate
-from jilc.fitting.linear_search import best_first
-from jilc.fitting.model import Units
-from jilc.fitting.records import Record, are_trials, liveliest
-from jilc.fitting.residuals import ROUND_OFF, scores
+from jilc.fitting.data.records import Record, are_trials, liveliest
+from jilc.fitting.linear.estimate import Estimate, estimate
+from jilc.fitting.linear.search import best_first
+from jilc.fitting.models.general import Units
+from jilc.fitting.validation.residuals import ROUND_OFF, scores
 
 NOTICE = (
     "The output responds in the row of its input, so each y(t) is read as y(t+1). Log the machine's trials "

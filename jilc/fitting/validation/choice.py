@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jilc.errors import InputError
-from jilc.fitting import arx
-from jilc.fitting.checking import Split
+from jilc.fitting.data.records import Record, rms
 from jilc.fitting.findings import error_of
-from jilc.fitting.general import Extras, GeneralObjective
-from jilc.fitting.linear import Estimate
-from jilc.fitting.linear_search import longest_delay
-from jilc.fitting.mass import fit_mass
-from jilc.fitting.records import Record, rms
-from jilc.fitting.search import Candidate, Progress, Search, flaws_of
-from jilc.fitting.simulated import Data
-from jilc.fitting.solver import Solution, rated_at
+from jilc.fitting.linear import arx
+from jilc.fitting.linear.estimate import Estimate
+from jilc.fitting.linear.search import longest_delay
+from jilc.fitting.nonlinear.general import Extras, GeneralObjective
+from jilc.fitting.nonlinear.mass import fit_mass
+from jilc.fitting.nonlinear.search import Candidate, Progress, Search, flaws_of
+from jilc.fitting.nonlinear.simulated import Data
+from jilc.fitting.nonlinear.solver import Solution, rated_at
+from jilc.fitting.validation.split import Split
 
 CLEARLY, SLIGHTLY = 0.85, 0.97
 """The share of the held-out error that a more complex model must reach, and that a plain ARX model must."""

@@ -22,7 +22,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jilc.checks import Value
-from jilc.fitting.records import Record, inputs, outputs
+from jilc.fitting.data.records import Record, inputs, outputs
 from jilc.plants.base import Plant, Scalar, Step
 from jilc.plants.delayed import Delayed
 

@@ -9,8 +9,8 @@ import scipy
 
 from jilc.checks import count, instance, real
 from jilc.errors import InputError
-from jilc.fitting.linear import lagged, least_squares
-from jilc.fitting.records import SHORTEST, Record, are_trials, channels_of, rms
+from jilc.fitting.data.records import SHORTEST, Record, are_trials, channels_of, rms
+from jilc.fitting.linear.estimate import lagged, least_squares
 from jilc.plants.closed_loop import as_controller
 from jilc.plants.linear.systems import Matrices, widened
 from jilc.signals.lengths import as_columns

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jilc.fitting.checking import Split
-from jilc.fitting.choice import SLIGHTLY, WHITE, Choice
-from jilc.fitting.model import general_model_in
-from jilc.fitting.prediction import free_run
-from jilc.fitting.preparation import slowness
-from jilc.fitting.records import MOST_FITTED, outputs, rms
+from jilc.fitting.data.preparation import slowness
+from jilc.fitting.data.records import MOST_FITTED, outputs, rms
+from jilc.fitting.models.general import general_model_in
 from jilc.fitting.result import CONTRARY, OPEN, Fit
+from jilc.fitting.validation.choice import SLIGHTLY, WHITE, Choice
+from jilc.fitting.validation.prediction import free_run
+from jilc.fitting.validation.split import Split
 
 _OTHER_LAWS = "NormOptimalILC and FrequencyILC use the whole response, and do not need it."
 _NEGLIGIBLE = 2e-3

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jilc.fitting.arx import in_closed_loop
-from jilc.fitting.linear import Estimate, estimate, lags_estimate
-from jilc.fitting.records import Record, liveliest, outputs
-from jilc.fitting.residuals import ROUND_OFF, ranked
+from jilc.fitting.data.records import Record, liveliest, outputs
+from jilc.fitting.linear.arx import in_closed_loop
+from jilc.fitting.linear.estimate import Estimate, estimate, lags_estimate
+from jilc.fitting.validation.residuals import ROUND_OFF, ranked
 from jilc.plants.linear.systems import Matrices
 
 HIGHEST_ORDER, LONGEST_DELAY = 6, 64

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 import scipy
 
-from jilc.fitting.records import Record, are_trials, rms
-from jilc.fitting.residuals import correlation
-from jilc.fitting.solver import Descent, Solution
+from jilc.fitting.data.records import Record, are_trials, rms
+from jilc.fitting.nonlinear.solver import Descent, Solution
+from jilc.fitting.validation.residuals import correlation
 from jilc.simulation.disturbance import Disturbance
 
 MEMBERS = 16

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 from threadpoolctl import threadpool_limits
 
-from jilc.fitting.residuals import Misfit, misfit, whitened
+from jilc.fitting.validation.residuals import Misfit, misfit, whitened
 from jilc.plants.base import Plant
 
 FIXED = -1

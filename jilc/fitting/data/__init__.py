@@ -1,0 +1,1 @@
+"""From logs to the records that are fitted."""
