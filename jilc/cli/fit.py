@@ -1,6 +1,7 @@
 """`jilc fit`."""
 
 import contextlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,6 +27,7 @@ from jilc.files.documents import to_json
 from jilc.files.fit_file import save_fit
 from jilc.files.python_object import load_object
 from jilc.fitting.data.log_files import LogReader, Wanted
+from jilc.fitting.data.records import channels_of
 from jilc.fitting.fit import fit
 from jilc.fitting.validation.diagnosis import percent
 from jilc.plants.channels import Channels
@@ -42,6 +44,8 @@ _FEEDBACK = "The controller that ran: the gains KP,KI,KD, or a jilc.Feedback as 
 _FEEDFORWARD = (
     "The input's column is only what was added to the controller's action. If nothing was: -u none."
 )
+_KINDS = {"own": "your own plant", "mass": "a mass with friction"}
+_SIDE_BY_SIDE = 3
 
 
 def command(
@@ -103,7 +107,7 @@ def command(
     reader = LogReader(own.dt / max(decimate, 1) if own and own.dt and dt is None else dt, **reading)
     wanted = Wanted(u, y, reference, feedback is not None)
     records = reader.records(logs, wanted, input_file or ())
-    name = reader.names["output"][0] or "output"
+    titles = [name or "output" for name in reader.names["output"]]
     check: Any = 0.25 if hold_out is None else hold_out
     if separate:
         check = reader.records(
@@ -124,7 +128,7 @@ def command(
         if feedback is not None:
             options |= {"feedback": _controller(feedback, reader.dt), "reference": reader.references}
             options["feedforward"] = feedforward or u == "none"
-        if records[0].u.ndim > 1 and own is None:
+        if channels_of(records[0]).several and own is None:
             with contextlib.suppress(InputError):  # Columns need not have names that channels can take.
                 named = Channels.of(
                     reader.names.get("input") or records[0].u.shape[1], reader.names["output"]
@@ -135,11 +139,10 @@ def command(
     summary = result.summary() | {"files": {key: str(path) for key, path in files.items()}}
     save_fit(files["plant"], result)
     write_atomically(files["summary"], to_json(summary))
-    several = result.plant.channels.several
-    save_figure(files["figure"], result.plot()[0] if several else fit_figure(result._findings, name))
+    save_figure(files["figure"], fit_figure(result._findings, titles))
     for message in result.warnings:
         warn(f"warning: {message}")
-    finish(as_json, summary, lambda: (_show_several if several else _show)(summary), ok=not result.poor)
+    finish(as_json, summary, lambda: _show(summary), ok=not result.poor)
 
 
 def _window(text: str | None) -> tuple[float | None, float | None] | None:
@@ -167,51 +170,43 @@ def _controller(text: str, dt: float | None) -> Feedback:
 
 
 def _show(summary: dict[str, Any]) -> None:
-    gain, noise, relative = summary["input_gain"], summary["noise"], summary["validation_relative"]
-    kind = "your own plant" if summary["model"] == "own" else f"{summary['model']}, order {summary['order']}"
-    kind = "a mass with friction" if summary["model"] == "mass" else kind
-    held_out, whole = "nothing was held out", "tracking error" if summary["closed_loop"] else "output's std"
-    if relative is not None:
-        held_out = f"{number(summary['validation_rmse'])}, or {number(100 * relative)}% of the {whole}"
-    rows = [
-        ("model", kind + (", varying over the trial" if summary["time_varying"] else "")),
-        ("delay in samples", summary["delay"]),
-        ("sampling time", "not known" if summary["dt"] is None else f"{summary['dt']:g} s"),
-        ("input gain", f"{number(gain['typical'])} ± {percent(gain['doubt'])}"),
-        ("samples", f"{summary['samples']:,}"),
-        ("RMSE on fitted data" + ", in closed loop" * summary["closed_loop"], number(summary["rmse"])),
-        ("RMSE on held-out data", held_out),
-        ("noise", f"{number(noise['w'])}, with a correlation of {noise['colour']:.2f}"),
-        ("plausible models", summary["models"] or "one: the fit is exact"),
-    ]
-    _show_rows(rows, summary)
+    size, loop = len(summary["outputs"]), summary["closed_loop"]
 
+    def each(values: Any) -> list[Any]:
+        return np.broadcast_to(np.array(values, object), size).tolist()
 
-def _show_several(summary: dict[str, Any]) -> None:
-    size, loop = len(summary["outputs"]), ", in closed loop" * summary["closed_loop"]
-    columns = {
-        "poles": summary["order"],
-        "delay in samples": summary["delay"],
-        "RMSE on fitted data" + loop: summary["rmse"],
-        "RMSE on held-out data": summary["validation_rmse"],
-        "as a share of the " + ("tracking error" if loop else "std"): summary["validation_relative"],
+    models = zip(*(each(summary[key]) for key in ("output_model", "order", "time_varying")), strict=True)
+    held_out = zip(each(summary["validation_rmse"]), each(summary["validation_relative"]), strict=True)
+    whole, noise = "tracking error" if loop else "output's std", summary["noise"]
+    by_output: dict[str, Iterable[object]] = {
+        "model": [
+            _KINDS.get(kind, f"{kind}, order {order}") + ", varying over the trial" * bool(varying)
+            for kind, order, varying in models
+        ],
+        "delay in samples": each(summary["delay"]),
+        "input gain": [
+            f"{number(x['typical'])} ± {percent(x['doubt'])}" for x in each(summary["input_gain"])
+        ],
+        "RMSE on fitted data" + ", in closed loop" * loop: map(number, each(summary["rmse"])),
+        "RMSE on held-out data": [
+            "nothing was held out"
+            if share is None
+            else f"{number(error)}, or {number(100 * share)}% of the {whole}"
+            for error, share in held_out
+        ],
+        "noise": [f"{number(w)}, with a correlation of {noise['colour']:.2f}" for w in each(noise["w"])],
     }
-    table(
-        ("Output", *summary["outputs"]),
-        [(name, *map(number, x or [None] * size)) for name, x in columns.items()],
-    )
-    say()
+    rows = [(title, *cells) for title, cells in by_output.items()]
+    for first in range(0, size, _SIDE_BY_SIDE):
+        shown = slice(first, first + _SIDE_BY_SIDE)
+        table(("Output", *summary["outputs"][shown]), [(title, *cells[shown]) for title, *cells in rows])
+        say()
     rows = [
-        ("model", "your own plant" if summary["model"] == "own" else summary["model"]),
         ("inputs", ", ".join(summary["inputs"])),
         ("sampling time", "not known" if summary["dt"] is None else f"{summary['dt']:g} s"),
         ("samples", f"{summary['samples']:,}"),
         ("plausible models", summary["models"] or "one: the fit is exact"),
     ]
-    _show_rows(rows, summary)
-
-
-def _show_rows(rows: list[Any], summary: dict[str, Any]) -> None:
     for name, entry in summary.get("parameters", {}).items():
         pairs = zip(np.ravel(entry["value"]), np.ravel(entry["std"]), strict=True)
         rows.append((name, ", ".join(f"{value:.5g} ± {std:.2g}" for value, std in pairs)))

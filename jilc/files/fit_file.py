@@ -1,4 +1,7 @@
-"""A fit as JSON. It holds numbers only: a plant of the user's own must be given again to load it."""
+"""A fit as JSON. It holds numbers only: a plant of the user's own must be given again to load it.
+
+From version 3 on, a file lists its outputs. One axis is stored flat, in version 2, which older releases read.
+"""
 
 from typing import Any
 
@@ -10,23 +13,23 @@ from jilc.errors import InputError
 from jilc.files.documents import read_document, write_document
 from jilc.files.entries import array_of, entry_of
 from jilc.files.plant_entry import by_name, params_like
-from jilc.fitting.data.preparation import Loop
-from jilc.fitting.findings import Findings, Trace
-from jilc.fitting.models.general import MASS, GeneralModel, Units, general_model_in, shapes
+from jilc.fitting.data.paths import Path
+from jilc.fitting.data.records import MOST_SAMPLES, Units
+from jilc.fitting.findings import Findings, Gain, OutputFindings, Trace
+from jilc.fitting.models.general import GeneralModel, Layout, Params, Structure, shapes
 from jilc.fitting.models.paths import LinearPaths
+from jilc.fitting.models.stacked import StackedModel, stacked_shapes
 from jilc.fitting.result import Fit
-from jilc.fitting.several_result import AxesFit
-from jilc.fitting.validation.uncertainty import Gain
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.channels import Channels
-from jilc.plants.closed_loop import as_matrices
+from jilc.plants.closed_loop import as_matrices, check_controller
 from jilc.plants.delayed import delayed
-from jilc.plants.linear.systems import Matrices
+from jilc.plants.linear.systems import Matrices, narrowed, widened
 from jilc.plants.params import leaf_names
 from jilc.simulation.disturbance import Disturbance
 
-FORMAT, VERSION = "jilc.fit", 3
-_ONE_AXIS = 2
+FORMAT, VERSION = "jilc.fit", 4
+_FLAT, _LISTED = 2, 3
 
 _LEVELS = ("w", "delta", "colour", "repeating_w")
 _DIVERGED = 1e100
@@ -35,114 +38,76 @@ _WHOLE = "it holds a whole model, and needs no plant. Leave out plant= (--plant)
 
 def save_fit(path: PathLike, fit: Fit) -> None:
     instance("fit", fit, Fit, "what jilc.fit returns")
-    if isinstance(fit, AxesFit):
-        return write_document(path, FORMAT, VERSION, _axes_entry(fit))
-    found, noise, model = fit._findings, fit.disturbance, general_model_in(fit.plant)
-    plant: dict[str, Any] = {"type": "own", "free": found.free, "added_delay": found.added_delay}
-    if model is not None:
-        plant = {"type": "general", "units": model.units._asdict(), "saturation": model.saturation}
-        plant |= {"stops": model.stops, "span": model.span}
-    body = {
-        "dt": found.dt,
-        "delay": found.delay,
-        "plant": plant | {"params": by_name(fit.plant.params)},
-        "noise": {name: getattr(noise, name) for name in _LEVELS},
-        "models": None if noise.models is None else by_name(noise.models),
-        "input_gain": found.gain._asdict(),
-        "input_range": found.input_range,
-        "output_range": found.output_range,
-        "size": found.size,
-        "same_row": found.same_row,
-        "loop": found.loop and found.loop._asdict() | {"controller": found.loop.controller._asdict()},
-        "warnings": fit.warnings,
-        "fitted": [_trace_entry(trace) for trace in found.fitted],
-        "held_out": [_trace_entry(trace) for trace in found.held_out],
-    }
-    write_document(path, FORMAT, _ONE_AXIS, body)
-
-
-def _axes_entry(fit: AxesFit) -> dict[str, Any]:
     found, noise, channels = fit._findings, fit.disturbance, fit.plant.channels
-    own = {"type": "own", "free": found.free, "added_delay": found.added_delay}
-    each = [
+    outputs = [
         {
             "name": name,
-            "delay": one.delay,
-            "range": one.output_range,
-            "tracking_error": one.loop and one.loop.tracking_error,
+            "delay": each.delay,
+            "range": each.extent,
+            "input_gain": each.gain and each.gain._asdict(),
+            "tracking_error": each.tracking_error,
+            "fitted": list(map(_trace_entry, each.fitted)),
+            "held_out": list(map(_trace_entry, each.held_out)),
         }
-        | {key: list(map(_trace_entry, getattr(one, key))) for key in ("fitted", "held_out")}
-        for name, one in zip(channels.outputs, fit._by_output, strict=True)
+        for name, each in zip(channels.outputs, found.outputs, strict=True)
     ]
-    return {
+    body = {
         "dt": found.dt,
-        "plant": ({"type": "paths"} if isinstance(fit.plant, LinearPaths) else own)
-        | {"params": by_name(fit.plant.params)},
+        "plant": _plant_entry(fit.plant.core, found) | {"params": by_name(fit.plant.params)},
         "noise": {name: getattr(noise, name) for name in _LEVELS},
         "models": None if noise.models is None else by_name(noise.models),
         "inputs": channels.inputs,
-        "input_ranges": fit._input_ranges,
+        "input_ranges": found.input_ranges,
         "size": found.size,
         "same_row": found.same_row,
-        "controller": found.loop and found.loop.controller._asdict(),
+        "controller": found.controller and narrowed(found.controller)._asdict(),
         "warnings": fit.warnings,
-        "outputs": each,
+        "outputs": outputs,
     }
+    version = VERSION if isinstance(fit.plant, StackedModel) else _LISTED
+    write_document(path, FORMAT, *((version, body) if channels.several else (_FLAT, _flat(body))))
 
 
-def _axes_fit(document: dict[str, Any], given: Plant | None) -> Fit:
-    entry, dt = entry_of(document, "plant", dict), as_sampling_time(entry_of(document, "dt"))
-    outputs, controller = entry_of(document, "outputs", list), entry_of(document, "controller", dict | None)
-    channels = Channels.of(entry_of(document, "inputs", list), [entry_of(each, "name") for each in outputs])
-    (p, m), stored, kind = channels.counts, entry_of(entry, "params", dict), entry_of(entry, "type")
-    free: tuple[str, ...] = ()
-    added: Any = 0
-    if kind == "own":
-        if given is not None and given.channels.counts != channels.counts:
-            raise _WrongPlant(
-                f"it has {channels}, but the plant has {given.channels}. Give the plant that was fitted."
-            )
-        free, added = _texts(entry, "free"), counts("added_delay", entry_of(entry, "added_delay"))
-        plant = _own_plant(entry, given, added, dt)
-    elif kind != "paths" or not channels.several:
-        raise InputError(f"the plant's 'type' cannot be {kind!r:.40}.")
-    elif given is not None:
-        raise _WrongPlant(_WHOLE)
-    else:
-        states = array_of(stored, "a", (p, -1)).shape[1]
-        wanted = {"a": (p, states), "b": (p, states, m), "c": (p,), "x0": (p, states)}
-        plant = LinearPaths(
-            {name: array_of(stored, name, shape) for name, shape in wanted.items()}, dt, _channels=channels
-        )
-    if controller is not None:
-        controller = as_matrices("controller", [entry_of(controller, name) for name in Matrices._fields])
-    records, samples = map(int, array_of(document, "size", (2,), sign="positive"))
+def _plant_entry(model: Plant, found: Findings) -> dict[str, Any]:
+    if isinstance(model, LinearPaths):
+        return {"type": "paths"}
+    if not isinstance(model, GeneralModel | StackedModel):
+        return {"type": "own", "free": found.free, "added_delay": found.added_delay}
+    entry = {"units": model.units._asdict(), "saturation": model.saturation}
+    if isinstance(model, GeneralModel):
+        return {"type": "general", **entry, "stops": model.stops, "span": model.span}
+    each = [
+        x.layout._asdict() | {"paths": x.paths, "stops": x.stops, "span": x.span} for x in model.structures
+    ]
+    return {"type": "stacked", **entry, "structures": each}
 
-    def findings(each: Any) -> Findings:
-        fitted, held_out = (tuple(map(_trace, entry_of(each, key, list))) for key in ("fitted", "held_out"))
-        if not fitted or not np.concatenate([trace.measured for trace in fitted]).std() > 0:
-            raise InputError("'fitted' holds no output that varies.")
-        loop = controller and Loop(controller, float(array_of(each, "tracking_error", sign="non-negative")))
-        (low, high), delay = array_of(each, "range", (2,)).tolist(), count("delay", entry_of(each, "delay"))
-        return Findings.of_output(
-            fitted,
-            held_out,
-            delay,
-            dt,
-            free,
-            added,
-            entry_of(document, "same_row", bool),
-            loop,
-            (records, samples),
-            (low, high),
-        )
 
-    by_output, ranges = tuple(map(findings, outputs)), array_of(document, "input_ranges", (2, m))
-    if len({bool(each.held_out) for each in by_output}) > 1:
-        raise InputError("only some of the outputs have 'held_out' data.")
-    return AxesFit(
-        plant, _disturbance(document, plant), _texts(document, "warnings"), by_output[0], by_output, ranges
-    )
+def _flat(body: dict[str, Any]) -> dict[str, Any]:
+    flat = body | body["outputs"][0]
+    loop = {key: flat.pop(key) for key in ("controller", "tracking_error")}
+    flat["input_range"], flat["output_range"] = flat.pop("input_ranges").ravel(), flat.pop("range")
+    flat["loop"] = loop["controller"] and loop
+    return {key: value for key, value in flat.items() if key not in ("name", "inputs", "outputs")}
+
+
+def _listed(flat: dict[str, Any]) -> dict[str, Any]:
+    """Undo `_flat`. Version 1 holds its records whole, and so no size or range of them."""
+    output = {key: entry_of(flat, key) for key in ("delay", "fitted", "held_out")}
+    if not (fitted := [_trace(each) for each in entry_of(flat, "fitted", list)]):
+        raise InputError("'fitted' holds no record.")
+    y = np.concatenate([trace.measured for trace in fitted])
+    if flat["version"] == 1:
+        flat = flat | {"size": None, "loop": None, "same_row": False, "output_range": [y.min(), y.max()]}
+    loop = entry_of(flat, "loop", dict | None)
+    output |= {"name": "y", "range": array_of(flat, "output_range", (2,))}
+    output |= {"input_gain": entry_of(flat, "input_gain", dict)} | (loop or {})
+    return flat | {
+        "inputs": ["u"],
+        "outputs": [output],
+        "input_ranges": array_of(flat, "input_range", (2,))[:, None],
+        "size": entry_of(flat, "size", list | None) or [len(fitted), len(y)],
+        "controller": loop and entry_of(loop, "controller"),
+    }
 
 
 def load_fit(path: PathLike, plant: Plant | None = None) -> Fit:
@@ -153,7 +118,7 @@ def load_fit(path: PathLike, plant: Plant | None = None) -> Fit:
 def fit_in(document: dict[str, Any], path: PathLike, plant: Plant | None = None) -> Fit:
     instance("plant", plant, (Plant, type(None)), "a jilc plant")
     try:
-        return (_fit if document["version"] <= _ONE_AXIS else _axes_fit)(document, plant)
+        return _fit(_listed(document) if document["version"] <= _FLAT else document, plant)
     except _WrongPlant as error:
         raise InputError(f"Cannot load the fit in {path}: {error}") from error
     except InputError as error:
@@ -178,47 +143,52 @@ def _texts(entry: Any, key: str) -> tuple[str, ...]:
 
 def _fit(document: dict[str, Any], given: Plant | None) -> Fit:
     entry, dt = entry_of(document, "plant", dict), as_sampling_time(entry_of(document, "dt"))
-    delay, kind = count("delay", entry_of(document, "delay")), entry_of(entry, "type")
-    fitted, held_out = (tuple(map(_trace, entry_of(document, key, list))) for key in ("fitted", "held_out"))
-    if not fitted or delay >= len(fitted[0].measured) * fitted[0].stride:
-        raise InputError("'fitted' holds no record that is longer than the delay.")
+    listed, controller = entry_of(document, "outputs", list), entry_of(document, "controller", dict | None)
+    channels = Channels.of(entry_of(document, "inputs", list), [entry_of(each, "name") for each in listed])
+    outputs, kind = tuple(_output(each, controller is not None) for each in listed), entry_of(entry, "type")
+    if len({(bool(each.held_out), each.gain is None) for each in outputs}) > 1:
+        raise InputError("only some of the outputs have 'held_out' data, or an 'input_gain'.")
     free: tuple[str, ...] = ()
-    added = 0
+    added: int | tuple[int, ...] = 0
     if kind == "own":
-        free, added = _texts(entry, "free"), count("added_delay", entry_of(entry, "added_delay"))
-        if added > delay:
+        free, added = _texts(entry, "free"), counts("added_delay", entry_of(entry, "added_delay"))
+        if np.min(added) > max(each.delay for each in outputs):
             raise InputError("'added_delay' is above 'delay'.")
-        plant = _own_plant(entry, given, added, dt)
-    elif kind != "general":
+        plant = delayed(_own_plant(entry, given, channels, dt), added)
+    elif kind not in (("general",) if document["version"] <= _FLAT else ("paths", "stacked")):
         raise InputError(f"the plant's 'type' cannot be {kind!r:.40}.")
     elif given is not None:
         raise _WrongPlant(_WHOLE)
+    elif kind == "general":
+        plant = _general_plant(entry, outputs[0].delay, dt)
     else:
-        plant = _general_plant(entry, delay, dt)
-    gain = Gain(*(float(array_of(entry_of(document, "input_gain"), name)) for name in Gain._fields))
-    low, high = array_of(document, "input_range", (2,)).tolist()
-    findings = Findings(fitted, held_out, (low, high), gain, delay, dt, free, added)
-    if document["version"] > 1:
-        findings = _with_logs(findings, document)
-    if not findings.outputs.std() > 0:
-        raise InputError("the outputs in 'fitted' are constant.")
+        plant = (_linear_paths if kind == "paths" else _stacked_plant)(entry, channels, dt)
+    if controller is not None:
+        controller = as_matrices("controller", [entry_of(controller, name) for name in Matrices._fields])
+        check_controller(controller, channels)
+    records, samples = map(int, array_of(document, "size", (2,), sign="positive"))
+    ranges, same_row = (
+        array_of(document, "input_ranges", (2, len(channels.inputs))),
+        entry_of(document, "same_row", bool),
+    )
+    findings = Findings(
+        outputs, ranges, dt, (records, samples), free, added, same_row, controller and widened(controller)
+    )
     return Fit(plant, _disturbance(document, plant), _texts(document, "warnings"), findings)
 
 
-def _with_logs(findings: Findings, document: dict[str, Any]) -> Findings:
-    """What version 2 adds."""
-    size, loop = entry_of(document, "size", list | None), entry_of(document, "loop", dict | None)
-    if size is not None:
-        size = tuple(map(int, array_of(document, "size", (2,), sign="positive")))
-    if loop is not None:
-        parts = [entry_of(entry_of(loop, "controller"), name) for name in Matrices._fields]
-        loop = Loop(
-            as_matrices("controller", parts), float(array_of(loop, "tracking_error", sign="non-negative"))
-        )
-    low, high = array_of(document, "output_range", (2,)).tolist()
-    return findings._replace(
-        same_row=entry_of(document, "same_row", bool), loop=loop, size=size, extent=(low, high)
-    )
+def _output(entry: Any, in_a_loop: bool) -> OutputFindings:
+    fitted, held_out = (tuple(map(_trace, entry_of(entry, key, list))) for key in ("fitted", "held_out"))
+    (low, high), delay = array_of(entry, "range", (2,)).tolist(), count("delay", entry_of(entry, "delay"))
+    if not fitted or delay >= len(fitted[0].measured) * fitted[0].stride:
+        raise InputError("'fitted' holds no record that is longer than the delay.")
+    stored = entry.get("input_gain")
+    gain = None if stored is None else Gain(*(float(array_of(stored, name)) for name in Gain._fields))
+    missed = float(array_of(entry, "tracking_error", sign="non-negative")) if in_a_loop else None
+    found = OutputFindings(fitted, held_out, delay, (low, high), gain, missed)
+    if not found.spread > 0:
+        raise InputError("the outputs in 'fitted' are constant.")
+    return found
 
 
 def _trace(entry: Any) -> Trace:
@@ -233,34 +203,77 @@ def _trace(entry: Any) -> Trace:
     )
 
 
+def _params(entry: dict[str, Any], wanted: dict[str, tuple[int, ...]], *outputs: int) -> Params:
+    stored = entry_of(entry, "params", dict)
+    for key in sorted(stored.keys() - wanted.keys()):
+        raise InputError(f"the parameter {key!r:.40} does not match the rest.")
+    return {name: array_of(stored, name, (*outputs, *shape)) for name, shape in wanted.items()}
+
+
+def _units(entry: dict[str, Any], *shape: int) -> Units:
+    stored, signs = entry_of(entry, "units"), ("any", "positive") * 2
+    each = zip(Units._fields, (shape, shape, shape[:1], shape[:1]), signs, strict=True)
+    return Units(*(array_of(stored, name, own, sign=sign) for name, own, sign in each))
+
+
+def _linear_paths(entry: dict[str, Any], channels: Channels, dt: float | None) -> Plant:
+    outputs, inputs = channels.counts
+    n = array_of(entry_of(entry, "params", dict), "a", (outputs, -1)).shape[1]
+    params = _params(entry, {"a": (n,), "b": (n, inputs), "c": (), "x0": (n,)}, outputs)
+    return LinearPaths(params, dt, _channels=channels)
+
+
+def _stacked_plant(entry: dict[str, Any], channels: Channels, dt: float | None) -> Plant:
+    outputs, inputs = channels.counts
+    structures = tuple(_structure(each, inputs) for each in entry_of(entry, "structures", list))
+    if len(structures) != outputs:
+        raise InputError("'structures' must have an entry for each output.")
+    params = _params(entry, stacked_shapes(structures), outputs)
+    saturation = array_of(entry, "saturation", (outputs, 2), infinite=True)
+    if np.any(saturation[:, 0] >= saturation[:, 1]):
+        raise InputError("'saturation' must be a lower and an upper limit.")
+    units = _units(entry, *params["before"].shape)
+    return StackedModel(params, units, saturation, structures, False, dt, _channels=channels)
+
+
+def _structure(entry: Any, inputs: int) -> Structure:
+    stored = array_of(entry, "paths", (-1, 2), sign="non-negative")
+    if np.any(stored % 1) or np.any(stored.max(axis=0) >= (inputs, MOST_SAMPLES)):
+        raise InputError("'paths' must hold the number of an input, and its delay.")
+    paths, mass = tuple(Path(*each) for each in stored.astype(int).tolist()), entry_of(entry, "mass", bool)
+    least = {"order": 1 + mass, "neurons": 0, "terms": 0, "span": 1}
+    order, neurons, terms, span = (count(key, entry_of(entry, key), low) for key, low in least.items())
+    return Structure(
+        Layout(order, neurons, terms, mass, len(paths)), paths, entry_of(entry, "stops", bool), span
+    )
+
+
 def _general_plant(entry: dict[str, Any], delay: int, dt: float | None) -> Plant:
     stored = entry_of(entry, "params", dict)
     keys = ("x0", "bias", "gain")
-    sizes = (len(array_of(stored, key, (-1,))) if key in stored or key == "x0" else 0 for key in keys)
-    order, neurons, terms = sizes
-    wanted = shapes(*MASS) if "push" in stored else shapes(order, neurons, terms)
-    for key in sorted(stored.keys() - wanted.keys()):
-        raise InputError(f"the parameter {key!r:.40} does not match the rest.")
-    params = {name: array_of(stored, name, shape) for name, shape in wanted.items()}
-    scales = entry_of(entry, "units")
-    units = Units(
-        *(array_of(scales, name, sign="positive" if "scale" in name else "any") for name in Units._fields)
+    order, neurons, terms = (
+        len(array_of(stored, key, (-1,))) if key in stored or key == "x0" else 0 for key in keys
     )
+    params = _params(entry, shapes(2, 0, 0, mass=True) if "push" in stored else shapes(order, neurons, terms))
     saturation, stops = entry_of(entry, "saturation", list | None), entry_of(entry, "stops", bool)
     if saturation is not None:
         saturation = array_of(entry, "saturation", (2,), infinite=True)
     if (stops and saturation is None) or (saturation is not None and saturation[0] >= saturation[1]):
         raise InputError("'saturation' must be a lower and an upper limit.")
     span = count("span", entry_of(entry, "span"), 1)
-    return GeneralModel(params, units, saturation, stops, delay, span, dt).delayed()
+    return GeneralModel(params, _units(entry), saturation, stops, delay, span, dt).delayed()
 
 
-def _own_plant(entry: dict[str, Any], given: Plant | None, added_delay: Any, dt: float | None) -> Plant:
+def _own_plant(entry: dict[str, Any], given: Plant | None, channels: Channels, dt: float | None) -> Plant:
     stored = entry_of(entry, "params", dict)
     if given is None:
         raise _WrongPlant(
             "it holds the parameters of a plant of your own, but not its code. Give the plant again, "
             "with plant= (--plant file.py:name)."
+        )
+    if given.channels.counts != channels.counts:
+        raise _WrongPlant(
+            f"it has {channels}, but the plant has {given.channels}. Give the plant that was fitted."
         )
     names = leaf_names(given.params)
     if set(names) != set(stored):
@@ -273,10 +286,9 @@ def _own_plant(entry: dict[str, Any], given: Plant | None, added_delay: Any, dt:
             f"it was fitted at {dt:g} s, but the plant is sampled at {given.dt:g} s. Use one rate."
         )
     try:
-        plant = given.with_params(params_like(given.params, stored))
+        return given.with_params(params_like(given.params, stored))
     except InputError as error:
         raise _WrongPlant(f"{error} Give the plant that was fitted, or restore the file.") from error
-    return delayed(plant, added_delay)
 
 
 def _disturbance(document: dict[str, Any], plant: Plant) -> Disturbance:

@@ -1,12 +1,16 @@
 """What a fit learned about its data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jilc.fitting.data.preparation import Loop
 from jilc.fitting.data.records import rms
-from jilc.fitting.validation.uncertainty import Gain
+from jilc.fitting.shapes import PerChannel, Series, Signals
+from jilc.plants.linear.systems import Matrices
+
+POOR = 0.35
+"""The error, as a share of the output's standard deviation, above which a fit is poor."""
 
 
 class Trace(NamedTuple):
@@ -15,81 +19,111 @@ class Trace(NamedTuple):
     A long one keeps only every `stride`-th sample.
     """
 
-    measured: np.ndarray
-    simulated: np.ndarray
+    measured: Series
+    simulated: Series
     scored: int
     stride: int = 1
 
     @property
-    def error(self) -> np.ndarray:
+    def error(self) -> Series:
         return (self.measured - self.simulated)[self.scored :]
 
 
-def thinned(traces: tuple[Trace, ...], stride: int) -> tuple[Trace, ...]:
-    kept = (
-        Trace(t.measured[::stride], t.simulated[::stride], -(-t.scored // stride), stride) for t in traces
-    )
+Runs = tuple[Trace, ...]
+"""Of one output, on each record."""
+
+
+def thinned(runs: Runs, stride: int) -> Runs:
+    kept = (Trace(t.measured[::stride], t.simulated[::stride], -(-t.scored // stride), stride) for t in runs)
     return tuple(trace._replace(scored=min(trace.scored, len(trace.measured) - 1)) for trace in kept)
 
 
-def error_of(traces: tuple[Trace, ...]) -> float:
-    return rms(np.concatenate([trace.error for trace in traces]))
+def error_of(runs: Runs) -> float:
+    return rms(np.concatenate([trace.error for trace in runs]))
 
 
-class Findings(NamedTuple):
-    """The runs of a model beside the data, and what was measured on the way.
+def step_noise(errors: Signals) -> PerChannel:
+    """The part of each error that is new in each sample."""
+    with np.errstate(all="ignore"):
+        return np.array([min(rms(error), rms(np.diff(error)), 1e100) for error in errors.T])
+
+
+class Gain(NamedTuple):
+    """The input gain ∂y(t+1+delay)/∂u(t) along the records.
+
+    Attributes:
+        typical, least, greatest: its median and its range.
+        doubt: the standard deviation of the median, as a share of it, over the plausible models before any
+            was screened out, and over other structures that explain the data.
+    """
+
+    typical: float
+    least: float
+    greatest: float
+    doubt: float
+
+
+class OutputFindings(NamedTuple):
+    """The runs of a model beside one output, and what was measured on the way.
 
     Attributes:
         fitted: the model on the records that it was fitted to.
         held_out: the model on other data. Empty if nothing was held out.
-        free: the fitted parameters of a user's own plant.
-        added_delay: the dead time that the fit put in front of a user's own plant.
-        same_row: whether the logs' outputs were moved a row later.
-        loop: the controller that ran during the logs.
-        size: how many records and samples there were, those that were held out of them included.
-        extent: the least and the greatest output among those.
+        extent: the least and the greatest output, held-out ones included.
+        gain: None if a stored fit does not hold it.
+        tracking_error: the RMS error that a controller left during the logs.
     """
 
-    fitted: tuple[Trace, ...]
-    held_out: tuple[Trace, ...]
-    input_range: tuple[float, float]
-    gain: Gain
+    fitted: Runs
+    held_out: Runs
     delay: int
-    dt: float | None
-    free: tuple[str, ...] = ()
-    added_delay: Any = 0
-    same_row: bool = False
-    loop: Loop | None = None
-    size: tuple[int, int] | None = None
-    extent: tuple[float, float] | None = None
-
-    @classmethod
-    def of_output(cls, fitted: tuple[Trace, ...], held_out: tuple[Trace, ...], *rest: Any) -> "Findings":
-        """Those of one of several outputs, from `delay` on.
-
-        It has no one input, and so no range or gain of that.
-        """
-        return cls(fitted, held_out, (0.0, 0.0), Gain(0.0, 0.0, 0.0, 0.0), *rest)
+    extent: tuple[float, float]
+    gain: Gain | None
+    tracking_error: float | None
 
     @property
-    def output_range(self) -> tuple[float, float]:
-        return self.extent or (float(self.outputs.min()), float(self.outputs.max()))
+    def rmse(self) -> float:
+        return error_of(self.fitted)
+
+    @property
+    def validation_rmse(self) -> float | None:
+        return error_of(self.held_out) if self.held_out else None
+
+    @property
+    def spread(self) -> float:
+        return float(np.concatenate([trace.measured for trace in self.fitted]).std())
 
     @property
     def scale(self) -> float:
         """What an error is compared with. In closed loop even a useless model follows the reference."""
-        spread = float(self.outputs.std())
-        return spread if self.loop is None else min(spread, self.loop.tracking_error or spread)
+        return min(self.spread, self.tracking_error or np.inf)
 
     @property
-    def outputs(self) -> np.ndarray:
-        return np.concatenate([trace.measured for trace in self.fitted])
+    def relative_error(self) -> float:
+        return max(self.rmse, self.validation_rmse or 0) / self.scale
+
+
+class Findings(NamedTuple):
+    """Those of each output, and what they have in common.
+
+    Attributes:
+        size: how many records and samples there were, those that were held out of them included.
+        free: the fitted parameters of a user's own plant.
+        added_delay: the dead time that the fit put in front of a user's own plant.
+        same_row: whether the logs' outputs were moved a row later.
+        controller: the one that ran during the logs.
+    """
+
+    outputs: tuple[OutputFindings, ...]
+    input_ranges: Float[np.ndarray, "2 inputs"]
+    dt: float | None
+    size: tuple[int, int]
+    free: tuple[str, ...]
+    added_delay: int | tuple[int, ...]
+    same_row: bool
+    controller: Matrices | None
 
     @property
-    def step_noise(self) -> float:
-        return step_noise(np.concatenate([trace.error for trace in self.fitted]))
-
-
-def step_noise(error: np.ndarray) -> float:
-    """The part of an error that is new in each sample."""
-    return min(rms(error), rms(np.diff(error)), 1e100)
+    def step_noise(self) -> PerChannel:
+        errors = (np.concatenate([trace.error for trace in each.fitted]) for each in self.outputs)
+        return np.concatenate([step_noise(error[:, None]) for error in errors])

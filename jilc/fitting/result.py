@@ -7,38 +7,29 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jilc.checks import Value, is_traced
 from jilc.errors import InputError
-from jilc.fitting.findings import Findings, error_of
-from jilc.fitting.models.general import general_model_in
-from jilc.fitting.nonlinear.own import leaf_names
-from jilc.fitting.validation.prediction import free_run, run_from, warm_up
+from jilc.fitting.data.paths import latest
+from jilc.fitting.findings import POOR, Findings, error_of
+from jilc.fitting.models.general import GeneralModel, fitted_model_in
+from jilc.fitting.models.stacked import StackedModel
+from jilc.fitting.validation.prediction import Start, free_run, warm_up
 from jilc.plants.base import Plant
+from jilc.plants.linear.systems import narrowed
 from jilc.plants.origin import Origin, Plausible
-from jilc.signals.lengths import as_vector
+from jilc.plants.params import leaf_names
+from jilc.signals.lengths import as_columns
 from jilc.simulation.disturbance import Disturbance
 from jilc.simulation.feedback import Feedback
 from jilc.simulation.problem import Problem
-
-POOR = 0.35
-"""The held-out error, as a share of the output's standard deviation, above which a fit is poor."""
 
 OPEN = 0.25
 """The doubt in the input gain, as a share of it, above which the data leave it open."""
 
 CONTRARY = "has the opposite sign to the step response"
 """A stored fit keeps this finding only in the words of its warning."""
-
-
-def outside_the_data(checks: Sequence[tuple[Any, ...]]) -> list[str]:
-    """A warning for each signal that leaves its range by more than its slack."""
-    return [
-        f"{name} spans {signal.min():.4g} to {signal.max():.4g}, outside the range of the data, "
-        f"whose {what} span {low:.4g} to {high:.4g}. The model is a guess there. {remedy}"
-        for name, signal, what, low, high, slack, remedy in checks
-        if signal.min() < low - slack * (high - low) or signal.max() > high + slack * (high - low)
-    ]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -57,30 +48,43 @@ class Fit:
     _findings: Findings
 
     def __post_init__(self) -> None:
-        gain, models = self._findings.gain, self.disturbance.models
-        open_gain = gain.doubt > OPEN or any(CONTRARY in text for text in self.warnings)
+        found, models = self._findings, self.disturbance.models
+        doubt = max(each.gain.doubt if each.gain else 0.0 for each in found.outputs)
+        open_gain = doubt > OPEN or any(CONTRARY in text for text in self.warnings)
+        low, high = (self._squeezed(tuple(ends)) for ends in found.input_ranges.tolist())
         plausible = None if models is None else Plausible(models)
-        origin = Origin(tuple(self.warnings), self._input_range, self.poor, bool(open_gain), plausible)
+        origin = Origin(tuple(self.warnings), (low, high), self.poor, bool(open_gain), plausible)
         object.__setattr__(self, "plant", self.plant.with_origin(origin))
 
-    @property
-    def _input_range(self) -> tuple[Any, Any]:
-        return float(self._findings.input_range[0]), float(self._findings.input_range[1])
+    def _squeezed(self, by_channel: Any) -> Any:
+        """On one axis, what is shown has no entry for each channel."""
+        return by_channel if self.plant.channels.several else by_channel[0]
+
+    def _numbers(self, by_output: Sequence[float | None]) -> Any:
+        if None in by_output:
+            return None
+        array = np.reshape(np.array(by_output), self.plant.channels.y_shape)
+        return array if array.ndim else float(array)
 
     @property
-    def rmse(self) -> float:
+    def rmse(self) -> Any:
         """The free-run RMS error on the fitted records, in the output's units."""
-        return error_of(self._findings.fitted)
+        return self._numbers([each.rmse for each in self._findings.outputs])
 
     @property
-    def validation_rmse(self) -> float | None:
+    def validation_rmse(self) -> Any:
         """The free-run RMS error on the held-out data. None if nothing was held out."""
-        return error_of(self._findings.held_out) if self._findings.held_out else None
+        return self._numbers([each.validation_rmse for each in self._findings.outputs])
+
+    @property
+    def relative_error(self) -> Any:
+        """The larger of the two errors, as a share of the output's standard deviation or a loop's error."""
+        return self._numbers([each.relative_error for each in self._findings.outputs])
 
     @property
     def poor(self) -> bool:
-        """Whether either error is above 35% of the output's standard deviation, or of a loop's error."""
-        return bool(max(self.rmse, self.validation_rmse or 0) > POOR * self._findings.scale)
+        """Whether any `relative_error` is above 35%."""
+        return any(each.relative_error > POOR for each in self._findings.outputs)
 
     def problem(self, reference: Value, u0: Value | None = None, **options: Any) -> Problem:
         """The task of following `reference` with the fitted plant. `options` go to `jilc.Problem`.
@@ -88,34 +92,53 @@ class Fit:
         It warns if the reference, or u0, leaves the range of the data. A fit in closed loop brings its
         controller, unless `feedback` is given.
         """
-        model, loop = general_model_in(self.plant), self._findings.loop
-        if loop is not None and "feedback" not in options:
-            options["feedback"] = Feedback((*loop.controller, self._findings.dt or True))
-        if model is not None:
-            options |= {"delay": model.wait} if options.get("delay") is None else {}
+        model, controller = self.plant.core, self._findings.controller
+        if controller is not None and "feedback" not in options:
+            options["feedback"] = Feedback((*narrowed(controller), self._findings.dt or True))
+        if isinstance(model, GeneralModel) and options.get("delay") is None:
+            options["delay"] = model.wait
         problem = Problem(self.plant, reference, u0, **options)
         if not is_traced(problem.reference, problem.u0):
             for message in self._doubts(problem):
                 warnings.warn(message, stacklevel=2)
         return problem
 
+    def _named(self, what: str, channel: str) -> str:
+        return what + f" of {channel}" * self.plant.channels.several
+
     def _doubts(self, problem: Problem) -> list[str]:
-        reached, model = self._findings.output_range, general_model_in(self.plant)
-        wanted = problem.reference[1 + problem.delay :]
-        checks = [("The reference", wanted, "outputs", *reached, 0.05, "Log a run that covers it.")]
-        if problem.feedback is None:
-            checks.append(
-                ("u0", problem.u0, "inputs", *self._findings.input_range, 1.0, "Give a u0 among them.")
+        found, channels, model = self._findings, self.plant.channels, fitted_model_in(self.plant)
+        wanted = np.reshape(problem.reference[1 + problem.delay :], (-1, len(channels.outputs))).T
+        checks = [
+            (
+                self._named("The reference", name),
+                signal,
+                "outputs",
+                each.extent,
+                0.05,
+                "Log a run that covers it.",
             )
-        found = outside_the_data(checks)
-        if model is not None and "gain" in model.params and problem.horizon > model.span + model.wait:
-            found.append(
-                f"The model varies over a trial of {model.span + model.wait} steps, but the reference has "
+            for name, signal, each in zip(channels.outputs, wanted, found.outputs, strict=True)
+        ]
+        if problem.feedback is None:
+            u0 = np.reshape(problem.u0, (-1, len(channels.inputs))).T
+            for name, signal, ends in zip(channels.inputs, u0, found.input_ranges.T, strict=True):
+                checks.append((self._named("u0", name), signal, "inputs", ends, 1.0, "Give a u0 among them."))
+        messages = [
+            f"{name} spans {signal.min():.4g} to {signal.max():.4g}, outside the range of the data, "
+            f"whose {what} span {low:.4g} to {high:.4g}. The model is a guess there. {remedy}"
+            for name, signal, what, (low, high), slack, remedy in checks
+            if signal.min() < low - slack * (high - low) or signal.max() > high + slack * (high - low)
+        ]
+        spans = [x.span + latest(x.paths) for x in model.structures if x.layout.terms] if model else []
+        if spans and problem.horizon > min(spans):
+            messages.append(
+                f"The model varies over a trial of {min(spans)} steps, but the reference has "
                 f"{problem.horizon}. The later steps are a guess. Log trials of the same length."
             )
-        return found
+        return messages
 
-    def predict(self, u: Value, y: Value | None = None) -> np.ndarray:
+    def predict(self, u: Value, y: Value | None = None) -> Float[np.ndarray, "T+1 *outputs"]:
         """The free-run output y(0..T) under u(0..T-1), in open loop.
 
         The rows are as in the logs. If their output responds in the row of its input, so does this one.
@@ -124,55 +147,64 @@ class Fit:
             y: measured outputs from t = 0. The first five, after any dead time, set the initial state,
                 and the rest are not read. Without it the run starts as the fitted records did.
         """
-        u = as_vector(u, "u")
-        if not len(u):
+        plant, found, (outputs, inputs) = self.plant, self._findings, self.plant.channels.counts
+        if not len(u := as_columns(u, "u", (inputs,))):
             raise InputError("u is empty. Give the input u(0..T-1).")
-        same_row = self._findings.same_row
+        u = np.vstack([u, u[-1]]) if found.same_row else u
         if y is None:
-            return free_run(self.plant, np.append(u, u[-1:] if same_row else []))[same_row:]
-        u = np.append(u[1:], u[-1]) if same_row else u
-        first = as_vector(y, "y")[: min(warm_up(self.plant), len(u) + 1)]
-        if not len(first):
+            return free_run(plant, u)[found.same_row :].reshape(-1, *plant.channels.y_shape)
+        plant, u = plant.held(waiting=True) if isinstance(plant, StackedModel) else plant, u[found.same_row :]
+        if not len(first := as_columns(y, "y", (outputs,))[: min(warm_up(plant), len(u) + 1)]):
             raise InputError("y is empty. Give the first measured outputs, or leave y out.")
-        return run_from(self.plant, u, first, self._findings.outputs.std(), self._findings.step_noise)
+        start = Start(plant, u, first, np.array([each.spread for each in found.outputs]), found.step_noise)
+        return start.run().reshape(-1, *plant.channels.y_shape)
 
     def summary(self) -> dict[str, Any]:
         """The model and its errors, in plain numbers and text."""
-        found, noise, model = self._findings, self.disturbance, general_model_in(self.plant)
-        held_out = self.validation_rmse
-        records, samples = found.size or (len(found.fitted), len(found.outputs))
-        summary: dict[str, Any] = {
-            "model": "own" if model is None else model.kind,
-            "order": None if model is None else len(model.params["x0"]),
-            "delay": found.delay,
-            "time_varying": None if model is None else "gain" in model.params,
+        found, noise, model = self._findings, self.disturbance, fitted_model_in(self.plant)
+        layouts = [each.layout for each in model.structures] if model else []
+        kinds = [layout.kind for layout in layouts] or ["own"] * len(found.outputs)
+        by_channel: dict[str, list[Any]] = {
+            "output_model": kinds,
+            "order": [layout.order for layout in layouts],
+            "delay": [each.delay for each in found.outputs],
+            "time_varying": [layout.terms > 0 for layout in layouts],
+            "rmse": [each.rmse for each in found.outputs],
+            "validation_rmse": [each.validation_rmse for each in found.outputs if each.held_out],
+            "validation_relative": [error_of(x.held_out) / x.scale for x in found.outputs if x.held_out],
+            "input_gain": [each.gain._asdict() for each in found.outputs if each.gain],
+            "input_range": found.input_ranges.T.tolist(),
+            "output_range": [list(each.extent) for each in found.outputs],
+        }
+        levels = {name: getattr(noise, name) for name in ("w", "colour", "repeating_w", "delta")}
+        return {
+            "model": max(kinds, key=("linear", "mass", "nonlinear", "own").index),
+            "inputs": self.plant.channels.inputs,
+            "outputs": self.plant.channels.outputs,
+            **{key: self._squeezed(values) if values else None for key, values in by_channel.items()},
             "dt": found.dt,
             "same_row": found.same_row,
-            "closed_loop": found.loop is not None,
-            "records": records,
-            "samples": samples,
-            "rmse": self.rmse,
-            "validation_rmse": held_out,
-            "validation_relative": None if held_out is None else held_out / found.scale,
+            "closed_loop": found.controller is not None,
+            "records": found.size[0],
+            "samples": found.size[1],
             "poor": self.poor,
-            "input_gain": found.gain._asdict(),
-            "input_range": list(found.input_range),
-            "output_range": list(found.output_range),
-            "noise": {
-                name: float(0 if (level := getattr(noise, name)) is None else level)
-                for name in ("w", "colour", "repeating_w", "delta")
-            },
+            "noise": {name: np.asarray(0.0 if x is None else x).tolist() for name, x in levels.items()},
             "models": 0 if noise.models is None else len(jax.tree.leaves(noise.models)[0]),
+            **({"parameters": self._parameters()} if {"own", "mass"} & set(kinds) else {}),
+            "warnings": list(self.warnings),
         }
-        if model is None or model.kind == "mass":
-            summary["parameters"] = self._parameters()
-        return summary | {"warnings": list(self.warnings)}
 
     def _parameters(self) -> dict[str, dict[str, Any]]:
-        if (model := general_model_in(self.plant)) is not None:
-            spread = model.mechanics(self.disturbance.models or model.params)
-            found = model.mechanics(model.params)
-            return {name: {"value": float(found[name]), "std": float(np.std(spread[name]))} for name in found}
+        if (model := fitted_model_in(self.plant)) is not None:
+            masses = [i for i, each in enumerate(model.structures) if each.layout.mass]
+            return {
+                self._named(name, model.channels.outputs[i]): {
+                    "value": float(model.mechanics(model.params, i)[name][0]),
+                    "std": float(np.std(drawn)),
+                }
+                for i in masses
+                for name, drawn in model.mechanics(self.disturbance.models or model.params, i).items()
+            }
         values = jax.tree.leaves(self.plant.params)
         drawn = jax.tree.leaves(self.disturbance.models) or [value[None] for value in values]
         return {
@@ -185,7 +217,8 @@ class Fit:
         """The measured output and the free run on the held-out data or, without any, on the records."""
         from jilc.plots.fit import plot_fit
 
-        return plot_fit(self._findings, ax)
+        names = self.plant.channels.outputs
+        return self._squeezed(plot_fit(self._findings, ["output"] if names == ("y",) else names, ax))
 
     def __repr__(self) -> str:
         shown = {key: self.summary()[key] for key in ("model", "order", "delay", "rmse", "validation_rmse")}

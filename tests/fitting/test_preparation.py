@@ -3,7 +3,7 @@ import pytest
 import scipy
 
 import jilc
-from jilc.fitting.data import records
+from jilc.fitting.data import selection
 
 
 def lag(u, pole=0.8, gain=0.5):
@@ -61,7 +61,7 @@ def test_an_input_that_lacks_the_controllers_action_is_noticed():
 
 def test_a_long_log_is_fitted_in_segments_and_checked_whole():
     rng, said = np.random.default_rng(0), []
-    u = rng.normal(size=2 * records.MOST_FITTED)
+    u = rng.normal(size=2 * selection.MOST_FITTED)
     y = lag(u) + 0.1 * rng.normal(size=len(u))
     fit = jilc.fit((u, y), "linear", order=1, delay=0, progress=lambda done, text: said.append(done))
     assert fit.summary()["samples"] == len(u) and said == sorted(said) and said[-1] == 1

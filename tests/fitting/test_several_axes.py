@@ -59,7 +59,7 @@ def test_records_that_cannot_be_fitted_are_named():
     u, y = record(cases.axes(2, 2).plant, 60, 0)
     for given, options, cause in (
         ((u * [1, 0], y), {}, "input in column 2 is constant"),
-        ((u, y), {"model": "nonlinear"}, "linear"),
+        ((u, y), {"model": "bilinear"}, "linear"),
         ((u, y), {"model": cases.problem().plant}, "records have 2 inputs"),
         ([(u, y), (u[:, 0], y)], {}, "records differ"),
     ):

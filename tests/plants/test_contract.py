@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jilc
-from jilc.fitting.models.general import GeneralModel, Units, shapes
+from jilc.fitting.data.records import Units
+from jilc.fitting.models.general import GeneralModel, shapes
 from tests import cases
 
 

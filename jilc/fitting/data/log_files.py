@@ -8,6 +8,7 @@ import numpy as np
 
 from jilc.errors import InputError, warn
 from jilc.fitting.data.records import MOST_RECORDS, Record, as_record, require_size
+from jilc.fitting.shapes import Signals
 from jilc.signals import Table, read_table
 from jilc.signals.channels import listed
 from jilc.signals.picking import Picked, pick
@@ -31,8 +32,8 @@ class LogReader:
     def __init__(self, dt: float | None, time: str | None = None, **reading: Any) -> None:
         self.dt, self.time = dt, time
         self.names: dict[str, list[str]] = {}
-        self.opening, self.resample = table_options(reading)[0], reading.get("resample", False)
-        self.references: list[np.ndarray] = []
+        self.table_options, self.resample = table_options(reading)[0], reading.get("resample", False)
+        self.references: list[Signals] = []
 
     def records(
         self, paths: Sequence[Path], wanted: Wanted, input_files: Sequence[Path] = ()
@@ -50,15 +51,15 @@ class LogReader:
         return records
 
     def _record(self, path: Path, wanted: Wanted, input_file: Path | None) -> Record:
-        table = read_table(path, **self.opening)
+        table = read_table(path, **self.table_options)
         apart = input_file is not None
         sources = {"output": (table, self._columns(table, wanted.y, "output", alone=apart))}
         if not (wanted.closed_loop and wanted.u == "none"):
-            other = table if input_file is None else read_table(input_file, **self.opening)
+            other = table if input_file is None else read_table(input_file, **self.table_options)
             sources["input"] = (other, self._columns(other, wanted.u, "input", alone=apart))
         if wanted.closed_loop:
             in_file = wanted.reference is not None and Path(wanted.reference).is_file()
-            other = read_table(str(wanted.reference), **self.opening) if in_file else table
+            other = read_table(str(wanted.reference), **self.table_options) if in_file else table
             sources["reference"] = (
                 other,
                 self._columns(other, None if in_file else wanted.reference, "reference", in_file),
@@ -81,9 +82,7 @@ class LogReader:
         signals, values = together(list(picked.values()), self.dt, self.resample), {}
         for role in sources:
             own = [x for (its, _), x in zip(picked, signals.values, strict=True) if its == role]
-            values[role] = (
-                own[0] if len(own) == 1 else np.column_stack([x[: min(map(len, own))] for x in own])
-            )
+            values[role] = np.column_stack([x[: min(map(len, own))] for x in own])
             self.names.setdefault(
                 role, [each.column.name for (its, _), each in picked.items() if its == role]
             )

@@ -1,26 +1,47 @@
-"""Logged records: their checks, their limits, and the part that is held out of a fit."""
+"""Logged records: their checks, their limits, and what they show at a glance."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
-from jilc.checks import count
+from jilc.checks import Value, counts
 from jilc.errors import InputError
-from jilc.plants.channels import Channels
+from jilc.fitting.shapes import Mask, Signals, Vector
+from jilc.plants.channels import Channels, within_the_limit
 from jilc.signals.lengths import as_columns
 
 MOST_SAMPLES, MOST_RECORDS = 5_000_000, 100
-MOST_FITTED = 50_000
-"""A model is fitted to `segments` of a longer log."""
 LEAST_SAMPLES, SHORTEST = 20, 8
 
 
 class Record(NamedTuple):
-    """u(0..T-1) and y(0..T)."""
+    """u(0..T-1) and y(0..T). In the search for one output's model, y is that output alone."""
 
-    u: np.ndarray
-    y: np.ndarray
+    u: Float[np.ndarray, "T inputs"]
+    y: Float[np.ndarray, "T+1 *outputs"]
+
+
+class Units(NamedTuple):
+    """The map between the user's units and a model's, for each channel."""
+
+    u_mean: Value
+    u_scale: Value
+    y_mean: Value
+    y_scale: Value
+
+    @classmethod
+    def of(cls, records: Sequence[Record]) -> "Units":
+        u, y = inputs(records), outputs(records)
+        return cls(*map(np.asarray, (u.mean(0), np.where(varies(u), u.std(0), 1), y.mean(0), y.std(0))))
+
+    def normalised(self, records: Sequence[Record]) -> list[Record]:
+        return [
+            Record((u - self.u_mean) / self.u_scale, (y - self.y_mean) / self.y_scale) for u, y in records
+        ]
 
 
 def as_records(records: Any, what: str = "record") -> list[Record]:
@@ -40,7 +61,7 @@ def as_records(records: Any, what: str = "record") -> list[Record]:
 
 
 def channels_of(record: Record) -> Channels:
-    return Channels.of(record.u[0].size, record.y[0].size)
+    return Channels.of(record.u.shape[1], record.y.shape[1])
 
 
 def require_alike(records: Sequence[Record]) -> None:
@@ -50,20 +71,26 @@ def require_alike(records: Sequence[Record]) -> None:
         )
 
 
-def _columns(signal: Any) -> int:
+def _columns(signal: ArrayLike) -> int:
     """A matrix with few rows and many columns holds trials, not channels."""
     shape: tuple[int, ...] = getattr(signal, "shape", ())
     return shape[1] if len(shape) == 2 and shape[0] > max(shape[1], SHORTEST - 2) else 1
 
 
-def checked_delay(delay: Any, records: Sequence[Record]) -> int:
-    shortest = min(len(record.y) for record in records)
-    if count("delay", delay) > shortest - SHORTEST:
+def checked_delays(delay: int | Sequence[int], records: Sequence[Record]) -> tuple[int, ...]:
+    """One for each input."""
+    given, channels = counts("delay", delay), channels_of(records[0])
+    each = given if isinstance(given, tuple) else (given,) * len(channels.inputs)
+    if len(each) != len(channels.inputs):
         raise InputError(
-            f"A delay of {delay} leaves too little of a record of {shortest} samples. It counts samples, "
+            f"delay has {len(each)} entries, but the records have {channels}. Give one for each input."
+        )
+    if max(each) > (shortest := min(len(record.y) for record in records)) - SHORTEST:
+        raise InputError(
+            f"A delay of {max(each)} leaves too little of a record of {shortest} samples. It counts samples, "
             "not seconds. Give a shorter delay, or log for longer."
         )
-    return int(delay)
+    return each
 
 
 def require_size(samples: int) -> None:
@@ -73,12 +100,9 @@ def require_size(samples: int) -> None:
         )
 
 
-def as_record(u: Any, y: Any, name: str) -> Record:
-    channels = Channels.of(_columns(u), _columns(y))
-    u, y = (
-        as_columns(u, f"the input of {name}", channels.u_shape),
-        as_columns(y, f"the output of {name}", channels.y_shape),
-    )
+def as_record(given_u: ArrayLike, given_y: ArrayLike, name: str) -> Record:
+    u = as_columns(given_u, f"the input of {name}", (within_the_limit("inputs", _columns(given_u)),))
+    y = as_columns(given_y, f"the output of {name}", (within_the_limit("outputs", _columns(given_y)),))
     if len(y) - len(u) not in (0, 1):
         raise InputError(
             f"In {name} the input has {len(u)} samples and the output {len(y)}. Log both at the same "
@@ -107,49 +131,50 @@ def _is_single(value: Any) -> bool:
     return isinstance(value, str) or getattr(value, "shape", None) == () or len(value) == 1
 
 
-def inputs(records: Sequence[Record]) -> np.ndarray:
+def inputs(records: Sequence[Record]) -> Signals:
     return np.concatenate([record.u for record in records])
 
 
-def outputs(records: Sequence[Record]) -> np.ndarray:
+def outputs(records: Sequence[Record]) -> Float[np.ndarray, "T *outputs"]:
     return np.concatenate([record.y for record in records])
 
 
-def varies(signal: np.ndarray) -> bool:
-    return bool(np.ptp(signal) > 1e-13 * np.abs(signal).max())
+def size_of(records: Sequence[Record]) -> int:
+    return sum(len(record.y) for record in records)
+
+
+def firsts(records: Sequence[Record]) -> Mask:
+    """Which of the `outputs` begin a record."""
+    return np.concatenate([np.arange(len(record.y)) == 0 for record in records])
+
+
+def varies(signals: Signals) -> Bool[np.ndarray, " channels"]:
+    return np.ptp(signals, axis=0) > 1e-13 * np.abs(signals).max(axis=0)
 
 
 def require_information(records: Sequence[Record], own_plant: bool) -> None:
-    """A plant that brings its own initial state can be fitted to a step, which is a constant input."""
+    """A plant that brings its own initial state can be fitted to a step, or with some inputs left idle."""
     u, y = inputs(records), outputs(records)
     if len(y) < LEAST_SAMPLES:
         raise InputError(f"{len(y)} samples are too few to fit a model. Log at least {LEAST_SAMPLES}.")
-    if u.ndim > 1:
-        for role, signals in (("output", y), ("input", u))[: 2 - own_plant]:
-            for index in (i for i, signal in enumerate(signals.T) if not varies(signal)):
-                raise InputError(
-                    f"The {role} in column {index + 1} is constant ({signals[0, index]:g}), so the records "
-                    "show nothing of it. Check the column, or log a run in which it varies."
-                )
-        return
-    if not varies(u) and not (own_plant and u[0] != 0 and varies(y)):
-        raise InputError(
-            f"The input is constant ({u[0]:g}), so the records do not show what it does. Check the column, "
-            "or log a run in which it varies. For a step, include the samples before it."
-        )
-    if not varies(y):
-        raise InputError(f"The output is constant ({y[0]:g}). Check the column and the sensor.")
+    step = "or log a run in which it varies. For a step, include the samples before it."
+    checks = [("input", u, f", so the records do not show what it does. Check the column, {step}")]
+    checks = [] if own_plant and (u.any() or u[0].size + y[0].size > 2) else checks
+    for role, signals, rest in [*checks, ("output", y, ". Check the column and the sensor.")]:
+        for j in np.flatnonzero(~varies(signals)):
+            which = f" in column {j + 1}" * (signals.shape[1] > 1)
+            raise InputError(f"The {role}{which} is constant ({signals[0, j]:g}){rest}")
 
 
 def are_trials(records: Sequence[Record]) -> bool:
     """Whether the records look like repeats of one task: as long as each other, and from one start."""
-    starts = [record.y[0] for record in records]
+    apart = np.std([record.y[0] for record in records], axis=0)
     alike = len({len(record.y) for record in records}) == 1
-    return len(records) > 1 and alike and bool(np.std(starts) < 0.2 * np.std(outputs(records)))
+    return len(records) > 1 and alike and bool(np.all(apart < 0.2 * outputs(records).std(axis=0)))
 
 
-def saturation(records: Sequence[Record]) -> np.ndarray | None:
-    """The least and the greatest output, where it sticks at them while the input moves on."""
+def saturation(records: Sequence[Record]) -> Vector | None:
+    """The least and the greatest of one output, where it sticks at them while an input moves on."""
     y = outputs(records)
     steps = np.diff(np.unique(y))
     found = np.array([-np.inf, np.inf])
@@ -158,7 +183,7 @@ def saturation(records: Sequence[Record]) -> np.ndarray | None:
         for record in records:
             there = record.y == level
             arrived = np.cumsum(~there) > 0  # A start from rest, or a dead time, is no saturation.
-            stuck += np.sum((there & arrived)[2:] & there[1:-1] & (np.diff(record.u) != 0))
+            stuck += np.sum((there & arrived)[2:] & there[1:-1] & np.diff(record.u, axis=0).any(axis=1))
         # A coarse sensor repeats every level, so the count must stand out from that of the levels beside it.
         beside = np.sum((y != level) & (np.abs(y - level) < 3.5 * steps.min())) / 3
         if stuck >= max(4, 0.005 * len(y), 3 * beside):
@@ -166,72 +191,8 @@ def saturation(records: Sequence[Record]) -> np.ndarray | None:
     return found if np.isfinite(found).any() else None
 
 
-def segments(records: Sequence[Record], length: int) -> list[Record]:
-    """Stretches of a long log: its start, and the liveliest of each part. Short records stay whole."""
-    if len(outputs(records)) <= MOST_FITTED:
-        return list(records)
-    pieces = _pieces(records, length, length)
-    wanted = min(max(MOST_FITTED // max(len(y) for _, y in pieces) - 1, 1), len(pieces) - 1)
-    parts = np.array_split(np.arange(1, len(pieces)), wanted) if wanted else []
-    return [
-        pieces[0],
-        *(max((pieces[i] for i in part), key=_motion) for part in parts),
-    ]
-
-
-def liveliest(records: Sequence[Record], samples: int) -> list[Record]:
-    """About this many samples, from where the records move the most. Trials stay whole."""
-    if len(outputs(records)) <= samples:
-        return list(records)
-    pieces = _pieces(records, samples, samples // 4)
-    order = np.argsort([-_motion(piece) for piece in pieces], kind="stable")
-    chosen = order[np.cumsum([len(pieces[i].y) for i in order]) <= samples]
-    return [pieces[i] for i in sorted(chosen)]
-
-
-def _pieces(records: Sequence[Record], length: int, apart: int) -> list[Record]:
-    return [
-        Record(u[at : at + length - 1], y[at : at + length])
-        for u, y in records
-        for at in range(0, max(len(y) - length, 0) + 1, apart)
-    ]
-
-
-def _motion(piece: Record) -> float:
-    return float(piece.u.std() * piece.y.std())
-
-
-def kept_lengths(records: Sequence[Record], share: float, least: int) -> list[int] | None:
-    """How many output samples of each record stay in the fit. None if too little would be left.
-
-    From three records on, the last ones are held out whole. Otherwise the end of each record is.
-    """
-    lengths = [len(record.y) for record in records]
-    whole = min(max(1, round(share * len(records))), len(records) - 1)
-    plans = [[max(least, length - max(1, round(share * length))) for length in lengths]]
-    if len(records) >= 3:
-        plans.insert(0, lengths[:-whole] + [0] * whole)
-    for plan in plans:
-        kept = shortened(records, plan)
-        enough = sum(plan) >= max(0.7 * LEAST_SAMPLES, 0.3 * (1 - share) * sum(lengths))
-        if enough and plan != lengths and varies(inputs(kept)) and varies(outputs(kept)):
-            return plan
-    return None
-
-
-def shortened(records: Sequence[Record], lengths: Sequence[int]) -> list[Record]:
-    return [
-        Record(u[: length - 1], y[:length]) for (u, y), length in zip(records, lengths, strict=True) if length
-    ]
-
-
-def aligned(records: Sequence[Record], delay: int) -> list[Record]:
-    """The records as a plant without dead time would have logged them."""
-    return [Record(u[: len(u) - delay], y[delay:]) for u, y in records]
-
-
-def rms(signal: np.ndarray) -> float:
+def rms(signal: Float[np.ndarray, "..."]) -> float:
     """Infinite where the signal is not finite."""
     with np.errstate(all="ignore"):
-        value = float(np.sqrt(np.mean(np.square(signal))))
-    return value if np.isfinite(value) else np.inf
+        value = math.sqrt(np.vdot(signal, signal) / signal.size)
+    return value if math.isfinite(value) else np.inf

@@ -1,159 +1,109 @@
 """Linear estimates from the equation error: plain ARX, and its refinement for a log taken in closed loop.
 
-The equation error is den·y - num·u - offset. Filtered by 1/den, it is the error of a free run. Under a
-controller C, the model's own input is u + C·(measured - simulated), and the filter is 1/(den + num·C).
+The equation error is den·y - Σ num·u - offset. Filtered by 1/den, it is the error of a free run. Under a
+controller C, the model's own input is u + C·(measured - simulated), and the filter is 1/(den + Σ num·C).
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 import scipy
 
-from jilc.fitting.data.records import Record, aligned, rms
-from jilc.fitting.linear.estimate import Estimate, lagged, least_squares, rated, stable
+from jilc.fitting.data.closed_loop import transfer_functions
+from jilc.fitting.data.paths import Paths, aligned, inputs_of, latest
+from jilc.fitting.data.records import Record, firsts
+from jilc.fitting.least_squares import least_squares
+from jilc.fitting.linear.estimate import Estimate, lagged, refined, stable, starts_of
+from jilc.fitting.shapes import Matrix, Polynomial, Series, Signals, Vector
 from jilc.plants.linear.systems import Matrices
 
-ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 14, 20)
 
-
-def regressors(u: np.ndarray, y: np.ndarray, order: int) -> np.ndarray:
-    """Of den without its leading 1, of num, and of the offset."""
-    return np.hstack(
-        [-lagged(y, 1, order), lagged(np.append(u, 0.0), 1, order), lagged(np.ones(len(y)), 1, 1)]
-    )
-
-
-def one_step(
-    records: Sequence[Record], order: int, delay: int, skip: int = 0
-) -> tuple[np.ndarray, np.ndarray]:
-    """The ARX coefficients, and their errors one step ahead, from sample `skip` of each record on."""
-    first = max(order, skip - delay)
-    rows = np.vstack(
-        [np.column_stack([regressors(u, y, order), y])[first:] for u, y in aligned(records, delay)]
-    )
-    theta = least_squares(rows[:, :-1], rows[:, -1])
-    return theta, rows[:, -1] - rows[:, :-1] @ theta
+def _regressors(u: Signals, y: Series, order: int) -> Matrix:
+    """Of den without its leading 1, of each num, and of the offset."""
+    signals = np.vstack([np.zeros(1 + u.shape[1]), np.column_stack([-y[:-1], u])])
+    return np.column_stack([lagged(signals, 0, order), np.arange(len(y)) > 0])
 
 
 class Equation:
-    """One order and delay on some records. `theta` holds the coefficients of `regressors`."""
+    """One order and set of paths on some records. `theta` holds the coefficients of an `Estimate`."""
 
     def __init__(
-        self, records: Sequence[Record], order: int, delay: int, controller: Matrices | None
+        self, records: Sequence[Record], order: int, paths: Paths, controller: Matrices | None
     ) -> None:
-        self.records, self.order, self.delay = aligned(records, delay), order, delay
-        self.first = np.concatenate([np.arange(len(y)) == 0 for _, y in self.records])
-        self.action, self.memory = np.zeros(1), np.ones(1)
+        self.records, self.order, self.paths = aligned(records, paths), order, paths
+        self.actions, self.memory = np.zeros((len(paths), 1)), np.ones(1)
         if controller is not None:
-            A, B, C, D = (np.asarray(part, float) for part in controller)
-            action, self.memory = scipy.signal.ss2tf(A, B[:, None], C[None], D.reshape(1, 1))
-            self.action = np.append(np.zeros(delay), action)
+            actions, self.memory = transfer_functions(controller, inputs_of(paths))
+            pairs = zip(actions, paths, strict=True)
+            self.actions = np.array([np.pad(x, (delay, latest(paths) - delay)) for x, (_, delay) in pairs])
 
-    def _poles(self, theta: np.ndarray) -> np.ndarray:
-        den, num = np.append(1.0, theta[: self.order]), np.append(0.0, theta[self.order : -1])
-        return np.polynomial.polynomial.polyadd(np.convolve(den, self.memory), np.convolve(num, self.action))
+    def poles(self, theta: Vector) -> Polynomial:
+        own = np.convolve(np.append(1.0, theta[: self.order]), self.memory)
+        pairs = zip(theta[self.order : -1].reshape(-1, self.order), self.actions, strict=True)
+        return np.polynomial.polynomial.polyadd(own, np.append(0.0, sum(np.convolve(*x) for x in pairs)))
 
-    def _filtered(self, poles: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The filtered columns without the part that a start explains, and that start."""
-        pulses = np.eye(len(rows), self.order)
-        both = scipy.signal.lfilter(self.memory, poles, np.hstack([pulses, rows]), axis=0)
-        free, rest = np.split(np.clip(np.nan_to_num(both), -1e60, 1e60), [self.order], axis=1)
-        starts = least_squares(free, rest)
-        return rest - free @ starts, starts
+    def _equation_errors(self, theta: Vector) -> list[Series]:
+        found, n = [], self.order
+        for u, y in self.records:
+            driven = sum(map(np.convolve, u.T, theta[n:-1].reshape(-1, n)), np.array(theta[-1]))
+            found.append(np.convolve(y, np.append(1.0, theta[:n]))[: len(y)] - np.append(0, driven[: len(u)]))
+        return found
 
-    def errors(self, theta: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        """Those of each record's run, and its start."""
-        poles = self._poles(theta)
-        found = [
-            self._filtered(poles, (y - regressors(u, y, self.order) @ theta)[:, None])
-            for u, y in self.records
-        ]
-        return [error[:, 0] for error, _ in found], np.array([start[:, 0] for _, start in found])
+    def _filtered(
+        self, poles: Polynomial, blocks: Sequence[Matrix], known: int | None = None
+    ) -> tuple[list[Matrix], list[Matrix]]:
+        """Each record's filtered columns without the part that a start explains, and that start."""
+        pulses = np.eye(max(map(len, blocks)), self.order)
+        free, *rest = (scipy.signal.lfilter(self.memory, poles, x, axis=0) for x in (pulses, *blocks))
+        if not all(np.abs(x).max() < 1e60 for x in (free, *rest)):
+            free, *rest = (np.clip(np.nan_to_num(x), -1e60, 1e60) for x in (free, *rest))
+        starts = starts_of(free, [x[:known] for x in rest])
+        return [x - free[: len(x)] @ start for x, start in zip(rest, starts, strict=True)], starts
 
-    def run(self, theta: np.ndarray, known: int) -> np.ndarray:
-        """The error of the first record's run, from the start that its first `known` samples show."""
-        (u, y), n = self.records[0], self.order
-        rows = np.column_stack([np.eye(len(y), n), np.empty(len(y))])
-        den, num = np.append(1.0, theta[:n]), np.append(0.0, theta[n:-1])
-        rows[:, n] = (
-            np.convolve(y, den)[: len(y)]
-            - np.convolve(u, num)[: len(y)]
-            - theta[-1] * (np.arange(len(y)) > 0)
-        )
-        both = np.clip(
-            np.nan_to_num(scipy.signal.lfilter(self.memory, self._poles(theta), rows, axis=0)), -1e60, 1e60
-        )
-        return both[:, n] - both[:, :n] @ least_squares(both[:known, :n], both[:known, n])
+    def run(self, theta: Vector, known: int | None = None) -> tuple[list[Series], Matrix]:
+        """The errors of each record's run, and its start, which the first `known` samples show."""
+        blocks = [error[:, None] for error in self._equation_errors(theta)]
+        errors, starts = self._filtered(self.poles(theta), blocks, known)
+        return [error[:, 0] for error in errors], np.array(starts)[..., 0]
 
-    def _step(self, theta: np.ndarray, errors: Sequence[np.ndarray] | None) -> np.ndarray:
-        """By Gauss and Newton or, without `errors`, by Steiglitz and McBride."""
-        poles, blocks = stable(self._poles(theta)), []
-        for index, (u, y) in enumerate(self.records):
-            error = 0 * y if errors is None else errors[index]
-            own = regressors(
-                u + scipy.signal.lfilter(self.action, self.memory, error)[:-1], y - error, self.order
-            )
-            blocks.append(
-                self._filtered(poles, np.column_stack([own, y - regressors(u, y, self.order) @ theta]))[0]
-            )
-        whole = np.vstack(blocks)
+    def _simulated(self, errors: Sequence[Series]) -> list[Record]:
+        """The model's own inputs and output."""
+        acted = ([scipy.signal.lfilter(x, self.memory, error[:-1]) for x in self.actions] for error in errors)
+        triples = zip(self.records, acted, errors, strict=True)
+        return [Record(u + np.transpose(actions), y - error) for (u, y), actions, error in triples]
+
+    def _direction(self, theta: Vector, errors: Sequence[Series] | None) -> Vector:
+        runs = self.records if errors is None else self._simulated(errors)
+        pairs = zip(runs, self._equation_errors(theta), strict=True)
+        blocks = [np.column_stack([_regressors(*run, self.order), error]) for run, error in pairs]
+        whole = np.vstack(self._filtered(stable(self.poles(theta)), blocks)[0])
         return least_squares(whole[:, :-1], whole[:, -1])
 
-    def refined(self, theta: np.ndarray, steps: int = 12) -> np.ndarray:
-        def tried(theta: np.ndarray) -> tuple[float, np.ndarray, list[np.ndarray]]:
-            errors = self.errors(theta)[0]
-            return rms(np.concatenate(errors)), theta, errors
+    @functools.cached_property
+    def arx(self) -> Vector:
+        """The coefficients that predict best one step ahead."""
+        n = self.order
+        rows = np.vstack([np.column_stack([_regressors(u, y, n), y])[n:] for u, y in self.records])
+        return least_squares(rows[:, :-1], rows[:, -1])
 
-        seen = [tried(theta)]
-        for _ in range(1 + steps // 3):
-            seen.append(tried(theta := theta + self._step(theta, None)))
-        best = min(seen, key=lambda entry: entry[0])
-        for _ in range(steps if best[0] < 1e3 else 0):
-            size, theta, errors = best
-            step = self._step(theta, errors)
-            attempts = (tried(theta + step / 3**shrink) for shrink in range(4))
-            best = next((attempt for attempt in attempts if attempt[0] < size), best)
-            if best[0] > 0.999 * size:
-                break
-        return best[1]
+    def estimate(self, theta: Vector, steps: int = 0) -> Estimate:
+        """With `steps`, the nearest model of least simulation error."""
+        if steps:
+            theta = refined([theta], lambda theta: self.run(theta)[0], self._direction, steps)
+        (errors, starts), n = self.run(theta), self.order
+        den, num = np.append(1.0, theta[:n]), theta[n:-1].reshape(-1, n)
+        model = Estimate(den, num, float(theta[-1]), starts, self.paths, runs=self._simulated(errors))
+        return model.rated(np.concatenate(errors), firsts(self.records), len(theta) + starts.size)
 
-    def estimate(self, theta: np.ndarray) -> Estimate:
-        (errors, starts), n = self.errors(theta), self.order
-        den, num = np.append(1.0, theta[:n]), theta[n:-1]
-        quality = rated(den, num, self.delay, np.concatenate(errors), self.first, len(theta) + starts.size)
-        runs = [
-            Record(u + scipy.signal.lfilter(self.action, self.memory, error)[:-1], y - error)
-            for (u, y), error in zip(self.records, errors, strict=True)
-        ]
-        return Estimate(den, num, float(theta[-1]), starts, self.delay, False, quality, runs)
+
+def from_arx(
+    records: Sequence[Record], order: int, paths: Paths, controller: Matrices | None, steps: int
+) -> Estimate:
+    equation = Equation(records, order, paths, controller)
+    return equation.estimate(equation.arx, steps)
 
 
 def polished(model: Estimate, records: Sequence[Record], controller: Matrices | None) -> Estimate:
     """The nearest model of least simulation error on these records."""
-    equation = Equation(records, model.order, model.delay, controller)
-    return equation.estimate(equation.refined(np.concatenate([model.den[1:], model.num, [model.offset]])))
-
-
-def in_closed_loop(
-    records: Sequence[Record], order: int, delay: int, controller: Matrices, steps: int = 12
-) -> Estimate:
-    equation = Equation(records, order, delay, controller)
-    return equation.estimate(equation.refined(one_step(records, order, delay)[0], steps))
-
-
-def arx_estimates(
-    records: Sequence[Record], orders: Sequence[int], delays: Sequence[int], controller: Matrices | None
-) -> list[Estimate]:
-    """For each order, the models with the shortest delay, and with the one that predicts best."""
-    part = [Record(u[:3999], y[:4000]) for u, y in records[:20]]
-    found, shortest = [], min(len(y) for _, y in records)
-    for order in orders:
-        skip = order + max(delays)
-        if order > shortest // 3 or 4 * order > sum(len(y) - skip for _, y in records) or skip >= shortest:
-            continue
-        best = min(delays, key=lambda delay: rms(one_step(part, order, delay, skip)[1]))
-        for delay in {min(delays), best}:
-            found.append(
-                Equation(records, order, delay, controller).estimate(one_step(records, order, delay)[0])
-            )
-    return [model for model in found if model.misfit.rms < 1e3]
+    return Equation(records, model.order, model.paths, controller).estimate(model.coefficients, 12)

@@ -1,85 +1,130 @@
-"""Rank linear estimates of every plausible order and delay."""
+"""Rank linear estimates of one output, over the plausible orders, paths and delays."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
-from jilc.fitting.data.records import Record, liveliest, outputs
-from jilc.fitting.linear.arx import in_closed_loop
-from jilc.fitting.linear.estimate import Estimate, estimate, lags_estimate
-from jilc.fitting.validation.residuals import ROUND_OFF, ranked
+from jilc.fitting.data.paths import Path, Paths, later, latest, soonest
+from jilc.fitting.data.records import Record, inputs, size_of, varies
+from jilc.fitting.linear.arx import Equation, from_arx
+from jilc.fitting.linear.delays import DelayScan, longest_delay
+from jilc.fitting.linear.estimate import Estimate, best_first, stable
+from jilc.fitting.linear.output_error import estimate, lags_estimate
+from jilc.fitting.validation.residuals import ROUND_OFF
 from jilc.plants.linear.systems import Matrices
 
-HIGHEST_ORDER, LONGEST_DELAY = 6, 64
-"""How far the search goes."""
-_SCREENED, _LONGEST_IN_A_LOOP = 4000, 24
+MOST_STATES = 10
+_ORDER_OF_A_PATH, _LONGEST_IN_A_LOOP = 6, 24
+_CLOSE = 1.1
+"""A delay is searched further while its error is within this factor of the least."""
 
 
-def linear_estimates(
-    records: Sequence[Record], trials: bool, order: int | None, delay: int | None
-) -> list[Estimate]:
-    """The estimates, best first. `order` and `delay` are searched where they are None."""
-    delays = _likely_delays(liveliest(records, _SCREENED), order) if delay is None else [delay]
-    samples = len(outputs(records))
-    shortest = min(len(y) for _, y in records)
-    highest = order or int(np.clip(min(samples // 12, shortest // 3), 1, HIGHEST_ORDER))
-    found: list[Estimate] = []
-    for lag in delays:
-        lower = None
-        for n in range(1, highest + 1):
-            options = [estimate(records, n, lag, shared, lower) for shared in {trials, False}]
-            lower = best_first(options)[0]
-            found += [lower] if order in (None, n) else []
-            if lower.misfit.rms < ROUND_OFF and order is None:
+class LinearSearch:
+    """`order` and `delays`, which has an entry for each input, are searched where they are None."""
+
+    def __init__(
+        self,
+        records: Sequence[Record],
+        trials: bool = False,
+        controller: Matrices | None = None,
+        order: int | None = None,
+        delays: Sequence[int] | None = None,
+    ) -> None:
+        self.records, self.trials, self.controller = records, trials, controller
+        self.order, self.fixed = order, delays is not None
+        self.inputs = np.flatnonzero(varies(inputs(records))).tolist() or [0]
+        self.direct = tuple(Path(j, delays[j] if delays else 0) for j in self.inputs)
+        self.longest = longest_delay(records)
+        if controller is not None:  # A loop cannot have had a long delay.
+            self.longest = min(self.longest, _LONGEST_IN_A_LOOP)
+        self._found: dict[tuple[int, frozenset[Path]], Estimate] = {}
+        self._quick = functools.cache(functools.partial(self._fitted, shared=False, lower=None, steps=2))
+
+    def _fitted(self, order: int, paths: Paths, shared: bool, lower: Estimate | None, steps: int) -> Estimate:
+        if self.controller is not None:
+            return from_arx(self.records, order, paths, self.controller, steps)
+        return estimate(self.records, order, paths, shared, lower, steps)
+
+    def estimate(self, order: int, paths: Paths) -> Estimate:
+        if (key := (order, frozenset(paths))) not in self._found:
+            below = [model for model in self._found.values() if model.order == order - 1]
+            lower = self._found.get((order - 1, key[1])) or (best_first(below)[0] if below else None)
+            starts = {self.trials and self.controller is None, False}
+            self._found[key] = best_first([self._fitted(order, paths, x, lower, 12) for x in starts])[0]
+        return self._found[key]
+
+    def located(self, order: int, paths: Paths) -> list[Paths]:
+        """The likeliest paths, from a guess. The delays and the poles improve each other in turn."""
+        seen = [self._quick(order, tuple(sorted(paths)))]
+        for _ in range(5):
+            model = seen[0]
+            equation = Equation(self.records, order, model.paths, self.controller)
+            whitening = np.convolve(equation.memory, [1, -model.misfit.colour])
+            prefilter = (whitening, stable(equation.poles(model.coefficients)))
+            scan = DelayScan(self.records, order, latest(model.paths), self.longest, prefilter)
+            others = [self._quick(order, x) for x in scan.proposals(model.paths, self.inputs, _tries(model))]
+            seen = best_first(list({frozenset(x.paths): x for x in (*seen, *others)}.values()))
+            if seen[0] is model:
                 break
-    found = best_first(found)
-    if found[0].misfit.rms > ROUND_OFF:
-        found += _chains_of_lags(records, trials, found[0], order, delay)
-    return best_first(found)
+        return [model.paths for model in seen]
+
+    @functools.cached_property
+    def estimates(self) -> list[Estimate]:
+        """Best first."""
+        self._climb()
+        if not self.fixed:
+            self._trade_zeros_for_delay()
+        found = best_first([model for model in self._found.values() if self.order in (None, model.order)])
+        if found[0].misfit.rms > ROUND_OFF and self.controller is None:
+            found += self._chains_of_lags(found[0])
+        return best_first(found)
+
+    @property
+    def _best(self) -> Estimate:
+        found = list(self._found.values())
+        return best_first([model for model in found if model.order == self.order] or found)[0]
+
+    def _climb(self) -> None:
+        """Through the orders, for as long as they help."""
+        shortest, paths = min(len(y) for _, y in self.records), self.direct
+        for order in range(1, (self.order or MOST_STATES) + 1):
+            likely = [paths] if self.fixed else self.located(order, paths)
+            for each in likely[: (_tries(self._quick(order, paths)) + 1) // 2]:
+                self.estimate(order, each)
+            best = self._best
+            paths, count = best.paths, len(best.paths)
+            supported = min(size_of(self.records) // (6 * (count + 1)), shortest // 3)
+            highest = min(_ORDER_OF_A_PATH + 2 * (count - 1), best.order + 3, supported)
+            if not self.order and (order >= highest or best.misfit.rms < ROUND_OFF):
+                break
+
+    def _trade_zeros_for_delay(self) -> None:
+        """A model can spend its spare zeros on a delay that it lacks, or on lag in place of a delay."""
+        best, highest = self._best, max(order for order, _ in self._found)
+        orders = [self.order] if self.order else range(1, min(best.order + 1, highest) + 1)
+        for order in orders if not self.order and best.misfit.rms < 0.9 else ():
+            self.estimate(order, self.located(order, best.paths)[0])
+        best = self._best
+        for shifts in ([-soonest(best.paths)], range(-1, -_tries(best), -1), range(_tries(best) + 1)):
+            for paths in (later(best.paths, shift) for shift in shifts):
+                if latest(paths) > self.longest:
+                    break
+                errors = [self.estimate(order, paths).misfit.white for order in orders]
+                if min(errors) > _CLOSE * best.misfit.white:
+                    break
+
+    def _chains_of_lags(self, best: Estimate) -> list[Estimate]:
+        shifts = [0] if self.fixed else [0, -1, -2, -3, -soonest(best.paths)]
+        found = []
+        for order in (n for n in (2, 3) if self.order in (None, n)):
+            for paths in dict.fromkeys(later(best.paths, shift) for shift in shifts):
+                found.append(lags_estimate(self.records, order, paths, self.trials, best))
+                if found[-1].misfit.white > _CLOSE**3 * best.misfit.white:
+                    break
+        return found
 
 
-def loop_estimates(
-    records: Sequence[Record], controller: Matrices, order: int | None, delay: int | None
-) -> list[Estimate]:
-    """The same for a log in closed loop, which cannot have had a long delay."""
-    highest = int(np.clip(min(len(y) for _, y in records) // 6, 1, HIGHEST_ORDER))
-    delays = [delay] if delay is not None else range(min(longest_delay(records), _LONGEST_IN_A_LOOP) + 1)
-    screened = (
-        best_first([in_closed_loop(records, n, lag, controller, 3) for lag in delays])
-        for n in {order or 1, order or 2}
-    )
-    likely = {min(delays)} | {model.delay for models in screened for model in models[:2]}
-    orders = [order] if order else range(1, highest + 1)
-    return best_first([in_closed_loop(records, n, lag, controller) for lag in sorted(likely) for n in orders])
-
-
-def best_first(estimates: Sequence[Estimate]) -> list[Estimate]:
-    return ranked(estimates, lambda model: model.misfit, lambda model: model.order + 2 * model.contrary)
-
-
-def longest_delay(records: Sequence[Record]) -> int:
-    return min(LONGEST_DELAY, min(len(record.u) for record in records) // 3)
-
-
-def _likely_delays(records: Sequence[Record], order: int | None) -> list[int]:
-    orders = [order] if order else [1, 2, 4] if min(len(y) for _, y in records) >= 24 else [1, 2]
-    lags = range(longest_delay(records) + 1)
-    likely = {0}
-    for n in orders:
-        screened = best_first([estimate(records, n, lag, False, steps=2) for lag in lags])
-        likely |= {model.delay for model in screened[:2]}
-    # A model can spend its spare zeros on a delay that it lacks, or on lag in place of a delay.
-    best = screened[0].delay
-    return sorted(likely | {lag for lag in range(best - 1, best + orders[-1]) if lag in lags})
-
-
-def _chains_of_lags(
-    records: Sequence[Record], trials: bool, best: Estimate, order: int | None, delay: int | None
-) -> list[Estimate]:
-    nearby = sorted({0, *range(max(best.delay - 3, 0), best.delay + 1)})
-    return [
-        lags_estimate(records, n, lag, trials, best.lag)
-        for n in (2, 3)
-        for lag in (nearby if delay is None else [delay])
-        if order in (None, n)
-    ]
+def _tries(model: Estimate) -> int:
+    """How many delays are fitted in full. A fit of many paths takes long."""
+    return max(4 // len(model.paths), 2 if len(model.paths) < 8 else 1)

@@ -1,18 +1,18 @@
-"""The general model: linear dynamics, a small network, and a gain and a load that vary over the trial.
+"""One output's general model: linear dynamics, a small network, and a gain and a load that vary.
 
-In normalised units, with the output as the first state:
+In normalised units, with the output as the first state, and an entry of u for each path:
 
     v(t)   = u + gain(t)·(u - pivot) + load(t)
     x(t+1) = A·x + B·v + c + W_out·σ(W_in·(x, u) + bias),    σ(a) = √(0.1 + a²)
 
-gain(t) and load(t) are Chebyshev series over the trial. A model has only the terms that its params name.
+gain(t) and load(t) are Chebyshev series over the trial. The load acts through the first path. A model has
+only the terms that its params name.
 
 A mass with friction has other params, and its states are the position and the velocity over `pace`:
 
-    acceleration = push·(u + load) - viscous·velocity - |push·dry|·tanh(exp(grip)·velocity/pace)
+    acceleration = push·(u + load) - viscous·velocity - |push₁·dry|·tanh(exp(grip)·velocity/pace)
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -22,31 +22,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jilc.checks import Value
-from jilc.fitting.data.records import Record, inputs, outputs
+from jilc.fitting.data.paths import Path, Paths
+from jilc.fitting.data.records import Units
+from jilc.fitting.shapes import PerChannel, Vector
 from jilc.plants.base import Plant, Scalar, Step
 from jilc.plants.delayed import Delayed
 
 Params = dict[str, Value]
 State = Float[Array, " n"]
+Inputs = Float[Array, " paths"]
+Stops = Float[Array, "2"] | None
 
-
-class Units(NamedTuple):
-    """The map between the user's units and the model's."""
-
-    u_mean: Value
-    u_scale: Value
-    y_mean: Value
-    y_scale: Value
-
-    @classmethod
-    def of(cls, records: Sequence[Record]) -> "Units":
-        u, y = inputs(records), outputs(records)
-        return cls(*map(np.asarray, (u.mean(), u.std(), y.mean(), y.std())))
-
-    def normalised(self, records: Sequence[Record]) -> list[Record]:
-        return [
-            Record((u - self.u_mean) / self.u_scale, (y - self.y_mean) / self.y_scale) for u, y in records
-        ]
+WARM_UP = 5
+"""How many samples at the start of an unseen record set its initial state, at the least."""
+_SUBSTEPS = 8
 
 
 class Layout(NamedTuple):
@@ -56,37 +45,62 @@ class Layout(NamedTuple):
     neurons: int = 0
     terms: int = 0
     mass: bool = False
+    paths: int = 1
+
+    @property
+    def kind(self) -> str:
+        return "mass" if self.mass else "nonlinear" if self.neurons else "linear"
 
 
-MASS = Layout(2, mass=True)
-_SUBSTEPS = 8
+class Structure(NamedTuple):
+    """All of one output's model that is not a fitted number.
+
+    Attributes:
+        stops: whether the state stops at a saturation, as at an overflow. Otherwise only the sensor does.
+        span: the number of steps over which gain(t) and load(t) vary. They hold their values after it.
+    """
+
+    layout: Layout
+    paths: Paths
+    stops: bool = False
+    span: int = 1
 
 
-def shapes(order: int, neurons: int, terms: int, mass: bool = False) -> dict[str, tuple[int, ...]]:
-    """The names and shapes of a model's params."""
+def shapes(
+    order: int, neurons: int, terms: int, mass: bool = False, paths: int | None = None
+) -> dict[str, tuple[int, ...]]:
+    """The names and shapes of a model's params. Without `paths`, they have no axis for their one path."""
+    each = () if paths is None else (paths,)
     if mass:
-        return dict.fromkeys(("push", "viscous", "dry", "grip", "load", "pace"), ()) | {"x0": (order,)}
-    found: dict[str, tuple[int, ...]] = {"A": (order, order), "B": (order,), "c": (order,), "x0": (order,)}
+        numbers = dict.fromkeys(("viscous", "dry", "grip"), ())
+        return {"push": each, **numbers, "load": (1,) * len(each), "pace": (), "x0": (order,)}
+    found = {"A": (order, order), "B": (order, *each), "c": (order,), "x0": (order,)}
     if neurons:
-        found |= {"W_in": (neurons, order + 1), "bias": (neurons,), "W_out": (order, neurons)}
+        found |= {"W_in": (neurons, order + (paths or 1)), "bias": (neurons,), "W_out": (order, neurons)}
     if terms:
-        found |= {"gain": (terms,), "load": (terms,), "pivot": ()}
+        found |= {"gain": (terms,), "load": (terms,), "pivot": each}
     return found
 
 
-def advance(p: Params, stops: Array | None, phase: Scalar, x: State, u: Scalar) -> State:
+def advance(p: Params, stops: Stops, phase: Scalar, x: State, u: Inputs) -> State:
     """One step. `phase` runs from 0 to 1 over the trial, and `stops` bound the first state."""
-    if "push" in p:
-        return _slide(p, x, u)
+    return slide(p, x, u) if "push" in p else flow(p, stops, phase, x, u)
+
+
+def flow(p: Params, stops: Stops, phase: Scalar, x: State, u: Inputs) -> State:
     # Sums of products fuse into the loop over time; matrix products would each be a call.
     v = u
     if "gain" in p:
         angle = jnp.arccos(1 - 2 * jnp.clip(phase, 0, 1))
         basis = jnp.cos(jnp.arange(1.0, len(p["gain"]) + 1) * angle)
-        v = u + jnp.sum(p["gain"] * basis) * (u - p["pivot"]) + jnp.sum(p["load"] * basis)
-    following = jnp.sum(p["A"] * x[None], axis=1) + p["B"] * v + p["c"]
+        load = jnp.sum(p["load"] * basis) * (np.arange(len(u)) == 0)
+        v = u + jnp.sum(p["gain"] * basis) * (u - p["pivot"]) + load
+    following = (
+        jnp.sum(p["A"] * x[None], axis=1) + jnp.sum(p["B"].reshape(len(x), -1) * v[None], axis=1) + p["c"]
+    )
     if "W_in" in p:
-        a = jnp.sum(p["W_in"][:, :-1] * x[None], axis=1) + p["W_in"][:, -1] * u + p["bias"]
+        own, driven = p["W_in"][:, : len(x)], p["W_in"][:, len(x) :]
+        a = jnp.sum(own * x[None], axis=1) + jnp.sum(driven * u[None], axis=1) + p["bias"]
         # A rounded kink carries a trend on past the data, where a sigmoid would level off.
         following += jnp.sum(p["W_out"] * jnp.sqrt(0.1 + a * a)[None], axis=1)
     if stops is None:
@@ -94,11 +108,12 @@ def advance(p: Params, stops: Array | None, phase: Scalar, x: State, u: Scalar) 
     return jnp.where(jnp.arange(len(x)) == 0, jnp.clip(following, stops[0], stops[1]), following)
 
 
-def _slide(p: Params, x: State, u: Scalar) -> State:
+def slide(p: Params, x: State, u: Inputs) -> State:
     """Friction acts on the new velocity, so the steps are stable however sharply it turns."""
     h, sharpness = 1 / _SUBSTEPS, jnp.exp(jnp.minimum(p["grip"], 12))
-    force, dry = h * p["push"] * (u + p["load"]) / p["pace"], h * jnp.abs(p["push"] * p["dry"]) / p["pace"]
-    half = h * p["viscous"] / 2
+    push, load, half = jnp.ravel(p["push"]), jnp.ravel(p["load"])[0], h * p["viscous"] / 2
+    force = h * (jnp.sum(push * u) + push[0] * load) / p["pace"]
+    dry = h * jnp.abs(push[0] * p["dry"]) / p["pace"]
 
     def substep(_: int, x: State) -> State:
         turn = jnp.sqrt((sharpness * x[1]) ** 2 + 1e-8)
@@ -108,14 +123,55 @@ def _slide(p: Params, x: State, u: Scalar) -> State:
     return jax.lax.fori_loop(0, _SUBSTEPS, substep, x)
 
 
-class GeneralModel(Plant):
-    """The general model as a plant, behind a `Delayed`. The disturbance w adds to the output.
+class _Described:
+    # Declared outside the dataclass, so that a model may store these or work them out.
+    structures: tuple[Structure, ...]
+    units: Units
+
+
+class FittedModel(Plant, _Described):
+    """A built-in model, with one of its `structures` for each output, and its initial state as `x0`."""
+
+    @property
+    def holds(self) -> list[int]:
+        """For how many steps each output's state stays at `x0`, because its input is yet to arrive."""
+        return [each.paths[0].delay for each in self.structures]
+
+    @property
+    def warm_up(self) -> int:
+        return max(self.holds) + max(WARM_UP, self.params["x0"].shape[-1])
+
+    def state_scales(self, outputs: PerChannel) -> Value:
+        """The size of `x0`, given that of the outputs."""
+        return 1.0
+
+    def mechanics(self, models: Params, output: int) -> dict[str, Vector]:
+        """One mass in each of some stacked params, in the user's units.
+
+        mass·y″ + viscous·y′ + dry·sign(y′) = u + load, where u is the input of the first path.
+        """
+        count, dt = len(self.structures), self.dt or 1.0
+        u_mean, u_scale, _, y_scale = (np.reshape(each, (count, -1))[output] for each in self.units)
+        push, viscous, dry, load = (
+            np.reshape(models[name], (-1, count, self.params[name].size // count))[:, output].T
+            for name in ("push", "viscous", "dry", "load")
+        )
+        mass = dt**2 * u_scale[0] / (push[0] * y_scale)
+        return {
+            "mass": mass,
+            "viscous": mass * viscous[0] / dt,
+            "dry": np.sign(mass) * np.abs(dry[0]) * u_scale[0],
+            "load": u_scale[0] * (load[0] - (u_mean / u_scale) @ push / push[0]),
+        }
+
+
+class GeneralModel(FittedModel):
+    """The general model of one axis, behind a `Delayed`. The disturbance w adds to the output.
 
     Attributes:
         saturation: the least and the greatest output, or None.
-        stops: whether the state stops there too, as at an overflow. Otherwise only the sensor does.
+        stops, span: as in `Structure`.
         wait: the dead time. The state holds until the first input arrives, whatever the input's offset.
-        span: the number of steps over which gain(t) and load(t) vary. They hold their values after it.
     """
 
     params: Params
@@ -133,7 +189,9 @@ class GeneralModel(Plant):
     def step(self, t: Step, x: State, u: Scalar, w: Scalar) -> tuple[State, Scalar]:
         phase = jnp.asarray(t - self.wait, dtype=x.dtype) / max(self.span - 1, 1)
         stops = (self.saturation - self.units.y_mean) / self.units.y_scale if self.stops else None
-        following = advance(self.params, stops, phase, x, (u - self.units.u_mean) / self.units.u_scale)
+        following = advance(
+            self.params, stops, phase, x, jnp.ravel(u - self.units.u_mean) / self.units.u_scale
+        )
         x = jnp.where(t < self.wait, x, following) if self.wait else following
         return x, self._output(x) + w
 
@@ -142,20 +200,22 @@ class GeneralModel(Plant):
         return y if self.saturation is None else jnp.clip(y, self.saturation[0], self.saturation[1])
 
     @property
-    def kind(self) -> str:
-        return "mass" if "push" in self.params else "nonlinear" if "W_in" in self.params else "linear"
-
-    def mechanics(self, params: Params) -> dict[str, np.ndarray]:
-        """The params of a mass in the user's units: mass·y″ + viscous·y′ + dry·sign(y′) = u + load."""
-        p, units, dt = {name: np.asarray(value) for name, value in params.items()}, self.units, self.dt or 1.0
-        mass = dt**2 * units.u_scale / (p["push"] * units.y_scale)
-        dry, load = np.sign(mass) * np.abs(p["dry"]) * units.u_scale, p["load"] * units.u_scale - units.u_mean
-        return {"mass": mass, "viscous": mass * p["viscous"] / dt, "dry": dry, "load": load}
+    def structures(self) -> tuple[Structure, ...]:  # type: ignore[override]
+        order, neurons, terms = (len(self.params.get(name, ())) for name in ("x0", "bias", "gain"))
+        layout = Layout(order, neurons, terms, "push" in self.params)
+        return (Structure(layout, (Path(0, self.wait),), self.stops, self.span),)
 
     def delayed(self) -> Plant:
         return Delayed(self, self.wait) if self.wait else self
 
 
-def general_model_in(plant: Plant) -> GeneralModel | None:
-    inner = plant.plant if isinstance(plant, Delayed) else plant
-    return inner if isinstance(inner, GeneralModel) else None
+def fitted_model_in(plant: Plant) -> FittedModel | None:
+    return core if isinstance(core := plant.core, FittedModel) else None
+
+
+def used_inputs(plant: Plant) -> set[int]:
+    """Those that can move an output."""
+    model = fitted_model_in(plant)
+    if model is None:
+        return set(range(len(plant.channels.inputs)))
+    return {path.input for each in model.structures for path in each.paths}

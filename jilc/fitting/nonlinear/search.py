@@ -2,26 +2,28 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from jilc.fitting.data.records import liveliest, rms
-from jilc.fitting.linear.arx import in_closed_loop, polished
-from jilc.fitting.linear.estimate import Estimate, estimate, refitted
-from jilc.fitting.linear.search import best_first, linear_estimates, longest_delay, loop_estimates
+from jilc.fitting.data.paths import Path, Paths, inputs_of, later, latest, soonest
+from jilc.fitting.data.records import rms, size_of
+from jilc.fitting.data.selection import SEARCHED, liveliest
+from jilc.fitting.linear.arx import polished
+from jilc.fitting.linear.estimate import Estimate, best_first
+from jilc.fitting.linear.output_error import refitted
+from jilc.fitting.linear.search import LinearSearch
 from jilc.fitting.nonlinear.general import Extras, GeneralObjective
 from jilc.fitting.nonlinear.simulated import Data, Simulated
-from jilc.fitting.nonlinear.solver import Solution, begin, grown, solve
+from jilc.fitting.nonlinear.solver import Solution, begin, pretrained, solve
+from jilc.fitting.validation.nonlinearity import leaves_only_noise, missed_paths
 from jilc.fitting.validation.probes import is_contrary, is_restless, runs_away
 from jilc.fitting.validation.residuals import Misfit, ranked, scores
 
 Progress = Callable[[float, str], None]
 
 _NEURONS, _MORE_NEURONS = 6, 12
-_SEARCHED = 4000
-"""The samples on which a structure is chosen. The chosen one is fitted to all."""
 _TEMPER = 3.0
 """Evidence counts for this much less than in theory, which takes one of the structures for the truth."""
 _FLAWS = {"wild": 16, "restless": 16, "turning": 8, "contrary": 3}
@@ -36,18 +38,23 @@ class Candidate(NamedTuple):
     flaws: frozenset[str]
 
     @property
-    def key(self) -> tuple[int, int, bool, Extras]:
-        return self.linear.order, self.linear.delay, self.linear.lags_only, self.extras
+    def key(self) -> Hashable:
+        return _key(self.linear, self.extras)
 
     @property
     def size(self) -> float:
         neurons, varying, affine, sensor = self.extras
         network = 3 + (neurons > _NEURONS) + (not affine) + 8 * sensor if neurons else 0
-        return self.linear.order + (self.linear.delay > 0) + network + 3 * varying + self.blemish
+        paths = len(self.linear.paths) / 4 + (soonest(self.linear.paths) > 0)
+        return self.linear.order + paths + network + 3 * varying + self.blemish
 
     @property
     def blemish(self) -> int:
         return sum(_FLAWS[flaw] for flaw in self.flaws)
+
+
+def _key(linear: Estimate, extras: Extras) -> Hashable:
+    return linear.order, frozenset(linear.paths), linear.lags_only, extras
 
 
 def candidate(
@@ -84,37 +91,32 @@ def _best_first(candidates: list[Candidate]) -> list[Candidate]:
     return ranked(candidates, lambda found: found.solution.misfit, lambda found: found.size)
 
 
+class Wanted(NamedTuple):
+    """As given to `fit`. `order` and `delays`, with an entry for each input, are None if unknown."""
+
+    kind: str
+    order: int | None
+    delays: tuple[int, ...] | None
+
+
 class Search:
-    """One search. `kind` is as for `fit`; `order` and `delay` are None if unknown."""
+    """For one output. The structure is chosen on `searched` samples or more, and then fitted to all."""
 
     def __init__(
-        self,
-        data: Data,
-        kind: str,
-        order: int | None,
-        delay: int | None,
-        rng: np.random.Generator,
-        tell: Progress,
-        searched: int = 0,
+        self, data: Data, wanted: Wanted, rng: np.random.Generator, report: Progress, searched: int = 0
     ) -> None:
-        self.whole, self.kind, self.order, self.delay = data, kind, order, delay
-        self.rng, self.tell = rng, tell
-        part = liveliest(data.records, max(_SEARCHED, searched))
+        self.whole, (self.kind, self.order, self.delays), self.rng, self.report = data, wanted, rng, report
+        part = data._replace(records=liveliest(data.records, max(SEARCHED, searched)))
+        if size_of(part.records) < size_of(data.records):
+            data = part._replace(trials=data.trials and part.steps == data.steps)
         self.data = data
-        if sum(len(y) for _, y in part) < sum(len(y) for _, y in data.records):
-            frame = (len(part), max(len(u) for u, _ in part))
-            whole_trials = data.trials and frame[1] == data.frame[1]
-            self.data = data._replace(records=part, frame=frame, trials=whole_trials)
-        self.may_vary = kind != "linear" and self.data.trials and len(part) >= 3 and data.frame[1] >= 20
+        self.may_vary = self.kind != "linear" and data.trials and len(data.records) >= 3 and data.steps >= 20
+        self.linears = LinearSearch(data.records, data.trials, data.controller, self.order, self.delays)
         self.found: list[Candidate] = []
 
-    @functools.cached_property
+    @property
     def estimates(self) -> list[Estimate]:
-        self.tell(0.0, "searching linear models")
-        records, controller = self.data.records, self.data.controller
-        if controller is not None:
-            return loop_estimates(records, controller, self.order, self.delay)
-        return linear_estimates(records, self.data.trials, self.order, self.delay)
+        return self.linears.estimates
 
     @property
     def may_integrate(self) -> bool:
@@ -122,6 +124,7 @@ class Search:
 
     def linear(self) -> Iterator[Candidate]:
         """The best linear model. If it starts the wrong way, the best that does not comes before it."""
+        self.report(0.0, "searching linear models")
         agreeing = [model for model in self.estimates if not model.contrary][:1]
         for model in [*agreeing, self.estimates[0]] if self.estimates[0].contrary else agreeing:
             self._try(model, Extras())
@@ -129,13 +132,18 @@ class Search:
 
     def nonlinear(self) -> Iterator[Candidate]:
         """The two best structures with a network or a variation in time, if they beat the linear ones."""
+        saturates = self.data.saturation is not None
+        if self.found and not saturates and leaves_only_noise(self.best.solution, self.may_vary):
+            return
         self._orders()
+        if (wider := self._changed(self.best, "paths")) is not None:
+            self._try(wider[0], wider[1]._replace(neurons=_NEURONS))
         if self.best.extras != Extras():
             self._neighbours()
         if not self.best.extras.neurons and self.best.solution.misfit.colour > 0.5:
             self._insist(self.best)
         leading = itertools.takewhile(lambda found: found.extras != Extras(), _best_first(self.found))
-        distinct: dict[Any, Candidate] = {}
+        distinct: dict[Hashable, Candidate] = {}
         for found in leading:
             distinct.setdefault((found.linear.order, found.extras), found)
         yield from list(distinct.values())[:2]
@@ -147,13 +155,17 @@ class Search:
         if objective.layout.mass:
             return []
         tried: list[tuple[Misfit, Callable[[], float]]]
+        j, delay = objective.paths[0]
+
+        def comparable(model: Estimate) -> bool:
+            return model.paths[0].input == j and not model.also_waits(delay)
+
         if objective.layout.neurons or objective.layout.terms:
-            others = [each for each in self.found if not each.linear.also_waits(objective.delay)]
+            others = [each for each in self.found if comparable(each.linear)]
             tried = [(f.solution.misfit, functools.partial(_typical_gain, f.solution)) for f in others]
         else:
-            models = [model for model in self.estimates if not model.also_waits(objective.delay)]
-            ratio = units.y_scale / units.u_scale
-            tried = [(model.misfit, functools.partial(float, model.num[0] * ratio)) for model in models]
+            models, ratio = filter(comparable, self.estimates), units.y_scale / units.u_scale[j]
+            tried = [(model.misfit, functools.partial(float, model.num[0, 0] * ratio)) for model in models]
         if not tried:
             return []
         marks = scores([quality for quality, _ in tried], [0] * len(tried))
@@ -168,9 +180,10 @@ class Search:
         return _best_first(self.found)[0]
 
     def _try(self, linear: Estimate, extras: Extras) -> None:
-        if (linear.order, linear.delay, linear.lags_only, extras) in {found.key for found in self.found}:
+        if _key(linear, extras) in {found.key for found in self.found}:
             return
-        self.tell(0.6 - 0.5 * 0.93 ** len(self.found), f"trying order {linear.order}, delay {linear.delay}")
+        text = f"trying order {linear.order}, delay {linear.paths[0].delay}"
+        self.report(0.6 - 0.5 * 0.93 ** len(self.found), text)
         starts = 2 if extras.neurons else 1
         self.found += [candidate(self.data, linear, extras, self.rng, 6) for _ in range(starts)]
 
@@ -180,23 +193,24 @@ class Search:
         objective = GeneralObjective(self.data, plain.linear, extras)
         for _ in range(2):
             self.found.append(
-                _judged(plain.linear, extras, solve(grown(objective, objective.initial(self.rng)), 6))
+                _judged(plain.linear, extras, solve(pretrained(objective, objective.initial(self.rng)), 6))
             )
         if self.best.extras.neurons:
             self._neighbours()
 
-    def _estimate(self, order: int, delay: int | None = None, lags_only: bool | None = None) -> Estimate:
+    def _estimate(self, order: int, paths: Paths | None = None, lags_only: bool | None = None) -> Estimate:
         matches = [
             model
             for model in self.estimates
-            if model.order == order and delay in (None, model.delay) and lags_only in (None, model.lags_only)
+            if model.order == order
+            and set(paths or model.paths) == set(model.paths)
+            and lags_only in (None, model.lags_only)
         ]
-        if matches:
-            return best_first(matches)[0]
-        data, delay = self.data, delay or self.delay or 0
-        if data.controller is not None:
-            return in_closed_loop(data.records, order, delay, data.controller)
-        return estimate(data.records, order, delay, data.trials)
+        return (
+            best_first(matches)[0]
+            if matches
+            else self.linears.estimate(order, paths or self.estimates[0].paths)
+        )
 
     def _orders(self) -> None:
         """A linear model spends poles and delay on a nonlinearity, so both are searched again."""
@@ -205,28 +219,42 @@ class Search:
         for order in [self.order] if self.order else range(1, max(highest, 2) + 1):
             if self.found and order > self.best.linear.order + 1 and order not in (2, linear):
                 continue
-            for delay in {None, 0} if self.delay is None else {self.delay}:
-                for varying in {False, self.may_vary}:
-                    self._try(self._estimate(order, delay), Extras(_NEURONS, varying))
+            model = self._estimate(order)
+            at_once = later(model.paths, 0 if self.delays else -soonest(model.paths))
+            for each, varying in itertools.product(
+                (self._estimate(order, at_once), model), {False, self.may_vary}
+            ):
+                self._try(each, Extras(_NEURONS, varying))
 
     def _neighbours(self) -> None:
         """Change one thing at a time, for as long as that helps."""
         for _ in range(4):
             before = self.best.key
-            for change in ("affine", "lags", "earlier", "later", "sensor", "varying", "network"):
+            for change in ("affine", "lags", "sensor", "varying", "network", "paths"):
                 if (other := self._changed(self.best, change)) is not None:
                     self._try(*other)
+                for paths in self._retimed(self.best.linear.paths) if change == "lags" else ():
+                    self._try(self._estimate(self.best.linear.order, paths), self.best.extras)
             if self.best.key == before:
                 break
 
+    def _retimed(self, paths: Paths) -> Iterator[Paths]:
+        """A sample earlier and later: all together, and each alone that no linear model has placed."""
+        alone = [[path] for path in paths if path.input not in inputs_of(self.estimates[0].paths)]
+        for moved, shift in itertools.product(() if self.delays else (paths, *alone), (-1, 1)):
+            other = tuple(Path(j, delay + shift * ((j, delay) in moved)) for j, delay in paths)
+            if soonest(other) >= 0 and latest(other) <= self.linears.longest:
+                yield other
+
     def _changed(self, found: Candidate, change: str) -> tuple[Estimate, Extras] | None:
         linear, extras = found.linear, found.extras
-        if change in ("earlier", "later"):
-            delay = linear.delay + (1 if change == "later" else -1)
-            allowed = self.delay is None and 0 <= delay <= longest_delay(self.data.records)
-            return (self._estimate(linear.order, delay), extras) if allowed else None
+        if change == "paths" and not self.delays:
+            # An input that acts only through a square or a product has no linear path.
+            kept = linear.paths if found.solution.misfit.rms < 0.9 else ()
+            new = [x for x in missed_paths(found.solution) if x.input not in inputs_of(kept)]
+            return (self._estimate(linear.order, (*kept, *new)), extras) if new else None
         if change == "lags":
-            return self._estimate(linear.order, linear.delay, not linear.lags_only), extras
+            return self._estimate(linear.order, linear.paths, not linear.lags_only), extras
         if change == "varying" and self.may_vary:
             return linear, extras._replace(varying=not extras.varying)
         if change == "network" and self.kind == "auto":
@@ -241,17 +269,17 @@ class Search:
         """Its best fit, then its rivals: fits of the same structure from other starts."""
         linear, extras = chosen.linear, chosen.extras
         done = 0.05 if extras == Extras() else 0.6
-        self.tell(done, "fitting the best structure")
+        self.report(done, "fitting the best structure")
         known = [found for found in self.found if found.key == chosen.key]
         rivals = restarted(self.data, linear, extras, self.rng, 10, known)
         left = rivals[0].solution.misfit
         if extras.neurons and left.rms < 0.01 and left.colour > 0.5 and not rivals[0].solution.exact:
-            self.tell(done, "trying a larger network")
+            self.report(done, "trying a larger network")
             larger = restarted(self.data, linear, extras._replace(neurons=_MORE_NEURONS), self.rng, 3)
             rivals = larger if _best_first([rivals[0], larger[0]])[0] is larger[0] else rivals
         if self.data is self.whole:
             return rivals
-        self.tell(done, "fitting all the data")
+        self.report(done, "fitting all the data")
         return [self._on_all(rivals[0])]
 
     def _on_all(self, found: Candidate) -> Candidate:

@@ -1,4 +1,4 @@
-"""Choose among built-in models on held-out data: the simplest that no other clearly beats."""
+"""Choose among one output's built-in models on held-out data: the simplest that none clearly beats."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -6,24 +6,28 @@ from typing import NamedTuple
 import numpy as np
 
 from jilc.errors import InputError
-from jilc.fitting.data.records import Record, rms
-from jilc.fitting.findings import error_of
-from jilc.fitting.linear import arx
+from jilc.fitting.data.paths import Paths, later, latest
+from jilc.fitting.data.preparation import slowness
+from jilc.fitting.data.records import Record, Units, are_trials, rms, saturation, size_of
+from jilc.fitting.data.selection import MOST_FITTED, segments
+from jilc.fitting.findings import Runs, error_of
+from jilc.fitting.linear.arx import Equation, from_arx, polished
+from jilc.fitting.linear.delays import best_for_arx
 from jilc.fitting.linear.estimate import Estimate
-from jilc.fitting.linear.search import longest_delay
+from jilc.fitting.models.general import WARM_UP
 from jilc.fitting.nonlinear.general import Extras, GeneralObjective
 from jilc.fitting.nonlinear.mass import fit_mass
-from jilc.fitting.nonlinear.search import Candidate, Progress, Search, flaws_of
-from jilc.fitting.nonlinear.simulated import Data
+from jilc.fitting.nonlinear.search import Candidate, Progress, Search, Wanted, flaws_of
+from jilc.fitting.nonlinear.simulated import Data, Simulated
 from jilc.fitting.nonlinear.solver import Solution, rated_at
+from jilc.fitting.validation.nonlinearity import WHITE
 from jilc.fitting.validation.split import Split
 
 CLEARLY, SLIGHTLY = 0.85, 0.97
 """The share of the held-out error that a more complex model must reach, and that a plain ARX model must."""
 _LOW_ORDER, _LUCK = 4, 0.9
 """Among many ARX models of higher orders, one gets down to this share of a sound model's error by chance."""
-WHITE = 0.15
-"""The correlation of neighbouring residuals below which they are the sensor's noise."""
+_ARX_ORDERS, _MOST_ARX_TERMS = (1, 2, 3, 4, 5, 6, 8, 10, 14, 20), 160
 _PRICES = {"wild": 3.0, "restless": 3.0, "contrary": 1.3}
 """By what factor a model with a flaw must beat one without."""
 
@@ -34,6 +38,7 @@ class Option(NamedTuple):
     solutions: list[Solution]
     flaws: frozenset[str]
     error: float
+    held_out: list[Runs]
 
     @property
     def price(self) -> float:
@@ -58,38 +63,49 @@ class Choice(NamedTuple):
 
 
 def choose(
-    data: Data,
-    split: Split,
-    kind: str,
-    order: int | None,
-    delay: int | None,
-    rng: np.random.Generator,
-    tell: Progress,
-    searched: int,
+    wanted: Wanted, dt: float | None, split: Split, rng: np.random.Generator, report: Progress
 ) -> Choice:
     def option(solutions: list[Solution], flaws: frozenset[str]) -> Option:
-        own = solutions[0].misfit.rms * solutions[0].objective.scale
-        return Option(solutions, flaws, error_of(split.held_out(solutions[0])) if split.checks else own)
+        runs = split.scored(solutions[0])
+        return Option(solutions, flaws, error_of(runs[0]) if split.checks else rms(solutions[0].errors), runs)
 
-    search, best, closest = Search(data, kind, order, delay, rng, tell, searched), None, np.inf
+    long = size_of(split.kept) > MOST_FITTED
+    length = int(np.clip(10 * slowness(split.kept), 2000, MOST_FITTED // 4)) if long else 0
+    data, best, closest = _data(split, length, dt), None, np.inf
+    search = Search(data, wanted, rng, report, length)
     for found in _options(search, option):
-        closest = min(closest, found.solutions[0].misfit.rms * float(data.units.y_scale))
+        closest = min(closest, rms(found.solutions[0].errors))
         if best is None or found.price < (CLEARLY * best.price if split.checks else best.price):
             best = found
         if found.solutions[0].exact and best is found:
             return Choice(best)
     assert best is not None
-    tell(0.75, "comparing with ARX models")
-    plain = _as_good_as_arx(search, split, best.error) if split.checks else None
+    report(0.75, "comparing with ARX models")
+    plain = _as_good_as_arx(search, split, best) if split.checks else None
     arx_error = np.inf
     if plain is not None:
         # Its own fit by the simulation error is the better model, unless the held-out data say otherwise.
         pair = [option([s], flaws_of(s)) for s in _as_solutions(data, plain, rng)]
         arx_error = pair[0].error
         other = pair[1] if SLIGHTLY * pair[1].error <= pair[0].error else pair[0]
-        if kind in ("auto", "linear") and other.error < SLIGHTLY * best.error:
+        if wanted.kind in ("auto", "linear") and other.error < SLIGHTLY * best.error:
             best = other
     return Choice(best, search.other_gains(best.solutions[0]), arx_error, closest)
+
+
+def _alone(records: Sequence[Record]) -> list[Record]:
+    return [Record(u, y[:, 0]) for u, y in records]
+
+
+def _data(split: Split, length: int, dt: float | None) -> Data:
+    """A long log gives segments of this `length`."""
+    kept, controller = _alone(split.kept), split.controller
+    records, units = segments(kept, length), Units.of(kept)
+    if controller is not None:
+        ratio = units.y_scale / units.u_scale[:, None]
+        controller = controller._replace(C=ratio * controller.C, D=ratio * controller.D)
+    trials = are_trials(kept) and len(records[0].y) == len(kept[0].y)
+    return Data(units.normalised(records), units, trials, saturation(records), dt, controller)
 
 
 def _options(search: Search, option: Callable[[list[Solution], frozenset[str]], Option]) -> Iterator[Option]:
@@ -103,9 +119,10 @@ def _options(search: Search, option: Callable[[list[Solution], frozenset[str]], 
     if kind in ("auto", "linear"):
         yield from map(finished, search.linear())
     if kind == "mass" or (kind == "auto" and search.order in (None, 2) and search.may_integrate):
-        search.tell(0.1, "trying a mass with friction")
-        delays = range(min(longest_delay(data.records), 12) + 1) if search.delay is None else [search.delay]
-        if (mass := fit_mass(data, delays, search.rng, insist=kind == "mass")) is not None:
+        search.report(0.1, "trying a mass with friction")
+        shifts = range(1 if search.delays else min(search.linears.longest, 12) + 1)
+        timings = [later(search.linears.direct, shift) for shift in shifts]
+        if (mass := fit_mass(data, timings, search.rng, insist=kind == "mass")) is not None:
             yield option([mass], frozenset())
             if mass.misfit.colour < WHITE:  # Any force that it lacked would have made the position drift.
                 return
@@ -118,12 +135,30 @@ def _options(search: Search, option: Callable[[list[Solution], frozenset[str]], 
                 break
 
 
-def _as_good_as_arx(search: Search, split: Split, error: float) -> Estimate | None:
-    """If an ARX model beats `error` on the held-out data, the simplest linear model that is about as good."""
-    data, order, delay = search.whole, search.order, search.delay
-    delays = range(longest_delay(data.records) + 1) if delay is None else [delay]
-    models = arx.arx_estimates(data.records, [order] if order else arx.ORDERS, delays, data.controller)
-    checks, scale = data.units.normalised(split.checks), float(data.units.y_scale)
+def _arx_models(search: Search, paths: Paths) -> Iterator[Estimate]:
+    """Of each order: with every input acting at once, and with the delays of `paths` that predict best."""
+    records, linears = search.whole.records, search.linears
+    shortest = min(len(y) for _, y in records)
+    for order in [search.order] if search.order else _ARX_ORDERS:
+        skipped = order + (latest(linears.direct) if search.delays else linears.longest)
+        terms = min((size_of(records) - skipped * len(records)) // 2, _MOST_ARX_TERMS) // order
+        if order > shortest // 3 or skipped >= shortest or len(paths) >= terms:
+            continue
+        timed = [] if search.delays else [best_for_arx(linears.records, order, paths, linears.longest)]
+        for each in dict.fromkeys([linears.direct, *timed]):
+            if (
+                len(each) < terms
+                and (model := from_arx(records, order, each, search.whole.controller, 0)).misfit.rms < 1e3
+            ):
+                yield model
+
+
+def _as_good_as_arx(search: Search, split: Split, best: Option) -> Estimate | None:
+    """If an ARX model beats `best` on the held-out data, the simplest linear model that is about as good."""
+    data, error, objective = search.whole, best.error, best.solutions[0].objective
+    assert isinstance(objective, Simulated)
+    models = list(_arx_models(search, objective.paths))
+    checks, scale = data.units.normalised(_alone(split.checks)), float(data.units.y_scale)
     errors = [scale * _held_out(model, checks, split.seen, data) for model in models]
     bars = [error * (SLIGHTLY if model.order <= _LOW_ORDER else _LUCK) for model in models]
     least = min((own for own, bar in zip(errors, bars, strict=True) if own < bar), default=None)
@@ -137,18 +172,17 @@ def _as_good_as_arx(search: Search, split: Split, error: float) -> Estimate | No
 
 def _held_out(model: Estimate, checks: Sequence[Record], seen: Sequence[int], data: Data) -> float:
     """As `Split.held_out` would find it, but with nothing to compile."""
-    theta, errors = np.concatenate([model.den[1:], model.num, [model.offset]]), []
+    errors, wait = [], latest(model.paths)
     for record, known in zip(checks, seen, strict=True):
-        known = max(known - model.delay, 5, model.order)
-        if known + model.delay >= len(record.y):
+        known = max(known - wait, WARM_UP, model.order)
+        if known + wait >= len(record.y):
             return np.inf
-        errors.append(
-            arx.Equation([record], model.order, model.delay, data.controller).run(theta, known)[known:]
-        )
+        equation = Equation([record], model.order, model.paths, data.controller)
+        errors.append(equation.run(model.coefficients, known)[0][0][known:])
     return rms(np.concatenate(errors))
 
 
 def _as_solutions(data: Data, plain: Estimate, rng: np.random.Generator) -> Iterator[Solution]:
-    for model in (plain, arx.polished(plain, data.records, data.controller)):
+    for model in (plain, polished(plain, data.records, data.controller)):
         objective = GeneralObjective(data, model, Extras())
         yield rated_at(objective, objective.initial(rng))

@@ -1,52 +1,92 @@
 """The warnings that a fit carries."""
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Float
 
 from jilc.fitting.data.preparation import slowness
-from jilc.fitting.data.records import MOST_FITTED, outputs, rms
-from jilc.fitting.models.general import general_model_in
+from jilc.fitting.data.records import outputs, rms
+from jilc.fitting.data.selection import MOST_FITTED
+from jilc.fitting.findings import POOR, Gain, OutputFindings, Runs
+from jilc.fitting.models.general import fitted_model_in, used_inputs
+from jilc.fitting.nonlinear.solver import Solution
 from jilc.fitting.result import CONTRARY, OPEN, Fit
-from jilc.fitting.validation.choice import SLIGHTLY, WHITE, Choice
+from jilc.fitting.shapes import Series, Signals
+from jilc.fitting.validation.choice import SLIGHTLY, Choice
+from jilc.fitting.validation.nonlinearity import WHITE
 from jilc.fitting.validation.prediction import free_run
 from jilc.fitting.validation.split import Split
+from jilc.fitting.validation.uncertainty import Spread
+from jilc.plants.base import Plant
 
 _OTHER_LAWS = "NormOptimalILC and FrequencyILC use the whole response, and do not need it."
 _NEGLIGIBLE = 2e-3
 """The share of the output's spread below which errors are not compared."""
+_IN_STEP = 0.03
 
 
-class Evidence(NamedTuple):
+class Part(NamedTuple):
+    """Outputs that were fitted together, and the data that they were fitted to.
+
+    Attributes:
+        first: the fit that `held_out` scores. It is the chosen one, unless that is a refit.
+    """
+
     choice: Choice
     split: Split
-    unchecked: bool
+    first: Solution
+    fitted: list[Runs]
+    held_out: list[Runs]
+    spread: Spread
+
+    @property
+    def kind(self) -> str:
+        model = fitted_model_in(self.spread.members[0])
+        return "own" if model is None else model.structures[0].layout.kind
 
 
 def percent(share: float) -> str:
     return f"{share:.1%}" if share < 0.1 else f"{share:.0%}"
 
 
-def diagnose(fit: Fit, evidence: Evidence) -> list[str]:
-    errors = _errors(fit, evidence) or _elsewhere(fit, evidence.split)
-    found = [*errors, *_gain(fit, evidence), *_model(fit, evidence)]
-    if found and (slow := slowness(evidence.split.kept)) > 300 and len(evidence.split.kept[0].y) > 20 * slow:
-        found.append(
+def diagnose(
+    fit: Fit, parts: Sequence[Part], members: Sequence[Plant], split: Split, unchecked: bool
+) -> list[str]:
+    """`members` are the plausible models, with the fit first."""
+    elsewhere, names = functools.cache(lambda: _under_new_inputs(members, split)), fit.plant.channels.outputs
+    about: dict[str, list[str]] = {}
+    for i, part in enumerate(each for each in parts for _ in each.fitted):
+        found = fit._findings.outputs[i]
+        errors = _errors(found, part.choice)
+        if not errors and len(members) > 1 and split.controller is None:
+            errors = _elsewhere(found, part, elsewhere()[..., i])
+        for message in (*errors, *_gain(found.gain, part.choice), *_model(part)):
+            about.setdefault(message, []).append(names[i])
+    messages = [
+        *["Too little data is left to hold any out, so the model is unchecked. Log more."] * unchecked,
+        *(f"{', '.join(which)}: " * (len(names) > 1) + message for message, which in about.items()),
+        *(
+            _parameters(fit)
+            if parts[0].kind == "own"
+            else _inputs(members[0], split) + _loop(members[0], split)
+        ),
+    ]
+    if messages and (slow := slowness(split.kept)) > 300 and len(split.kept[0].y) > 20 * slow:
+        messages.append(
             f"The log may be oversampled. Try decimate={slow // 30:.0f} (--decimate), if the machine "
             "can run that slowly."
         )
-    return found
+    return messages
 
 
-def _errors(fit: Fit, evidence: Evidence) -> list[str]:
-    found, held_out, choice = fit._findings, fit.validation_rmse, evidence.choice
-    messages = [
-        "Too little data is left to hold any out, so the model is unchecked. Log more."
-    ] * evidence.unchecked
-    if fit.poor:
-        error, where = max((fit.rmse, "the fitted records"), (held_out or 0, "held-out data"))
-        whole = "output's standard deviation" if found.loop is None else "loop's tracking error"
+def _errors(found: OutputFindings, choice: Choice) -> list[str]:
+    messages, held_out, poor = [], found.validation_rmse, found.relative_error > POOR
+    if poor:
+        error, where = max((found.rmse, "the fitted records"), (held_out or 0, "held-out data"))
+        whole = "output's standard deviation" if found.tracking_error is None else "loop's tracking error"
         messages.append(
             f"The fit is poor: its free-run error on {where} is {error:.3g}, or "
             f"{error / found.scale:.0%} of the {whole}. Check the columns and the delay, or log more "
@@ -60,15 +100,15 @@ def _errors(fit: Fit, evidence: Evidence) -> list[str]:
             f"held-out error ({held_out:.3g}) is that of the first fit. To check this one, log another run "
             "for validation."
         )
-    elif not fit.poor and held_out > max(5 * fit.rmse, 0.1 * found.scale):
+    elif not poor and held_out > max(5 * found.rmse, 0.1 * found.scale):
         messages.append(
             f"The error on held-out data ({held_out:.3g}) is far above that on the fitted records "
-            f"({fit.rmse:.3g}). Trust the model only near those, or log more varied data."
+            f"({found.rmse:.3g}). Trust the model only near those, or log more varied data."
         )
-    elif fit.rmse > max(1.5 * held_out, _NEGLIGIBLE * found.scale):
+    elif found.rmse > max(1.5 * held_out, _NEGLIGIBLE * found.scale):
         messages.append(
             f"The held-out data are easier than the rest, so their error ({held_out:.3g}) flatters the "
-            f"model. Expect {fit.rmse:.3g} or more."
+            f"model. Expect {found.rmse:.3g} or more."
         )
     if choice.arx_error < SLIGHTLY**2 * choice.option.error:
         messages.append(
@@ -77,41 +117,32 @@ def _errors(fit: Fit, evidence: Evidence) -> list[str]:
     return messages
 
 
-def _rearranged(u: np.ndarray) -> np.ndarray:
-    """New inputs of the same kind: backwards, mirrored, and with its pieces in another order."""
+def _under_new_inputs(members: Sequence[Plant], split: Split) -> Float[np.ndarray, "members T outputs"]:
+    """Inputs of the logged kind: backwards, mirrored, and with their pieces in another order."""
+    u = max((record.u for record in split.checks + split.kept), key=len)
+    u = u[: max(MOST_FITTED // u.shape[1], 2000)]
     pieces = np.array_split(u, max(2, min(len(u) // 20, 50)))
     orders = (np.random.default_rng(seed).permutation(len(pieces)) for seed in range(3))
     shuffled = [np.concatenate([pieces[i] for i in order]) for order in orders]
-    return np.array([np.roll(u[::-1], len(u) // 3), u.min() + u.max() - u, *shuffled])
+    inputs = [np.roll(u[::-1], len(u) // 3, axis=0), u.min(axis=0) + u.max(axis=0) - u, *shuffled]
+    return np.array([np.concatenate([free_run(plant, u) for u in inputs]) for plant in members])
 
 
-def _elsewhere(fit: Fit, split: Split) -> list[str]:
-    """How far the plausible models part under an input like the logged one."""
-    models, (u, _) = fit.disturbance.models, max(split.checks + split.kept, key=lambda record: len(record.u))
-    if models is None or split.controller is not None:
-        return []
-    inputs = _rearranged(u[:MOST_FITTED])
-    members = (
-        fit.plant.with_params(jax.tree.map(lambda x, i=i: x[i], models))
-        for i in range(1, len(jax.tree.leaves(models)[0]))
-    )
-    nominal, *others = (
-        np.concatenate([free_run(plant, u) for u in inputs]) for plant in (fit.plant, *members)
-    )
-    apart = float(np.quantile([min(rms(other - nominal), 1e100) for other in others], 0.75))
-    if apart <= max(fit.validation_rmse or fit.rmse, _NEGLIGIBLE * fit._findings.scale):
-        return _beyond(fit, nominal, outputs(split.kept))
+def _elsewhere(found: OutputFindings, part: Part, runs: Float[np.ndarray, "members T"]) -> list[str]:
+    """How far the plausible models part under new inputs."""
+    apart = float(np.quantile([min(rms(other - runs[0]), 1e100) for other in runs[1:]], 0.75))
+    if apart <= max(found.validation_rmse or found.rmse, _NEGLIGIBLE * found.scale):
+        return _beyond(runs[0], outputs(part.split.kept)) if part.kind == "nonlinear" else []
     return [
         f"Under a new input of the logged kind, the plausible models differ by {apart:.3g}, which is more "
         "than the error that was measured. Expect that much, or log longer and more varied data."
     ]
 
 
-def _beyond(fit: Fit, reached: np.ndarray, fitted: np.ndarray) -> list[str]:
+def _beyond(reached: Series, fitted: Signals) -> list[str]:
     """Networks that were fitted to the same data tend to agree outside them, and to be wrong together."""
-    model, slack = general_model_in(fit.plant), 0.1 * np.ptp(fitted)
-    inside = fitted.min() - slack <= reached.min() and reached.max() <= fitted.max() + slack
-    if inside or model is None or model.kind != "nonlinear":
+    slack = 0.1 * np.ptp(fitted)
+    if fitted.min() - slack <= reached.min() and reached.max() <= fitted.max() + slack:
         return []
     return [
         f"New inputs of the logged kind can take the output past the fitted range, {fitted.min():.4g} to "
@@ -119,15 +150,15 @@ def _beyond(fit: Fit, reached: np.ndarray, fitted: np.ndarray) -> list[str]:
     ]
 
 
-def _gain(fit: Fit, evidence: Evidence) -> list[str]:
-    gain = fit._findings.gain
+def _gain(gain: Gain | None, choice: Choice) -> list[str]:
+    assert gain is not None
     if gain.least <= 0 <= gain.greatest:
         return [
             f"The model's input gain ranges from {gain.least:.3g} to {gain.greatest:.3g}, so it vanishes or "
             "changes sign, which breaches assumption (A1). If the plant's does not, log an input with faster "
             f"changes, sample more slowly, or give a longer delay. {_OTHER_LAWS}"
         ]
-    if "contrary" in evidence.choice.option.flaws:
+    if "contrary" in choice.option.flaws:
         return [
             f"The input gain, {gain.typical:.3g} ± {percent(gain.doubt)}, {CONTRARY}. "
             "Either the machine starts the wrong way, or the data mislead, as they do if a "
@@ -143,23 +174,15 @@ def _gain(fit: Fit, evidence: Evidence) -> list[str]:
     return []
 
 
-def _model(fit: Fit, evidence: Evidence) -> list[str]:
-    model, flaws = general_model_in(fit.plant), evidence.choice.option.flaws
-    if model is None:
-        loose = [
-            name
-            for name, entry in fit._parameters().items()
-            if np.any(np.array(entry["std"]) > 0.2 * np.abs(entry["value"]).max())
-        ]
-        message = f"The data do not fix {', '.join(loose)} to within 20%."
-        return [f"{message} Fit fewer parameters, or log more varied data."] if loose else []
-    if model.kind == "linear" and evidence.split.controller is None:
-        pole = np.abs(np.linalg.eigvals(model.params["A"])).max()
-        if np.log(pole + 1e-300) * max(len(record.y) for record in evidence.split.kept) > np.log(2):
+def _model(part: Part) -> list[str]:
+    open_loop, flaws = part.split.controller is None, part.choice.option.flaws
+    if part.kind == "linear" and open_loop:
+        pole = np.abs(np.linalg.eigvals(part.spread.members[0].params["A"])).max()
+        if np.log(pole + 1e-300) * max(len(record.y) for record in part.split.kept) > np.log(2):
             return [
                 f"The model is unstable, with a pole of size {pole:.4g}. If the plant is not, log for longer."
             ]
-    if model.kind == "mass" and evidence.split.controller is None and (fit.disturbance.colour or 0) > WHITE:
+    if part.kind == "mass" and open_loop and part.spread.noise[0].colour > WHITE:
         return [
             "The model misses some force, and without a controller that adds up in the position. Under a new "
             "input, expect several times the error that was measured."
@@ -169,3 +192,43 @@ def _model(fit: Fit, evidence: Evidence) -> list[str]:
         "wild": "The model runs away under inputs that are like the logged ones. Log more varied data.",
     }
     return [message for flaw, message in said.items() if flaw in flaws]
+
+
+def _parameters(fit: Fit) -> list[str]:
+    entries = fit._parameters().items()
+    loose = [name for name, x in entries if np.max(x["std"]) > 0.2 * np.abs(x["value"]).max()]
+    message = f"The data do not fix {', '.join(loose)} to within 20%."
+    return [f"{message} Fit fewer parameters, or log more varied data."] if loose else []
+
+
+def _inputs(model: Plant, split: Split) -> list[str]:
+    messages, used = [], used_inputs(model)
+    if idle := [name for j, name in enumerate(model.channels.inputs) if j not in used]:
+        messages.append(
+            f"The data show no effect of {', '.join(idle)} on any output, so the model has none. Check the "
+            "column and the actuator, or log larger moves."
+        )
+    moves = np.concatenate([np.diff(u, axis=0) for u, _ in split.uncut or split.kept])
+    sizes = np.linalg.svd(moves / (np.linalg.norm(moves, axis=0) + 1e-300), compute_uv=False)
+    if sizes[-1] < _IN_STEP * sizes[0]:
+        messages.append(
+            "The inputs move nearly in step, so the data hardly show what each does alone. "
+            "Add separate noise to each."
+        )
+    return messages
+
+
+def _loop(model: Plant, split: Split) -> list[str]:
+    """Each output's model holds in its own loop. Together, their loops may not."""
+    if split.controller is None:
+        return []
+    u, y = max(split.uncut or split.kept, key=lambda record: len(record.y))
+    missed = (free_run(model, u[:MOST_FITTED], (y, split.controller)) - y[: MOST_FITTED + 1]).T
+    if all(
+        rms(error) < 100 * spread
+        for error, spread in zip(missed, outputs(split.kept).std(axis=0), strict=True)
+    ):
+        return []
+    return [
+        "The model is unstable under the controller of the log. Fit a plant of your own, with its equations."
+    ]

@@ -5,39 +5,41 @@ import numpy as np
 from jilc.fitting.data.records import rms
 from jilc.fitting.linear.estimate import against_the_trend
 from jilc.fitting.nonlinear.simulated import Drive, Simulated, shake
+from jilc.fitting.shapes import Matrix, Vector
 
 _STILL, _STRETCH, _STRETCHES = 2e-3, 1500, 6
 
 
-def runs_away(objective: Simulated, z: np.ndarray, ceiling: float) -> bool:
+def runs_away(objective: Simulated, z: Vector, ceiling: float) -> bool:
     """Under inputs like the logged ones: shaken, played backwards, or a little larger."""
     u = objective.drive.u
-    others = [shake(u)] if objective.data.controller is not None else [shake(u), u[:, ::-1], 1.15 * u]
+    others = [shake(u, len(u))] + [u[::-1], 1.15 * u] * (objective.data.controller is None)
     return any(rms(objective.outputs_under(z, other)) > ceiling for other in others)
 
 
-def is_contrary(objective: Simulated, z: np.ndarray, gain: float) -> bool:
+def is_contrary(objective: Simulated, z: Vector, gain: float) -> bool:
     """Whether the input gain has the opposite sign to the effect of a lasting change of the input."""
+    raised = objective.drive.u + 0.05 * np.eye(len(objective.paths))[0]
     with np.errstate(all="ignore"):
-        return against_the_trend(
-            gain, objective.outputs_under(z, objective.drive.u + 0.05) - objective.outputs(z)
-        )
+        return against_the_trend(gain, objective.outputs_under(z, raised) - objective.outputs(z))
 
 
-def is_restless(objective: Simulated, z: np.ndarray, ceiling: float) -> bool:
+def is_restless(objective: Simulated, z: Vector, ceiling: float) -> bool:
     """Whether it keeps swinging, or runs off, when the input is held from a state of the records on."""
     drive, x = objective.drive, np.asarray(objective.states(z))
     inputs = np.concatenate([record.u for record in objective.records])
     visited = x[: len(objective.records[0].y), 0]
     starts = visited[[int(visited[:, 0].argmax()), int(visited[:, 0].argmin()), len(visited) // 2]]
-    for start, level in zip(starts[[0, 1, 2, 2]], [0, 0, *np.quantile(inputs, [0.25, 0.75])], strict=True):
+    for start, level in zip(
+        starts[[0, 1, 2, 2]], [0, 0, *np.quantile(inputs, [0.25, 0.75], axis=0)], strict=True
+    ):
         held = Drive(np.ones_like(drive.phase), np.full_like(drive.u, level), np.full_like(drive.y, start[0]))
-        if not _settles(objective, z, held, np.tile(start, (len(drive.u), 1)), ceiling):
+        if not _settles(objective, z, held, np.tile(start, (len(objective.records), 1)), ceiling):
             return True
     return False
 
 
-def _settles(objective: Simulated, z: np.ndarray, held: Drive, x: np.ndarray, ceiling: float) -> bool:
+def _settles(objective: Simulated, z: Vector, held: Drive, x: Matrix, ceiling: float) -> bool:
     swings = []
     for _ in range(_STRETCHES):
         parts = []

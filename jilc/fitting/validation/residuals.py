@@ -4,8 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import scipy
+from jaxtyping import Float
 
 from jilc.fitting.data.records import rms
+from jilc.fitting.shapes import Mask, Series, Vector
 
 Model = TypeVar("Model")
 
@@ -32,13 +35,13 @@ class Misfit(NamedTuple):
     complexity: float
 
 
-def correlation(residual: np.ndarray, first: np.ndarray) -> float:
+def correlation(residual: Series, first: Mask) -> float:
     """Between neighbours. `first` marks the samples that begin a record."""
     products = (residual[1:] * residual[:-1])[~first[1:]]
     return float(products.sum() / max(residual @ residual, 1e-300))
 
 
-def whitened(rows: np.ndarray, first: np.ndarray, colour: float) -> np.ndarray:
+def whitened(rows: Float[np.ndarray, "T *n"], first: Mask, colour: float) -> Float[np.ndarray, "T *n"]:
     """Residuals, or their Jacobian, without a first-order correlation."""
     white = rows.copy()
     white[1:] -= colour * rows[:-1]
@@ -46,11 +49,11 @@ def whitened(rows: np.ndarray, first: np.ndarray, colour: float) -> np.ndarray:
     return white
 
 
-def misfit(residual: np.ndarray, first: np.ndarray, unknowns: float, complexity: float) -> Misfit:
+def misfit(residual: Series, first: Mask, unknowns: float, complexity: float) -> Misfit:
     size, samples = rms(residual), len(residual)
     if not size < 1e100:
         return Misfit(np.inf, 0.0, np.inf, 1.0, samples, complexity)
-    colour = float(np.clip(correlation(residual, first), 0, _MOST_COLOUR))
+    colour = min(max(correlation(residual, first), 0.0), _MOST_COLOUR)
     white = whitened(residual, first, colour)
     spread = rms(white) * np.sqrt(samples / max(samples - unknowns, 0.05 * samples))
     if size < ROUND_OFF:
@@ -58,16 +61,17 @@ def misfit(residual: np.ndarray, first: np.ndarray, unknowns: float, complexity:
     return Misfit(size, colour, spread, _memory(white), samples, complexity)
 
 
-def _memory(signal: np.ndarray) -> float:
+def _memory(signal: Series) -> float:
     """The integrated autocorrelation, up to where it sinks into the noise."""
-    lagged = np.fft.irfft(np.abs(np.fft.rfft(signal, 2 * len(signal))) ** 2)[: len(signal) // 4 + 1]
+    size = scipy.fft.next_fast_len(2 * len(signal), real=True)
+    lagged = np.fft.irfft(np.abs(np.fft.rfft(signal, size)) ** 2, size)[: len(signal) // 4 + 1]
     shares = lagged[1:] / lagged[0]
     smoothed = shares[:-1] + shares[1:]
     lags = np.argmax(np.append(smoothed, -1) < 2 / len(signal) ** 0.5)
     return max(1.0, 1 + 2 * float(shares[:lags].sum()))
 
 
-def scores(misfits: Sequence[Misfit], sizes: Sequence[float]) -> np.ndarray:
+def scores(misfits: Sequence[Misfit], sizes: Sequence[float]) -> Vector:
     """Minus the log of each model's evidence, and a price for its size. Lower is better.
 
     No model is the truth, so with enough data a larger one always has more evidence. Each unit of size
