@@ -15,7 +15,7 @@ import numpy as np
 from jilc.fitting.data.paths import Paths, latest, leading, soonest
 from jilc.fitting.data.preparation import Logs
 from jilc.fitting.data.records import are_trials, inputs, outputs, rms, size_of
-from jilc.fitting.data.selection import MOST_FITTED, shortened
+from jilc.fitting.data.selection import MOST_FITTED, shortened, unseen_inputs
 from jilc.fitting.findings import Findings, OutputFindings, Runs, error_of, step_noise, thinned
 from jilc.fitting.models.general import Params, used_inputs
 from jilc.fitting.models.saved import as_linear_paths, on_one_axis
@@ -109,7 +109,7 @@ def _part(
     first, held_out = chosen.option.solutions[0], chosen.option.held_out
     runs, spreads = split.fitted(first), outputs(split.kept).std(axis=0)
     if (whole := split.whole) is not None:
-        unseen, each = split.unseen_inputs(), zip(held_out, runs, spreads, strict=True)
+        unseen, each = unseen_inputs(split.kept, whole.kept), zip(held_out, runs, spreads, strict=True)
         surprised = any(_shows_more(*output, chosen.closest) for output in each)
         if surprised or unseen:
             again = chooser(whole, rng, _within(report, 0.8, 1 / 8, "on all the data"))

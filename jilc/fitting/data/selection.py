@@ -60,19 +60,27 @@ def _motion(piece: Record) -> float:
 def kept_lengths(records: Sequence[Record], share: float, least: int) -> list[int] | None:
     """How many output samples of each record stay in the fit. None if too little would be left.
 
-    From three records on, the last ones are held out whole. Otherwise the end of each record is.
+    From three records on, the last ones are held out whole. Otherwise the end of each record is. Less is
+    held out if that lets the fit see every input move.
     """
-    lengths = [len(record.y) for record in records]
+    lengths, fallback = [len(record.y) for record in records], None
     whole = min(max(1, round(share * len(records))), len(records) - 1)
-    plans = [[max(least, length - max(1, round(share * length))) for length in lengths]]
+    plans = [[max(least, n - max(1, round(share * n / 2**k))) for n in lengths] for k in range(4)]
     if len(records) >= 3:
         plans.insert(0, lengths[:-whole] + [0] * whole)
     for plan in plans:
         kept = shortened(records, plan)
         enough = sum(plan) >= max(0.7 * LEAST_SAMPLES, 0.3 * (1 - share) * sum(lengths))
         if enough and plan != lengths and varies(inputs(kept)).any() and varies(outputs(kept)).all():
-            return plan
-    return None
+            if not unseen_inputs(kept, records):
+                return plan
+            fallback = fallback or plan
+    return fallback
+
+
+def unseen_inputs(kept: Sequence[Record], records: Sequence[Record]) -> set[int]:
+    """Those that hardly move in the part that is `kept`."""
+    return set(np.flatnonzero(inputs(kept).std(axis=0) < 0.05 * inputs(records).std(axis=0)).tolist())
 
 
 def shortened(records: Sequence[Record], lengths: Sequence[int]) -> list[Record]:

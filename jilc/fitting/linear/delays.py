@@ -1,9 +1,10 @@
-"""Which inputs move an output, and after how long. One factorisation rates all the delays of an input."""
+"""Which inputs move an output, and after how long. One matrix product rates all the delays of an input."""
 
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy
+from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jilc.fitting.data.paths import Path, Paths, latest
@@ -46,23 +47,27 @@ class DelayScan:
         pulse = scipy.signal.lfilter([1.0], prefilter[1], np.eye(1, max(sizes))[0])
         transients = lagged(pulse, 0, max(order + len(prefilter[0]), len(prefilter[1])) - 1)
         self.bases = {size: np.linalg.qr(transients[:size])[0] for size in sizes}
-        self.y, self.own = self._lags(-1, 0, 1), np.hstack([self._lags(0, 0, 1), self._lags(-1, 1, order)])
+        self.y, self.own = (
+            self._lags(-1, 0, 1)[:, 0],
+            np.hstack([self._lags(0, 0, 1), self._lags(-1, 1, order)]),
+        )
 
     def _lags(self, channel: int, first: int, count: int) -> Matrix:
         """Without what each record's start explains."""
         blocks = (np.ascontiguousarray(x[:, channel, first : first + count]) for x in self.windows)
-        return np.vstack([x - self.bases[len(x)] @ (self.bases[len(x)].T @ x) for x in blocks])
+        return np.vstack([_without(self.bases[len(x)], x) for x in blocks])
 
     def proposals(self, paths: Paths, inputs: Iterable[int], count: int) -> list[Paths]:
         """Each input in turn takes its best delay, or loses its path. Runners-up move the strongest."""
         n, delays, evidence = self.order, dict(paths), {}
         columns = {j: self._lags(1 + j, 1 + delay, n) for j, delay in paths}
+        basis, spanned = self.own, None
         for j in inputs:
             columns.pop(j, None)
-            basis = np.linalg.qr(np.hstack([self.own, *columns.values()]))[0]
+            if spanned != set(columns):
+                basis, spanned = np.linalg.qr(np.hstack([self.own, *columns.values()]))[0], set(columns)
             lags = self._lags(1 + j, 1, self.longest + n)
-            both = np.hstack([lags, self.y])
-            evidence[j] = self._evidence(both - basis @ (basis.T @ both), basis.shape[1])
+            evidence[j] = self._evidence(*(_without(basis, x) for x in (lags, self.y)), basis.shape[1])
             delays[j] = best = int(evidence[j].argmax())
             if evidence[j][best] > 0 or not columns:
                 columns[j] = lags[:, best : best + n]
@@ -72,19 +77,23 @@ class DelayScan:
             for delay in np.argsort(-evidence[main], kind="stable")[:count]
         ]
 
-    def _evidence(self, both: Matrix, others: int) -> Vector:
-        """The log of the odds for each delay, against no path. `both` holds the lags and then the output."""
-        n, size, triangle = self.order, len(both), np.linalg.qr(both, mode="r")
-        windows, y = sliding_window_view(triangle[:, :-1], n, axis=1).swapaxes(0, 1), triangle[:, -1]
-        bases = np.linalg.qr(windows)[0]
-        left = np.sum((y - np.einsum("drn,dn->dr", bases, y @ bases)) ** 2, axis=1)
-        best = np.linalg.qr(both[:, left.argmin() :][:, :n])[0]
-        error: Series = both[:, -1] - best @ (best.T @ both[:, -1])
-        quality, floor = misfit(error, self.first, 0, 0), size * ROUND_OFF**2
-        memory = quality.memory * (1 + quality.colour) / (1 - quality.colour)
-        independent = max(size - others - n, 1) / memory
-        price = np.log(size) * (n / 2 + 0.5 + 0.75 * (np.arange(len(left)) > 0))
-        return independent * (np.log((y @ y + floor) / (left + floor)) / 2 - 0.002) - price
+    def _evidence(self, lags: Matrix, y: Series, others: int) -> Vector:
+        """The log of the odds for each delay, against no path."""
+        n, size, floor = self.order, len(y), len(y) * ROUND_OFF**2 + 1e-13 * (y @ y)
+        windows = np.arange(self.longest + 1)[:, None] + np.arange(n)[None]
+        normal, common = (lags.T @ lags)[windows[..., None], windows[:, None]], (y @ lags)[windows]
+        ridge = (1e-14 * normal.max() + size * ROUND_OFF**2) * np.eye(n)[None]
+        found = np.linalg.solve(normal + ridge, common[..., None])[..., 0]
+        left = np.maximum(y @ y - np.sum(found * common, axis=1), 0)
+        gained = max(size - others - n, 1) * (np.log((y @ y + floor) / (left + floor)) / 2 - 0.002)
+        price = np.log(size) * (n / 2 + 0.5 + 0.75 * (windows[:, 0] > 0))
+        best = left.argmin()
+        quality = misfit(y - lags[:, windows[best]] @ found[best], self.first, 0, 0)
+        return gained / quality.memory * (1 - quality.colour) / (1 + quality.colour) - price
+
+
+def _without(basis: Matrix, columns: Float[np.ndarray, "T *n"]) -> Float[np.ndarray, "T *n"]:
+    return columns - basis @ (basis.T @ columns)
 
 
 def best_for_arx(records: Sequence[Record], order: int, paths: Paths, longest: int) -> Paths:

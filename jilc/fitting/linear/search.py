@@ -75,6 +75,7 @@ class LinearSearch:
         self._climb()
         if not self.fixed:
             self._trade_zeros_for_delay()
+            self._drop_leading_zeros()
         found = best_first([model for model in self._found.values() if self.order in (None, model.order)])
         if found[0].misfit.rms > ROUND_OFF and self.controller is None:
             found += self._chains_of_lags(found[0])
@@ -113,6 +114,29 @@ class LinearSearch:
                 errors = [self.estimate(order, paths).misfit.white for order in orders]
                 if min(errors) > _CLOSE * best.misfit.white:
                     break
+
+    def _drop_leading_zeros(self) -> None:
+        """Beside a path that needs the whole order, another can start early with a coefficient of zero."""
+        for _ in range(3):
+            best = self._best
+            idle = np.abs(best.num[:, 0]) < 0.1 * np.abs(best.num[:, 1:2]).sum(axis=1)
+            if len(best.paths) == 1 or not idle.any() or latest(best.paths) >= self.longest:
+                return
+            paths = tuple(
+                Path(j, delay + int(late)) for (j, delay), late in zip(best.paths, idle, strict=True)
+            )
+            equation = Equation(self.records, best.order, paths, self.controller)
+            num = np.where(idle[:, None], np.pad(best.num[:, 1:], [(0, 0), (0, 1)]), best.num)
+            other = equation.estimate(best._replace(num=num).coefficients, 6)
+            quality = best.misfit
+            if (
+                quality.samples / quality.memory * np.log(other.misfit.white / quality.white)
+                > 2 + 2 * idle.sum()
+            ):
+                return
+            # It takes the place and the rating of the model that it matches.
+            del self._found[best.order, frozenset(best.paths)]
+            self._found[best.order, frozenset(paths)] = other._replace(misfit=quality)
 
     def _chains_of_lags(self, best: Estimate) -> list[Estimate]:
         shifts = [0] if self.fixed else [0, -1, -2, -3, -soonest(best.paths)]

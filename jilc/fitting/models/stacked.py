@@ -87,7 +87,7 @@ class StackedModel(FittedModel):
 def stacked_shapes(structures: Sequence[Structure]) -> dict[str, tuple[int, ...]]:
     """Of the params of one output, once they are padded."""
     order, neurons, terms, _, paths = np.max([each.layout for each in structures], axis=0).tolist()
-    found = {"before": (paths,)}
+    found: dict[str, tuple[int, ...]] = {"before": (paths,)}
     for mass in sorted({each.layout.mass for each in structures}, reverse=True):
         found |= shapes(order, neurons, terms, mass, paths)
     return found
@@ -102,7 +102,7 @@ def stacked(models: Sequence[StackedModel], channels: Channels) -> StackedModel:
         found = np.full((len(rows), *shape), fill)
         for i, row in enumerate(rows):
             if row is not None:
-                found[(i, *map(slice, row.shape[1:]))] = row[0]
+                found[i : i + 1][tuple(map(slice, row.shape))] = row
         return found
 
     params = {

@@ -11,7 +11,7 @@ from jilc.fitting.data.records import Record
 from jilc.fitting.linear.estimate import Estimate
 from jilc.fitting.models.general import Layout, Params
 from jilc.fitting.nonlinear.simulated import Data, Simulated
-from jilc.fitting.shapes import Matrix, Vector
+from jilc.fitting.shapes import Matrix, Series, Vector
 
 TERMS = 16
 """The length of the series for a gain and a load that vary in time."""
@@ -75,6 +75,11 @@ class GeneralObjective(Simulated):
             unknowns("pivot", 1.0)
         self._around(base, starts)
 
+    def largest_pole(self, z: Vector) -> float:
+        """Of the linear part."""
+        A = self._vectors(z)[0][self.slices["A"]].reshape(self.layout.order, -1)
+        return float(np.abs(np.linalg.eigvals(A)).max()) if np.isfinite(A).all() else np.inf
+
     def extended(self, data: Data, z: Vector) -> tuple["GeneralObjective", Vector]:
         """The model at `z`, as the start of a fit to more records."""
         objective, shared = GeneralObjective(data, self.linear, self.extras, self), len(self._names)
@@ -83,6 +88,13 @@ class GeneralObjective(Simulated):
         ).ravel()
         own = len(objective.width) - shared
         return objective, np.append(z[:shared], np.zeros(own) if data.trials else starts[:own])
+
+
+class StableObjective(GeneralObjective):
+    """For a linear model that must not explain a drift by an unstable pole."""
+
+    def residual(self, z: Vector) -> Series:
+        return super().residual(z) if self.largest_pole(z) < 1 + 2e-5 else np.full(len(self.y), np.inf)
 
 
 def _balanced(linear: Estimate, records: Sequence[Record]) -> _Basis:

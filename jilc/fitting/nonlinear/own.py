@@ -90,7 +90,10 @@ def _gains(
         moved = jax.jvp(lambda u: _respond(free, run._replace(u=u)), (run.u,), (impulse,))[1]
         return moved[time + 1 + path[1], :, output]
 
-    return jax.lax.map(lambda x: jax.vmap(gain, (None, None, 0))(*x, at), (jnp.arange(len(paths)), paths))
+    return jax.lax.map(
+        lambda x: jax.vmap(gain, (None, None, 0))(x[0], x[1], jnp.asarray(at)),
+        (jnp.arange(len(paths)), paths),
+    )
 
 
 class OwnObjective(Objective):

@@ -26,9 +26,9 @@ Progress = Callable[[float, str], None]
 _NEURONS, _MORE_NEURONS = 6, 12
 _TEMPER = 3.0
 """Evidence counts for this much less than in theory, which takes one of the structures for the truth."""
-_FLAWS = {"wild": 16, "restless": 16, "turning": 8, "contrary": 3}
-"""What each adds to a model's size: it runs away under a nearby input; it never comes to rest; its input gain
-changes sign; it starts against its own step response."""
+_FLAWS = {"wild": 16, "restless": 16, "unstable": 0, "turning": 8, "contrary": 3}
+"""What each adds to a model's size: it runs away under a nearby input; it never comes to rest; a pole doubles
+its state within a record; its input gain changes sign; it starts against its own step response."""
 
 
 class Candidate(NamedTuple):
@@ -77,6 +77,9 @@ def flaws_of(solution: Solution, thorough: bool = True) -> frozenset[str]:
     found = {
         "wild": bent and runs_away(objective, z, ceiling),
         "restless": thorough and is_restless(objective, z, 10 * ceiling if bent else 1e9),
+        "unstable": not bent
+        and objective.data.controller is None
+        and objective.largest_pole(z) > 2 ** (1 / objective.data.steps),
         "turning": min(np.mean(gains > 0), np.mean(gains < 0)) > 0.01,
         "contrary": is_contrary(objective, z, float(np.median(gains))),
     }
@@ -230,7 +233,7 @@ class Search:
         """Change one thing at a time, for as long as that helps."""
         for _ in range(4):
             before = self.best.key
-            for change in ("affine", "lags", "sensor", "varying", "network", "paths"):
+            for change in ("affine", "lags", "lower", "sensor", "varying", "network", "paths"):
                 if (other := self._changed(self.best, change)) is not None:
                     self._try(*other)
                 for paths in self._retimed(self.best.linear.paths) if change == "lags" else ():
@@ -253,6 +256,8 @@ class Search:
             kept = linear.paths if found.solution.misfit.rms < 0.9 else ()
             new = [x for x in missed_paths(found.solution) if x.input not in inputs_of(kept)]
             return (self._estimate(linear.order, (*kept, *new)), extras) if new else None
+        if change == "lower" and linear.order > 2 and not self.order:
+            return self._estimate(linear.order - 1, linear.paths), extras
         if change == "lags":
             return self._estimate(linear.order, linear.paths, not linear.lags_only), extras
         if change == "varying" and self.may_vary:

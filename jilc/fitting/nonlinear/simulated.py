@@ -198,16 +198,17 @@ class Simulated(Objective):
 
     def plant(self, z: Vector) -> StackedModel:
         theta, starts = self._vectors(z)
-        if not self.data.trials:  # The mean of unrelated starts is no state that the plant was ever in.
-            theta[self.slices["x0"]] = starts[0]
+        # The mean of unrelated starts is no state that the plant was ever in.
+        theta[self.slices["x0"]] = starts.mean(axis=0) if self.data.trials else starts[0]
         (u_mean, u_scale, *of_y), used = self.data.units, inputs_of(self.paths)
         params = _unpacked(theta, self.layout) | {"before": self.data.records[0].u[0, used]}
         limits = np.array([-np.inf, np.inf]) if self.saturation is None else self.saturation
-        arrays = jax.tree.map(
-            lambda x: np.asarray(x)[None], (params, Units(u_mean[used], u_scale[used], *of_y), limits)
-        )
+        units = Units(u_mean[used], u_scale[used], *of_y)
+        params, units, limits = jax.tree.map(lambda x: np.asarray(x)[None], (params, units, limits))
         structure = Structure(self.layout, self.paths, self._stopped, self._span if self.layout.terms else 1)
-        return StackedModel(*arrays, (structure,), True, self.data.dt, _channels=Channels.of(len(u_mean), 1))  # type: ignore[call-arg]
+        return StackedModel(
+            params, units, limits, (structure,), True, self.data.dt, _channels=Channels.of(len(u_mean), 1)
+        )
 
 
 def _behind(controller: Matrices, paths: Paths) -> Matrices:
@@ -232,15 +233,14 @@ def _unpacked(theta: Value, layout: Layout) -> Params:
 
 
 def _step(layout: Layout, stops: Array, loop: Matrices | None, theta: Array, x: Array, now: Drive) -> Array:
+    params, (phase, u, y) = _unpacked(theta, layout), map(jnp.asarray, now)
     if loop is None:
-        return advance(_unpacked(theta, layout), stops, now.phase, x, now.u)
-    held, action = control(loop, x[layout.order :], now.y - x[:1])
-    return jnp.append(
-        advance(_unpacked(theta, layout), stops, now.phase, x[: layout.order], now.u + action), held
-    )
+        return advance(params, stops, phase, x, u)
+    held, action = control(loop, x[layout.order :], y - x[:1])
+    return jnp.append(advance(params, stops, phase, x[: layout.order], u + action), held)
 
 
-_EACH_RECORD = (None, 0, Drive(None, 0, 0))
+_EACH_RECORD = (None, 0, Drive._make((None, 0, 0)))
 
 
 @functools.partial(jax.jit, static_argnames="layout")

@@ -15,11 +15,11 @@ from jilc.fitting.linear.arx import Equation, from_arx, polished
 from jilc.fitting.linear.delays import best_for_arx
 from jilc.fitting.linear.estimate import Estimate
 from jilc.fitting.models.general import WARM_UP
-from jilc.fitting.nonlinear.general import Extras, GeneralObjective
+from jilc.fitting.nonlinear.general import Extras, GeneralObjective, StableObjective
 from jilc.fitting.nonlinear.mass import fit_mass
 from jilc.fitting.nonlinear.search import Candidate, Progress, Search, Wanted, flaws_of
 from jilc.fitting.nonlinear.simulated import Data, Simulated
-from jilc.fitting.nonlinear.solver import Solution, rated_at
+from jilc.fitting.nonlinear.solver import Solution, begin, rated_at, solve
 from jilc.fitting.validation.nonlinearity import WHITE
 from jilc.fitting.validation.split import Split
 
@@ -28,7 +28,7 @@ CLEARLY, SLIGHTLY = 0.85, 0.97
 _LOW_ORDER, _LUCK = 4, 0.9
 """Among many ARX models of higher orders, one gets down to this share of a sound model's error by chance."""
 _ARX_ORDERS, _MOST_ARX_TERMS = (1, 2, 3, 4, 5, 6, 8, 10, 14, 20), 160
-_PRICES = {"wild": 3.0, "restless": 3.0, "contrary": 1.3}
+_PRICES = {"wild": 3.0, "restless": 3.0, "unstable": 3.0, "contrary": 1.3}
 """By what factor a model with a flaw must beat one without."""
 
 
@@ -86,10 +86,10 @@ def choose(
     if plain is not None:
         # Its own fit by the simulation error is the better model, unless the held-out data say otherwise.
         pair = [option([s], flaws_of(s)) for s in _as_solutions(data, plain, rng)]
-        arx_error = pair[0].error
-        other = pair[1] if SLIGHTLY * pair[1].error <= pair[0].error else pair[0]
-        if wanted.kind in ("auto", "linear") and other.error < SLIGHTLY * best.error:
-            best = other
+        *costs, bar = (x.price if "unstable" in x.flaws else x.error for x in (*pair, best))
+        arx_error, better = costs[0], int(SLIGHTLY * costs[1] <= costs[0])
+        if wanted.kind in ("auto", "linear") and costs[better] < SLIGHTLY * bar:
+            best = pair[better]
     return Choice(best, search.other_gains(best.solutions[0]), arx_error, closest)
 
 
@@ -117,7 +117,10 @@ def _options(search: Search, option: Callable[[list[Solution], frozenset[str]], 
 
     kind, data = search.kind, search.whole
     if kind in ("auto", "linear"):
-        yield from map(finished, search.linear())
+        for done in map(finished, search.linear()):
+            if "unstable" in done.flaws and (stable := _stabilised(done.solutions[0], search.rng)):
+                yield option([stable], flaws_of(stable))
+            yield done
     if kind == "mass" or (kind == "auto" and search.order in (None, 2) and search.may_integrate):
         search.report(0.1, "trying a mass with friction")
         shifts = range(1 if search.delays else min(search.linears.longest, 12) + 1)
@@ -133,6 +136,13 @@ def _options(search: Search, option: Callable[[list[Solution], frozenset[str]], 
             yield (done := finished(found))
             if not done.flaws & {"wild", "restless"}:
                 break
+
+
+def _stabilised(unstable: Solution, rng: np.random.Generator) -> Solution | None:
+    assert isinstance(unstable.objective, GeneralObjective)
+    objective = StableObjective(unstable.objective.data, unstable.objective.linear, Extras())
+    found = solve(begin(objective, objective.initial(rng)), 6)
+    return found if np.isfinite(found.misfit.rms) else None
 
 
 def _arx_models(search: Search, paths: Paths) -> Iterator[Estimate]:

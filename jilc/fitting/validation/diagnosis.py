@@ -176,12 +176,11 @@ def _gain(gain: Gain | None, choice: Choice) -> list[str]:
 
 def _model(part: Part) -> list[str]:
     open_loop, flaws = part.split.controller is None, part.choice.option.flaws
-    if part.kind == "linear" and open_loop:
+    if "unstable" in flaws:
         pole = np.abs(np.linalg.eigvals(part.spread.members[0].params["A"])).max()
-        if np.log(pole + 1e-300) * max(len(record.y) for record in part.split.kept) > np.log(2):
-            return [
-                f"The model is unstable, with a pole of size {pole:.4g}. If the plant is not, log for longer."
-            ]
+        return [
+            f"The model is unstable, with a pole of size {pole:.4g}. If the plant is not, log for longer."
+        ]
     if part.kind == "mass" and open_loop and part.spread.noise[0].colour > WHITE:
         return [
             "The model misses some force, and without a controller that adds up in the position. Under a new "

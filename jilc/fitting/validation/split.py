@@ -7,7 +7,7 @@ import numpy as np
 
 from jilc.errors import InputError
 from jilc.fitting.data.closed_loop import of_output
-from jilc.fitting.data.records import SHORTEST, Record, are_trials, inputs, outputs, size_of
+from jilc.fitting.data.records import SHORTEST, Record, are_trials, outputs, size_of
 from jilc.fitting.data.selection import MOST_FITTED, kept_lengths, shortened
 from jilc.fitting.findings import Runs, Trace, step_noise
 from jilc.fitting.nonlinear.solver import Solution
@@ -62,11 +62,6 @@ class Split(NamedTuple):
     def typical(self) -> list[Record]:
         """Those whose start a model takes. The mean of unrelated starts is no state of the plant."""
         return self.kept if are_trials(self.kept) else self.kept[:1]
-
-    def unseen_inputs(self) -> set[int]:
-        """Those that hardly move until the held-out data."""
-        spreads = inputs(self.kept).std(axis=0), inputs(self.uncut).std(axis=0)
-        return set(np.flatnonzero(spreads[0] < 0.05 * spreads[1]).tolist())
 
     def held_out(self, plant: Plant, noise: PerChannel) -> list[Runs]:
         """Free runs, for each output."""
