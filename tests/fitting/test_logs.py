@@ -80,5 +80,7 @@ def test_a_number_that_is_also_a_name_means_the_channel_and_says_so(cli, logs):
 
 def test_a_reference_at_the_nominal_rate_of_a_slow_clock_is_accepted(cli, logs):
     cli("fit", logs / "pc_clock.csv", "--model", "linear")
-    outcome = cli("simulate", "jilc-out/plant.json", "--reference", logs / "ref_1s.csv", "--trials", 5)
+    jilc.save("law.json", jilc.PILC(0.1))
+    job = ("--reference", logs / "ref_1s.csv", "--learner", "law.json", "--trials", 5)
+    outcome = cli("simulate", "jilc-out/plant.json", *job)
     assert outcome.code == 0 and "1.002" in outcome.err

@@ -1,8 +1,12 @@
 """Fits of several axes, against the plants that made the data."""
 
+import json
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import jilc
 from tests import cases
@@ -56,12 +60,172 @@ def test_an_own_plant_is_fitted_by_its_precise_output_too(tmp_path):
 
 
 def test_records_that_cannot_be_fitted_are_named():
-    u, y = record(cases.axes(2, 2).plant, 60, 0)
+    u, y = np.random.default_rng(0).normal(size=(2, 60, 2))
     for given, options, cause in (
         ((u * [1, 0], y), {}, "input in column 2 is constant"),
         ((u, y), {"model": "bilinear"}, "linear"),
         ((u, y), {"model": cases.problem().plant}, "records have 2 inputs"),
+        ((u, y), {"delay": [0, 1, 2]}, "one for each input"),
         ([(u, y), (u[:, 0], y)], {}, "records differ"),
     ):
         with pytest.raises(jilc.InputError, match=cause):
             jilc.fit(given, **options)
+
+
+def lag(u, delay=0, pole=0.6):
+    return lfilter([*[0] * (delay + 1), 1], [1, -pole], u)
+
+
+def first_gains(fit):
+    """The first response of each path, and its delay."""
+    b = fit.plant.params["b"]
+    delays = np.argmax(b != 0, axis=1)
+    return np.take_along_axis(b, delays[:, None], axis=1)[:, 0], delays
+
+
+def test_a_drift_is_fitted_as_well_as_by_arx_and_by_a_stable_model(logs):
+    u, y = np.split(np.loadtxt(logs / "drift_2x2.csv", delimiter=",", skiprows=1), 2, axis=1)
+    fit = jilc.fit((u, y), "linear")
+    assert np.all(fit.validation_rmse < [0.666, 0.115])
+    assert max(np.abs(np.roots([1, *a])).max() for a in fit.plant.params["a"]) < 1.001
+
+
+def test_outputs_in_the_row_of_their_inputs(cli, logs, rendered):
+    outcome = cli("fit", logs / "same_row_2x2.csv")
+    fit = jilc.load("jilc-out/plant.json")
+    assert outcome.code == 0 and "in the row of its input" in outcome.err and "linear, order 1" in outcome.out
+    assert fit.summary()["delay"] == [0, 0] and np.all(fit.validation_rmse < 0.0125)
+    assert Path("jilc-out/fit.png").read_bytes().startswith(b"\x89PNG") and len(fit.plot()) == 2
+    assert json.loads(Path("jilc-out/plant.json").read_text())["version"] == 3
+
+
+@pytest.mark.parametrize(
+    ("size", "start", "refitted"),
+    [
+        (6600, 6100, False),
+        (500, 490, True),
+        pytest.param(9000, 6100, False, marks=pytest.mark.long),
+        pytest.param(80000, 59000, False, marks=pytest.mark.long),
+    ],
+    ids=["in the last quarter", "at the very end", "past the searched part", "past the fitted part"],
+)
+def test_an_input_that_is_first_moved_late_gets_its_gain(size, start, refitted):
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(size, 2))
+    u[:start, 1] = 0
+    u[start:, 0] *= 0.3
+    fit = jilc.fit((u, lag(u @ [1, 0.5]) + 0.01 * rng.normal(size=size)), "linear", order=1, same_row=False)
+    np.testing.assert_allclose(first_gains(fit)[0], [[1, 0.5]], atol=0.02)
+    assert ("fitted again" in " ".join(fit.warnings)) == refitted
+
+
+def test_an_input_without_effect_is_named():
+    u, noise = np.split(np.random.default_rng(0).normal(size=(300, 4)), [3], axis=1)
+    y = lag(u[:, 0] + 0.5 * u[:, 2]) + 0.01 * noise[:, 0]
+    fit = jilc.fit((u, y), "linear", order=1, inputs=["x", "brake", "z"])
+    assert not fit.plant.params["b"][..., 1].any()
+    assert len(fit.warnings) == 1 and "no effect of brake" in fit.warnings[0]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("shape", [(3, 2), (2, 3), (3, 1), (8, 8)], ids=str)
+def test_any_shape_gets_its_paths_and_the_delays_of_its_problem(shape):
+    rng, (p, m) = np.random.default_rng(0), shape
+    present = np.subtract.outer(np.arange(p), np.arange(m)) % 4 != 2
+    present |= np.eye(p, m, dtype=bool) | (m == 1)
+    gains, delays = rng.uniform(0.5, 1, shape) * present, rng.integers(0, 6, shape) * present
+
+    def output(u):
+        return np.transpose(
+            [sum(gains[i, j] * lag(u[:, j], delays[i, j]) for j in range(m)) for i in range(p)]
+        )
+
+    trials = [(u, output(u) + 0.001 * rng.normal(size=(150, p))) for u in rng.normal(size=(4, 150, m))]
+    fit, fresh = jilc.fit(trials), rng.normal(size=(40, m))
+    np.testing.assert_allclose(first_gains(fit)[0], gains, atol=0.01)
+    assert first_gains(fit)[1].tolist() == delays.tolist() and not fit.warnings
+    np.testing.assert_allclose(fit.predict(fresh[:-1]), output(fresh), atol=0.01)
+    assert fit.summary()["delay"] == list(fit.problem(np.zeros((41, p))).delays)
+
+
+def bent(u):
+    """The second output sees the first input only through its square."""
+    late = np.pad(u, [(2, 0), (0, 0)])
+    return np.column_stack(
+        [lag(np.tanh(u[:, 0]) + 0.3 * late[:-2, 1]), lag(u[:, 1] + 0.4 * late[1:-1, 0] ** 2)]
+    )
+
+
+FRESH = np.random.default_rng(1).uniform(-1.5, 1.5, (60, 2))
+
+
+@pytest.mark.long
+def test_a_nonlinear_plant_gets_nonlinear_models(tmp_path):
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-2, 2, (500, 2))
+    fit = jilc.fit((u, bent(u) + 0.01 * rng.normal(size=u.shape)), order=1)
+    assert fit.summary()["output_model"] == ["nonlinear"] * 2 and np.all(fit.validation_rmse < 0.02)
+    np.testing.assert_allclose(fit.predict(FRESH[:-1]), bent(FRESH), atol=0.05)
+    jilc.save(tmp_path / "plant.json", fit)
+    loaded = jilc.load(tmp_path / "plant.json")
+    assert loaded.summary() == fit.summary()
+    np.testing.assert_array_equal(loaded.predict(FRESH), fit.predict(FRESH))
+    study = jilc.study(
+        loaded.problem(bent(FRESH)[:13] / 2), jilc.PILC(0.5), 30, loaded.disturbance, samples=4
+    )
+    assert np.all(study.final_rms < 0.15)
+
+
+def test_version_4_opens_whole(fixtures):
+    fit = jilc.load(fixtures / "fit_v4.json")
+    assert (fit.summary()["model"], fit.summary()["models"], fit.poor) == ("nonlinear", 16, False)
+    np.testing.assert_allclose(fit.predict(FRESH[:-1]), bent(FRESH), atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda plant: plant["structures"].pop(), "an entry for each output"),
+        (lambda plant: plant["structures"][0].update(paths=[[2, 0]]), "'paths'"),
+        (lambda plant: plant["structures"][0].update(order=3), "does not match"),
+        (lambda plant: plant["params"].pop("before"), "'before' is missing"),
+    ],
+)
+def test_damage_to_version_4_is_named(fixtures, tmp_path, damage, cause):
+    document = json.loads((fixtures / "fit_v4.json").read_text())
+    damage(document["plant"])
+    (tmp_path / "plant.json").write_text(json.dumps(document))
+    with pytest.raises(jilc.InputError, match=cause):
+        jilc.load(tmp_path / "plant.json")
+
+
+@pytest.mark.long
+def test_a_mass_beside_a_lag():
+    u = np.repeat(np.random.default_rng(0).normal(size=(60, 2)), 10, axis=0)
+    position, speed = np.zeros(len(u)), 0.0
+    for t, force in enumerate(u[:-1] @ [1, 0.3]):
+        position[t + 1] = position[t]
+        for _ in range(50):
+            speed += (force - 0.4 * speed - 0.3 * np.tanh(speed / 0.003)) / 20 / 50
+            position[t + 1] += speed / 50
+    found = jilc.fit((u, np.column_stack([position, lag(u[:, 1])])), order=2, delay=0).summary()
+    assert found["output_model"] == ["mass", "linear"]
+    assert found["parameters"]["mass of y1"]["value"] == pytest.approx(20, rel=0.03)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The reference")
+@pytest.mark.parametrize("coupling", [0.0, 0.1])
+def test_unstable_axes_in_closed_loop_are_found_or_the_fit_says_that_they_are_not(coupling):
+    rng, A = np.random.default_rng(0), np.array([[1.05, coupling], [coupling, 0.9]])
+    plant = jilc.from_lti((A, np.array([[0.5, 0.1], [-0.15, 0.4]]), np.eye(2), 0, 0.1), delay=[0, 1])
+    pid, target = (
+        jilc.Feedback.pid(kp=[0.8, 0.7], ki=[0.3, 0.3], dt=0.1),
+        np.repeat(rng.normal(size=(40, 2)), 10, 0),
+    )
+    added = 0.2 * rng.normal(size=(399, 2))
+    y = jilc.respond(jilc.Problem(plant, target, feedback=pid), added) + 0.002 * rng.normal(size=target.shape)
+    fit = jilc.fit((added, y), "linear", dt=0.1, feedback=pid, reference=target, feedforward=True)
+    follows = np.all(np.abs(jilc.respond(fit.problem(target), added) - y) < 0.02)
+    assert follows or (coupling and fit.poor)
+    assert follows == (not fit.warnings)
