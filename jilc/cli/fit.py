@@ -209,6 +209,8 @@ def _show(summary: dict[str, Any]) -> None:
     ]
     for name, entry in summary.get("parameters", {}).items():
         pairs = zip(np.ravel(entry["value"]), np.ravel(entry["std"]), strict=True)
-        rows.append((name, ", ".join(f"{value:.5g} ± {std:.2g}" for value, std in pairs)))
+        rows.append(
+            (name, ", ".join("-" if value is None else f"{value:.5g} ± {std:.2g}" for value, std in pairs))
+        )
     table(("Fit", ""), rows)
     say(f"\nWrote {', '.join(summary['files'].values())}")

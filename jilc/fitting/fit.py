@@ -121,7 +121,12 @@ def fit(
         )
     else:
         wanted = _general(choice("model (or a jilc plant)", model, KINDS), order, free, delays, logs.records)
-    return fitted(logs, wanted, channels, share, rng, _onwards(progress))
+    result = fitted(logs, wanted, channels, share, rng, _onwards(progress))
+    if channels not in (result.plant.channels, channels_of(logs.records[0])):
+        warn(
+            "inputs and outputs name only the channels of a general model of several axes, and are not used."
+        )
+    return result
 
 
 def _channels(
@@ -137,11 +142,6 @@ def _channels(
     )
     if named.counts != found.counts:
         raise InputError(f"The records have {found}, but the names are for {named}. Give one for each.")
-    if named != found and (isinstance(model, Plant) or not found.several):
-        warn(
-            "inputs and outputs name only the channels of a general model of several axes, and are not used."
-        )
-        return found
     return named
 
 

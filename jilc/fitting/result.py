@@ -103,15 +103,12 @@ class Fit:
                 warnings.warn(message, stacklevel=2)
         return problem
 
-    def _named(self, what: str, channel: str) -> str:
-        return what + f" of {channel}" * self.plant.channels.several
-
     def _doubts(self, problem: Problem) -> list[str]:
         found, channels, model = self._findings, self.plant.channels, fitted_model_in(self.plant)
         wanted = np.reshape(problem.reference[1 + problem.delay :], (-1, len(channels.outputs))).T
         checks = [
             (
-                self._named("The reference", name),
+                f"The reference of {name}",
                 signal,
                 "outputs",
                 each.extent,
@@ -123,7 +120,7 @@ class Fit:
         if problem.feedback is None:
             u0 = np.reshape(problem.u0, (-1, len(channels.inputs))).T
             for name, signal, ends in zip(channels.inputs, u0, found.input_ranges.T, strict=True):
-                checks.append((self._named("u0", name), signal, "inputs", ends, 1.0, "Give a u0 among them."))
+                checks.append((f"u0 of {name}", signal, "inputs", ends, 1.0, "Give a u0 among them."))
         messages = [
             f"{name} spans {signal.min():.4g} to {signal.max():.4g}, outside the range of the data, "
             f"whose {what} span {low:.4g} to {high:.4g}. The model is a guess there. {remedy}"
@@ -196,14 +193,17 @@ class Fit:
 
     def _parameters(self) -> dict[str, dict[str, Any]]:
         if (model := fitted_model_in(self.plant)) is not None:
-            masses = [i for i, each in enumerate(model.structures) if each.layout.mass]
+            models = self.disturbance.models or model.params
+            masses = [
+                (model.mechanics(model.params, i), model.mechanics(models, i)) if each.layout.mass else None
+                for i, each in enumerate(model.structures)
+            ]
             return {
-                self._named(name, model.channels.outputs[i]): {
-                    "value": float(model.mechanics(model.params, i)[name][0]),
-                    "std": float(np.std(drawn)),
+                name: {
+                    "value": self._squeezed([pair and float(pair[0][name][0]) for pair in masses]),
+                    "std": self._squeezed([pair and float(pair[1][name].std()) for pair in masses]),
                 }
-                for i in masses
-                for name, drawn in model.mechanics(self.disturbance.models or model.params, i).items()
+                for name in ("mass", "viscous", "dry", "load")
             }
         values = jax.tree.leaves(self.plant.params)
         drawn = jax.tree.leaves(self.disturbance.models) or [value[None] for value in values]

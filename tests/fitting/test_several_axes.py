@@ -210,7 +210,7 @@ def test_a_mass_beside_a_lag():
             position[t + 1] += speed / 50
     found = jilc.fit((u, np.column_stack([position, lag(u[:, 1])])), order=2, delay=0).summary()
     assert found["output_model"] == ["mass", "linear"]
-    assert found["parameters"]["mass of y1"]["value"] == pytest.approx(20, rel=0.03)
+    assert found["parameters"]["mass"]["value"] == [pytest.approx(20, rel=0.03), None]
 
 
 @pytest.mark.long

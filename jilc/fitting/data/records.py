@@ -153,14 +153,14 @@ def varies(signals: Signals) -> Bool[np.ndarray, " channels"]:
 
 
 def require_information(records: Sequence[Record], own_plant: bool) -> None:
-    """A plant that brings its own initial state can be fitted to a step, or with some inputs left idle."""
+    """A plant that brings its own initial state can be fitted to a step, or with an input left idle."""
     u, y = inputs(records), outputs(records)
     if len(y) < LEAST_SAMPLES:
         raise InputError(f"{len(y)} samples are too few to fit a model. Log at least {LEAST_SAMPLES}.")
     step = "or log a run in which it varies. For a step, include the samples before it."
     checks = [("input", u, f", so the records do not show what it does. Check the column, {step}")]
-    checks = [] if own_plant and (u.any() or u[0].size + y[0].size > 2) else checks
-    for role, signals, rest in [*checks, ("output", y, ". Check the column and the sensor.")]:
+    checks = [*checks * (not own_plant), ("output", y, ". Check the column and the sensor.")]
+    for role, signals, rest in checks:
         for j in np.flatnonzero(~varies(signals)):
             which = f" in column {j + 1}" * (signals.shape[1] > 1)
             raise InputError(f"The {role}{which} is constant ({signals[0, j]:g}){rest}")

@@ -67,7 +67,7 @@ class DelayScan:
             if spanned != set(columns):
                 basis, spanned = np.linalg.qr(np.hstack([self.own, *columns.values()]))[0], set(columns)
             lags = self._lags(1 + j, 1, self.longest + n)
-            evidence[j] = self._evidence(*(_without(basis, x) for x in (lags, self.y)), basis.shape[1])
+            evidence[j] = self._evidence(_without(basis, lags), _without(basis, self.y), basis.shape[1])
             delays[j] = best = int(evidence[j].argmax())
             if evidence[j][best] > 0 or not columns:
                 columns[j] = lags[:, best : best + n]

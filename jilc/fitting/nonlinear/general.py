@@ -1,7 +1,7 @@
 """The general model as an objective: its unknowns around a linear estimate, and their prior."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -103,8 +103,8 @@ def _balanced(linear: Estimate, records: Sequence[Record]) -> _Basis:
     Returns its params, the records' starts, how far each state moves in a step, and the change of basis.
     """
     A, B, c = linear.matrices()
-    runs: Sequence[Any] = [*(linear.runs or ())] or [(u, None) for u, _ in records]
-    visited = [linear.states(u, start, y) for (u, y), start in zip(runs, linear.starts, strict=True)]
+    runs = zip(linear.runs or records, linear.starts, strict=True)
+    visited = [linear.states(u, start, y if linear.runs else None) for (u, y), start in runs]
     x = np.vstack(visited)
     mean = np.append(0.0, x.mean(axis=0)[1:])
     # A state that the records leave still must not be blown up: other inputs will move it.
