@@ -134,7 +134,7 @@ class Search:
             yield self.found[-1]
 
     def nonlinear(self) -> Iterator[Candidate]:
-        """The two best structures with a network or a variation in time, if they beat the linear ones."""
+        """The best structures with a network or a variation in time, if they beat the linear ones."""
         saturates = self.data.saturation is not None
         if self.found and not saturates and leaves_only_noise(self.best.solution, self.may_vary):
             return
@@ -149,7 +149,10 @@ class Search:
         distinct: dict[Hashable, Candidate] = {}
         for found in leading:
             distinct.setdefault((found.linear.order, found.extras), found)
-        yield from list(distinct.values())[:2]
+        best = list(distinct.values())[:2]
+        yield from best
+        # A spare state that lets one of them oscillate does the same in the other.
+        yield from [x for x in distinct.values() if x.linear.order < min(y.linear.order for y in best)][:1]
 
     def other_gains(self, chosen: Solution) -> list[tuple[float, float]]:
         """The input gain of each structure that was tried, and its share of the evidence."""
