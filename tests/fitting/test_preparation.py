@@ -3,7 +3,8 @@ import pytest
 import scipy
 
 import jilc
-from jilc.fitting.data import selection
+from jilc.fitting.data import same_row, selection
+from jilc.fitting.data.records import Record
 
 
 def lag(u, pole=0.8, gain=0.5):
@@ -88,3 +89,12 @@ def test_version_2_opens_whole(fixtures):
     assert (found["model"], found["closed_loop"], found["models"]) == ("mass", True, 16)
     assert found["parameters"]["mass"]["value"] == pytest.approx(95, rel=0.03)
     assert np.abs(jilc.respond(fit.problem(np.full(200, 0.01)), np.zeros(199))[-1] - 0.01) < 2e-3
+
+
+@pytest.mark.parametrize("gains", [[[1.0]], [[1.0, 0.2], [0.3, 1.0]]], ids=["one axis", "two axes"])
+def test_trials_that_respond_in_their_row_keep_their_state_of_rest(gains):
+    inputs = np.random.default_rng(0).normal(size=(4, 30, len(gains)))
+    inputs[:, 0] = 1
+    trials = [Record(u[:-1], 5 + scipy.signal.lfilter([1], [1, -0.6], u @ gains, axis=0)) for u in inputs]
+    for (_, y), (_, logged) in zip(same_row.shifted(trials), trials, strict=True):
+        np.testing.assert_allclose(y, np.vstack([np.full(len(gains), 5), logged[:-1]]))
