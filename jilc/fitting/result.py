@@ -107,14 +107,7 @@ class Fit:
         found, channels, model = self._findings, self.plant.channels, fitted_model_in(self.plant)
         wanted = np.reshape(problem.reference[1 + problem.delay :], (-1, len(channels.outputs))).T
         checks = [
-            (
-                f"The reference of {name}",
-                signal,
-                "outputs",
-                each.extent,
-                0.05,
-                "Log a run that covers it.",
-            )
+            (f"The reference of {name}", signal, "outputs", each.extent, 0.05, "Log a run that covers it.")
             for name, signal, each in zip(channels.outputs, wanted, found.outputs, strict=True)
         ]
         if problem.feedback is None:

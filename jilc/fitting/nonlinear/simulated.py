@@ -78,12 +78,7 @@ class Simulated(Objective):
     """
 
     def __init__(
-        self,
-        data: Data,
-        layout: Layout,
-        paths: Paths,
-        saturation: Vector | None = None,
-        sensor: bool = False,
+        self, data: Data, layout: Layout, paths: Paths, saturation: Vector | None = None, sensor: bool = False
     ) -> None:
         self.data, self.layout, self.paths, self.saturation = data, layout, paths, saturation
         self.precision = 4 * float(jnp.finfo(float).eps)
