@@ -116,7 +116,7 @@ def test_a_negative_gain_mirrors_the_input():
         ({"gamma": (0.8, -0.1)}, r"gamma\[1\] is -0.1"),
         ({"lam": "one"}, "lam must be real numbers"),
         ({"theta0": 0.0}, "non-zero"),
-        ({"theta0": np.ones((3, 4))}, r"must be \[T, T\]"),
+        ({"theta0": np.ones((3, 4))}, r"lifted matrix \[12, 12\]"),
         ({"theta_max": 1e-3}, "at least epsilon"),
         ({"lam": np.ones(5)}, "lam has shape .5,., but the trial has T = 12"),
     ],

@@ -1,0 +1,331 @@
+"""Choose the general model's structure by its evidence, and fit it from several starts."""
+
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jilc.fitting.data.paths import Path, Paths, inputs_of, later, latest, soonest
+from jilc.fitting.data.records import rms, size_of
+from jilc.fitting.data.selection import SEARCHED, liveliest
+from jilc.fitting.linear.arx import polished
+from jilc.fitting.linear.estimate import Estimate, best_first
+from jilc.fitting.linear.output_error import refitted
+from jilc.fitting.linear.search import LinearSearch
+from jilc.fitting.nonlinear.general import Extras, GeneralObjective
+from jilc.fitting.nonlinear.simulated import Data, Simulated
+from jilc.fitting.nonlinear.solver import Solution, begin, pretrained, solve
+from jilc.fitting.validation.nonlinearity import leaves_only_noise, missed_paths
+from jilc.fitting.validation.probes import is_contrary, is_restless, runs_away
+from jilc.fitting.validation.residuals import Misfit, ranked, scores
+
+Progress = Callable[[float, str], None]
+
+_NEURONS, _MORE_NEURONS = 6, 12
+_TEMPER = 3.0
+"""Evidence counts for this much less than in theory, which takes one of the structures for the truth."""
+_FLAWS = {"wild": 16, "restless": 16, "unstable": 0, "turning": 8, "contrary": 3}
+"""What each adds to a model's size: it runs away under a nearby input; it never comes to rest; a pole doubles
+its state within a record; its input gain changes sign; it starts against its own step response."""
+
+
+class Candidate(NamedTuple):
+    linear: Estimate
+    extras: Extras
+    solution: Solution
+    flaws: frozenset[str]
+
+    @property
+    def key(self) -> Hashable:
+        return _key(self.linear, self.extras)
+
+    @property
+    def size(self) -> float:
+        neurons, varying, affine, sensor = self.extras
+        network = 3 + (neurons > _NEURONS) + (not affine) + 8 * sensor if neurons else 0
+        paths = len(self.linear.paths) / 4 + (soonest(self.linear.paths) > 0)
+        return self.linear.order + paths + network + 3 * varying + self.blemish
+
+    @property
+    def blemish(self) -> int:
+        return sum(_FLAWS[flaw] for flaw in self.flaws)
+
+
+def _key(linear: Estimate, extras: Extras) -> Hashable:
+    return linear.order, frozenset(linear.paths), linear.lags_only, extras
+
+
+def candidate(
+    data: Data, linear: Estimate, extras: Extras, rng: np.random.Generator, rounds: int
+) -> Candidate:
+    objective = GeneralObjective(data, linear, extras)
+    return _judged(linear, extras, solve(begin(objective, objective.initial(rng)), rounds))
+
+
+def _judged(linear: Estimate, extras: Extras, solution: Solution, thorough: bool = False) -> Candidate:
+    return Candidate(linear, extras, solution, flaws_of(solution, thorough))
+
+
+def flaws_of(solution: Solution, thorough: bool = True) -> frozenset[str]:
+    objective, z = solution.objective, solution.z
+    assert isinstance(objective, GeneralObjective)
+    gains, bent = objective.gains(z), objective.extras.neurons > 0
+    # An integrator drifts far under any other input, and rightly so.
+    ceiling = 10 if objective.linear.slowest < 0.999 else 1e6
+    found = {
+        "wild": bent and runs_away(objective, z, ceiling),
+        "restless": thorough and is_restless(objective, z, 10 * ceiling if bent else 1e9),
+        "unstable": not bent
+        and objective.data.controller is None
+        and objective.largest_pole(z) > 2 ** (1 / objective.data.steps),
+        "turning": min(np.mean(gains > 0), np.mean(gains < 0)) > 0.01,
+        "contrary": is_contrary(objective, z, float(np.median(gains))),
+    }
+    return frozenset(flaw for flaw, present in found.items() if present)
+
+
+def _typical_gain(solution: Solution) -> float:
+    return float(np.median(solution.objective.gains(solution.z)))
+
+
+def _best_first(candidates: list[Candidate]) -> list[Candidate]:
+    return ranked(candidates, lambda found: found.solution.misfit, lambda found: found.size)
+
+
+class Wanted(NamedTuple):
+    """As given to `fit`. `order` and `delays`, with an entry for each input, are None if unknown."""
+
+    kind: str
+    order: int | None
+    delays: tuple[int, ...] | None
+
+
+class Search:
+    """For one output. The structure is chosen on `searched` samples or more, and then fitted to all."""
+
+    def __init__(
+        self, data: Data, wanted: Wanted, rng: np.random.Generator, report: Progress, searched: int = 0
+    ) -> None:
+        self.whole, (self.kind, self.order, self.delays), self.rng, self.report = data, wanted, rng, report
+        part = data._replace(records=liveliest(data.records, max(SEARCHED, searched)))
+        if size_of(part.records) < size_of(data.records):
+            data = part._replace(trials=data.trials and part.steps == data.steps)
+        self.data = data
+        self.may_vary = self.kind != "linear" and data.trials and len(data.records) >= 3 and data.steps >= 20
+        self.linears = LinearSearch(data.records, data.trials, data.controller, self.order, self.delays)
+        self.found: list[Candidate] = []
+
+    @property
+    def estimates(self) -> list[Estimate]:
+        return self.linears.estimates
+
+    @property
+    def may_integrate(self) -> bool:
+        return self.estimates[0].slowest > 0.97 or self.estimates[0].misfit.rms > 0.2
+
+    def linear(self) -> Iterator[Candidate]:
+        """The best linear model. If it starts the wrong way, the best that does not comes before it."""
+        self.report(0.0, "searching linear models")
+        agreeing = [model for model in self.estimates if not model.contrary][:1]
+        for model in [*agreeing, self.estimates[0]] if self.estimates[0].contrary else agreeing:
+            self._try(model, Extras())
+            yield self.found[-1]
+
+    def nonlinear(self) -> Iterator[Candidate]:
+        """The best structures with a network or a variation in time, if they beat the linear ones."""
+        saturates = self.data.saturation is not None
+        if self.found and not saturates and leaves_only_noise(self.best.solution, self.may_vary):
+            return
+        self._orders()
+        if (wider := self._changed(self.best, "paths")) is not None:
+            self._try(wider[0], wider[1]._replace(neurons=_NEURONS))
+        if self.best.extras != Extras():
+            self._neighbours()
+        if not self.best.extras.neurons and self.best.solution.misfit.colour > 0.5:
+            self._insist(self.best)
+        leading = itertools.takewhile(lambda found: found.extras != Extras(), _best_first(self.found))
+        distinct: dict[Hashable, Candidate] = {}
+        for found in leading:
+            distinct.setdefault((found.linear.order, found.extras), found)
+        best = list(distinct.values())[:2]
+        yield from best
+        # A spare state that lets one of them oscillate does the same in the other.
+        yield from [x for x in distinct.values() if x.linear.order < min(y.linear.order for y in best)][:1]
+
+    def other_gains(self, chosen: Solution) -> list[tuple[float, float]]:
+        """The input gain of each structure that was tried, and its share of the evidence."""
+        objective, units = chosen.objective, self.data.units
+        assert isinstance(objective, Simulated)
+        if objective.layout.mass:
+            return []
+        tried: list[tuple[Misfit, Callable[[], float]]]
+        j, delay = objective.paths[0]
+
+        def comparable(model: Estimate) -> bool:
+            return model.paths[0].input == j and not model.also_waits(delay)
+
+        if objective.layout.neurons or objective.layout.terms:
+            others = [each for each in self.found if comparable(each.linear)]
+            tried = [(f.solution.misfit, functools.partial(_typical_gain, f.solution)) for f in others]
+        else:
+            models, ratio = filter(comparable, self.estimates), units.y_scale / units.u_scale[j]
+            tried = [(model.misfit, functools.partial(float, model.num[0, 0] * ratio)) for model in models]
+        if not tried:
+            return []
+        marks = scores([quality for quality, _ in tried], [0] * len(tried))
+        weights = np.exp((marks.min() - marks) / _TEMPER)
+        shares = weights / weights.sum()
+        return [
+            (gain(), float(share)) for (_, gain), share in zip(tried, shares, strict=True) if share > 1e-3
+        ]
+
+    @property
+    def best(self) -> Candidate:
+        return _best_first(self.found)[0]
+
+    def _try(self, linear: Estimate, extras: Extras) -> None:
+        if _key(linear, extras) in {found.key for found in self.found}:
+            return
+        text = f"trying order {linear.order}, delay {linear.paths[0].delay}"
+        self.report(0.6 - 0.5 * 0.93 ** len(self.found), text)
+        starts = 2 if extras.neurons else 1
+        self.found += [candidate(self.data, linear, extras, self.rng, 6) for _ in range(starts)]
+
+    def _insist(self, plain: Candidate) -> None:
+        """What a model misses can pass for correlated noise, and the prior then prunes a young network."""
+        extras = plain.extras._replace(neurons=_NEURONS)
+        objective = GeneralObjective(self.data, plain.linear, extras)
+        for _ in range(2):
+            self.found.append(
+                _judged(plain.linear, extras, solve(pretrained(objective, objective.initial(self.rng)), 6))
+            )
+        if self.best.extras.neurons:
+            self._neighbours()
+
+    def _estimate(self, order: int, paths: Paths | None = None, lags_only: bool | None = None) -> Estimate:
+        matches = [
+            model
+            for model in self.estimates
+            if model.order == order
+            and set(paths or model.paths) == set(model.paths)
+            and lags_only in (None, model.lags_only)
+        ]
+        return (
+            best_first(matches)[0]
+            if matches
+            else self.linears.estimate(order, paths or self.estimates[0].paths)
+        )
+
+    def _orders(self) -> None:
+        """A linear model spends poles and delay on a nonlinearity, so both are searched again."""
+        linear = self.estimates[0].order
+        highest = max(model.order for model in self.estimates)
+        for order in [self.order] if self.order else range(1, max(highest, 2) + 1):
+            if self.found and order > self.best.linear.order + 1 and order not in (2, linear):
+                continue
+            model = self._estimate(order)
+            at_once = later(model.paths, 0 if self.delays else -soonest(model.paths))
+            for each, varying in itertools.product(
+                (self._estimate(order, at_once), model), {False, self.may_vary}
+            ):
+                self._try(each, Extras(_NEURONS, varying))
+
+    def _neighbours(self) -> None:
+        """Change one thing at a time, for as long as that helps."""
+        for _ in range(4):
+            before = self.best.key
+            for change in ("affine", "lags", "lower", "sensor", "varying", "network", "paths"):
+                if (other := self._changed(self.best, change)) is not None:
+                    self._try(*other)
+                for paths in self._retimed(self.best.linear.paths) if change == "lags" else ():
+                    self._try(self._estimate(self.best.linear.order, paths), self.best.extras)
+            if self.best.key == before:
+                break
+
+    def _retimed(self, paths: Paths) -> Iterator[Paths]:
+        """A sample earlier and later: all together, and each alone that no linear model has placed."""
+        alone = [[path] for path in paths if path.input not in inputs_of(self.estimates[0].paths)]
+        for moved, shift in itertools.product(() if self.delays else (paths, *alone), (-1, 1)):
+            other = tuple(Path(j, delay + shift * ((j, delay) in moved)) for j, delay in paths)
+            if soonest(other) >= 0 and latest(other) <= self.linears.longest:
+                yield other
+
+    def _changed(self, found: Candidate, change: str) -> tuple[Estimate, Extras] | None:
+        linear, extras = found.linear, found.extras
+        if change == "paths" and not self.delays:
+            # An input that acts only through a square or a product has no linear path.
+            kept = linear.paths if found.solution.misfit.rms < 0.9 else ()
+            new = [x for x in missed_paths(found.solution) if x.input not in inputs_of(kept)]
+            return (self._estimate(linear.order, (*kept, *new)), extras) if new else None
+        if change == "lower" and linear.order > 2 and not self.order:
+            return self._estimate(linear.order - 1, linear.paths), extras
+        if change == "lags":
+            return self._estimate(linear.order, linear.paths, not linear.lags_only), extras
+        if change == "varying" and self.may_vary:
+            return linear, extras._replace(varying=not extras.varying)
+        if change == "network" and self.kind == "auto":
+            return linear, Extras(0 if extras.neurons else _NEURONS, extras.varying)
+        if change == "affine" and extras.neurons:
+            return linear, extras._replace(affine=not extras.affine)
+        if change == "sensor" and extras.neurons and self.data.saturation is not None:
+            return linear, extras._replace(sensor=not extras.sensor)
+        return None
+
+    def finished(self, chosen: Candidate) -> list[Candidate]:
+        """Its best fit, then its rivals: fits of the same structure from other starts."""
+        linear, extras = chosen.linear, chosen.extras
+        done = 0.05 if extras == Extras() else 0.6
+        self.report(done, "fitting the best structure")
+        known = [found for found in self.found if found.key == chosen.key]
+        rivals = restarted(self.data, linear, extras, self.rng, 10, known)
+        left = rivals[0].solution.misfit
+        if extras.neurons and left.rms < 0.01 and left.colour > 0.5 and not rivals[0].solution.exact:
+            self.report(done, "trying a larger network")
+            larger = restarted(self.data, linear, extras._replace(neurons=_MORE_NEURONS), self.rng, 3)
+            rivals = larger if _best_first([rivals[0], larger[0]])[0] is larger[0] else rivals
+        if self.data is self.whole:
+            return rivals
+        self.report(done, "fitting all the data")
+        return [self._on_all(rivals[0])]
+
+    def _on_all(self, found: Candidate) -> Candidate:
+        assert isinstance(found.solution.objective, GeneralObjective)
+        whole, linear = self.whole, found.linear
+        if found.extras.neurons:
+            objective, z = found.solution.objective.extended(whole, found.solution.z)
+            return _judged(linear, found.extras, solve(begin(objective, z), 5), thorough=True)
+        models = [refitted(linear, whole.records, whole.trials)] if whole.controller is None else []
+        if whole.controller is not None or not linear.lags_only:
+            models.insert(0, polished(linear, whole.records, whole.controller))
+        linear = best_first(models)[0]
+        return _judged(
+            linear, found.extras, candidate(whole, linear, found.extras, self.rng, 4).solution, True
+        )
+
+
+def restarted(
+    data: Data,
+    linear: Estimate,
+    extras: Extras,
+    rng: np.random.Generator,
+    starts: int,
+    known: list[Candidate] | None = None,
+) -> list[Candidate]:
+    """Fit one structure from several starts. Returns the good fits, the most typical first."""
+    found = list(known or [])
+    missing = (starts if extras.neurons else 1) - len(found)
+    found += [candidate(data, linear, extras, rng, 6) for _ in range(missing)]
+    found = _best_first(found)[: max(2, 2 * starts // 3)]
+    rounds = 25 if found[0].solution.misfit.rms < 0.01 else 4
+    found = _best_first([_judged(linear, extras, solve(each.solution, rounds), True) for each in found])
+    least = found[0]
+    bar = 1.5 * least.solution.misfit.rms
+    good = [f for f in found if f.blemish <= least.blemish and f.solution.misfit.rms <= bar]
+    if len(good) < 3:
+        return good
+    # Fits that agree on the data differ away from it. The one in their midst is the safest there.
+    away = np.clip([f.solution.objective.outputs(f.solution.z, shaken=True) for f in good], -1e3, 1e3)
+    middle = np.median(away, axis=0)
+    return [good[i] for i in np.argsort([rms(row - middle) for row in away], kind="stable")]
