@@ -233,16 +233,13 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
 
     @property
     def uses_model(self) -> bool:
-        channels = self._axes.channels
-        times = self.theta0.ndim - (
-            2 if self.theta0.ndim > 2 else len((*channels.y_shape, *channels.u_shape))
-        )
-        if self.theta0.ndim == 1:
-            return bool(np.any(self.theta0[1:] != self.theta0[1:2]))
-        if times == 1:
-            paths = self.theta0.reshape(len(self.theta0), -1).T
+        theta0, channels = self.theta0, self._axes.channels
+        if theta0.ndim == 1:
+            return bool(np.any(theta0[1:] != theta0[1:2]))
+        if theta0.ndim == 3:
+            paths = theta0.reshape(len(theta0), -1).T
             return any(len(set(path[path != 0][1:].tolist())) > 1 for path in paths)
-        return times > 1
+        return theta0.ndim > len((*channels.y_shape, *channels.u_shape))
 
     def carried(self, old: Any, new: Any, task: Task) -> Any:
         """The estimate is of the plant, so its rows hold for any reference, as far as both trials reach."""

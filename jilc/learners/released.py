@@ -83,7 +83,8 @@ def with_optional_task(method: Callable[..., Any], name: str = "") -> Callable[.
 def _without_task(learner: Any, name: str, method: Callable[..., Any], arguments: list[Any]) -> Any:
     states, signals = arguments[: STATES[name]], [jnp.asarray(x) for x in arguments[STATES[name] :]]
     caller, task = _RUNNING.get() or (None, None)
-    kept, batch = 1 + len(learner._axes.channels.u_shape), getattr((states or [None])[-1], "batch", None)
+    kept = 1 + len(learner._axes.channels.u_shape)
+    batch = states[-1].batch if states and isinstance(states[-1], _Batched) else None
     if caller is None or type(caller.law) is not type(learner.law):
         task = Task.of(learner, len(signals[0]) if signals else 1)
         batch = batch if states else signals[0].shape[kept:]
