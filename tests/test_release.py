@@ -74,7 +74,9 @@ def test_the_results_of_the_second_release_are_the_same(name, tmp_path, monkeypa
     slack = 1e-6 if name.endswith(("ConstrainedILC", "NonlinearILC")) else 1e-9
     assert now.keys() >= then.keys() if name == "shapes_of_a_fit" else now.keys() == then.keys()
     for path, value in then.items():
-        wanted = pytest.approx(value, rel=slack, abs=slack) if type(value) is float else value
+        # A start that is estimated from noisy samples may move, by up to 1% of their noise.
+        near = 1e-4 if path.startswith("/from_y/") else slack
+        wanted = pytest.approx(value, rel=slack, abs=near) if type(value) is float else value
         assert now[path] == wanted, path
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jilc
+from jilc.learners.estimate import Steps
 from jilc.plants.base import Origin
 from tests import cases
 
@@ -51,9 +52,9 @@ class Backwards(jilc.AdaptiveILC):
         return state, u - e
 
 
-class Unguarded(jilc.AdaptiveILC):
-    def _guarded(self, diagonal):
-        return diagonal
+class Narrowed(jilc.AdaptiveILC):
+    def _steps(self, task):
+        return Steps(task, 2)
 
 
 class Renamed(jilc.PILC):
@@ -119,7 +120,7 @@ CASES = [
     ("theta0's sign", "Negate", False, lambda: (PLAIN, LAW.replace(theta0=-LAW.theta0), None)),
     ("no filter", "filter", False, lambda: (PLAIN, jilc.QFilter(LAW, 0.5), None)),
     ("the paper's update", "overrides update", False, lambda: (PLAIN, Backwards(**LAW.arguments()), None)),
-    ("the paper's update", "overrides _guarded", False, lambda: (PLAIN, Unguarded(**LAW.arguments()), None)),
+    ("the paper's update", "overrides _steps", False, lambda: (PLAIN, Narrowed(**LAW.arguments()), None)),
     ("mu2 above zero", "μ₂ = 0", False, lambda: (PLAIN, LAW.replace(mu2=0.0), None)),
     ("no weights", "have weights", False, lambda: (PLAIN.replace(weights=1 + cases.TIME), LAW, None)),
     ("whole trials", "cut short", False, lambda: (PLAIN, P, jilc.Disturbance(short=0.1))),
