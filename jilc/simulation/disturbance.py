@@ -16,6 +16,7 @@ from jilc.checks import Value, as_params, choice, count, instance, is_traced, pa
 from jilc.errors import InputError, unknown
 from jilc.fingerprint import Fingerprint
 from jilc.simulation.problem import Problem
+from jilc.simulation.threefry import unrolled
 
 
 class Realization(eqx.Module):
@@ -147,17 +148,11 @@ class Disturbance(eqx.Module):
     def sample(self, problem: Problem, trials: int, key: PRNGKeyArray | int) -> Realization:
         """Draw a realization. Its first trials do not depend on how many follow."""
         root, horizon, index = as_key(key), problem.horizon, jnp.arange(count("trials", trials) + 1)
-        folded = jax.vmap(jax.random.fold_in, (None, 0))(root, np.arange(len(_Source)))
+        folded = jax.vmap(jax.random.fold_in, (None, 0))(unrolled(root), np.arange(len(_Source)))
         keys = dict(zip(_Source, folded, strict=True))
-        # All at once, since each call of the generator is a loop to compile.
-        optional = ((_Source.NOISE, self.noise), (_Source.CUT, self.short))
-        changing = [_Source.W, _Source.DELTA, *(source for source, level in optional if level is not None)]
-        by_trial = jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)), (0, None))(
-            folded[np.array(changing)], index
-        )
 
         def each_trial(source: _Source, draw: Callable[[PRNGKeyArray], Array]) -> Array:
-            return jax.vmap(draw)(by_trial[changing.index(source)])
+            return jax.vmap(lambda k: draw(jax.random.fold_in(keys[source], k)))(index)
 
         outputs = problem.channels.y_shape
         shape, level = (horizon, *outputs), functools.partial(self.level, problem)

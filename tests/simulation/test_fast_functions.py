@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import jilc
+from jilc.simulation.fast.blocks import realization_key
 from jilc.simulation.fast.elementary import FUNCTIONS, vectorised
+from jilc.simulation.threefry import unrolled
 from tests import cases
 
 AWKWARD = [
@@ -77,3 +79,12 @@ def test_a_seed_names_the_numbers_that_jax_draws(kind, double):
             else jax.random.uniform(key, shape, float, -1, 1)
         )
     assert np.array_equal(w[5], usual)
+
+
+@pytest.mark.parametrize("draw", [jax.random.uniform, jax.random.normal])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_unrolled_generator_is_jax_s_own(draw, dtype):
+    key = jax.random.key(2**40 + 7)
+    own, usual = (draw(jax.random.fold_in(each, 5), (3, 7), dtype) for each in (unrolled(key), key))
+    assert unrolled(key).dtype != key.dtype and np.array_equal(own, usual)
+    assert realization_key(key, 5) == jax.random.fold_in(key, 5)

@@ -17,6 +17,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jilc import resources, runtime
 from jilc.checks import Value, in_working_precision
 from jilc.plants.base import errors_of_the_plant
+from jilc.simulation.threefry import unrolled
 
 _AXIS = "devices"
 
@@ -42,7 +43,8 @@ class Blocks(NamedTuple):
 
 def realization_key(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
     """The key of one realization. It depends on nothing else, such as chunks or devices."""
-    return jax.random.fold_in(key, index)
+    folded = jax.random.key_data(jax.random.fold_in(unrolled(key), index))
+    return jax.random.wrap_key_data(folded, impl=jax.random.key_impl(key))
 
 
 def devices() -> list[Any]:
