@@ -22,13 +22,11 @@ from jilc.numerics.small_matrices import times
 
 Triangle = tuple[Float[Array, "columns rows outputs inputs runs"], ...]
 
-_PANELS_FROM = (24, 48, 128)
-"""The sizes from which there is one more panel. More panels skip more zeros, and take longer to compile."""
-
 
 def from_entries(entries: Callable[[Array, Array], Array], size: int, width: int) -> Triangle:
     """`entries(rows, columns)` gives the blocks there. A triangle has no use for a band's `width`."""
-    count = 1 if resources.is_wide() else 1 + sum(size >= least for least in _PANELS_FROM)
+    # More panels skip more zeros, and take longer to compile.
+    count = 1 if resources.is_wide() or size < 24 else 2 if size < 128 else 4
     columns = entries(jnp.arange(size)[None], jnp.arange(size)[:, None])
     return tuple(columns[a:b, a:] for a, b in pairwise(size * i // count for i in range(count + 1)))
 

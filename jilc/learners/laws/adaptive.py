@@ -176,7 +176,8 @@ class AdaptiveILC(EstimatingLearner, Condition19):
         theta = eq15(self, steps, state.estimate, steps.of_inputs(u), steps.of_errors(e), state.plan)
         du, effect = eq17(self, steps, theta, state.older_errors)
         older_errors = jnp.concatenate([theta.e[None], state.older_errors])[:-1]
-        return State(theta, older_errors, Plan(theta.u + du, effect)), u + steps.aligned(du)
+        plan = jax.lax.stop_gradient(Plan(theta.u + du, effect))
+        return State(theta, older_errors, plan), u + steps.aligned(du)
 
     def cost(self, horizon: int) -> float:
         kept = min(self.band or horizon, horizon)
