@@ -12,12 +12,14 @@ from .learners.base import Learner as Learner
 from .learners.basis_functions import basis_function as basis_function
 from .learners.laws.adaptive import AdaptiveILC as AdaptiveILC
 from .learners.laws.adaptive_norm_optimal import AdaptiveNormOptimalILC as AdaptiveNormOptimalILC
+from .learners.laws.auto import AutoILC as AutoILC
 from .learners.laws.basis import BasisILC as BasisILC
 from .learners.laws.constrained import ConstrainedILC as ConstrainedILC
 from .learners.laws.frequency import FrequencyILC as FrequencyILC
 from .learners.laws.model_based import GradientILC as GradientILC, NormOptimalILC as NormOptimalILC
 from .learners.laws.nonlinear import NonlinearILC as NonlinearILC
 from .learners.laws.pd import PDILC as PDILC, PILC as PILC
+from .learners.outlook import Outlook as Outlook, Phase as Phase
 from .learners.q_filter import QFilter as QFilter
 from .learners.task import Axes as Axes, Task as Task
 from .learners.tunable import Range as Range

@@ -29,6 +29,7 @@ from jilc.files.python_object import load_object
 from jilc.fitting.data.log_files import LogReader, Wanted
 from jilc.fitting.data.records import channels_of
 from jilc.fitting.fit import fit
+from jilc.fitting.result import Fit
 from jilc.fitting.validation.diagnosis import percent
 from jilc.plants.channels import Channels
 from jilc.simulation.feedback import Feedback
@@ -88,9 +89,6 @@ def command(
 
     It writes plant.json, fit.json and fit.png, and exits with 1 if the fit is poor.
     """
-    from jilc.plots.canvas import save_figure
-    from jilc.plots.fit import fit_figure
-
     separate = bool(validation or validation_input or validation_output)
     if model is not None and plant is not None:
         raise InputError("--model chooses a general model and --plant your own. Give one of them.")
@@ -135,6 +133,14 @@ def command(
                 )
                 options |= {"inputs": named.inputs, "outputs": named.outputs}
         result = fit(records, own or model or "auto", validation=check, progress=progress, **options)
+    hand_over(result, titles, out, as_json)
+
+
+def hand_over(result: Fit, titles: list[str], out: Path, as_json: bool) -> None:
+    """Write a fit's files, and report on it."""
+    from jilc.plots.canvas import save_figure
+    from jilc.plots.fit import fit_figure
+
     files = {"plant": out / "plant.json", "summary": out / "fit.json", "figure": out / "fit.png"}
     summary = result.summary() | {"files": {key: str(path) for key, path in files.items()}}
     save_fit(files["plant"], result)

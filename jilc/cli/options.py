@@ -193,3 +193,9 @@ def require_folder(out: Path) -> None:
         raise InputError(f"{existing} is a file, so --out cannot be {out}. Give a folder.")
     if not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"Cannot write in {existing}. Give another folder with --out.")
+
+
+def names_a_file(learner: str) -> bool:
+    """And not a law."""
+    path = Path(learner)
+    return bool(path.suffix) or path.is_file() or len(path.parts) > 1

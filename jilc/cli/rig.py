@@ -1,5 +1,6 @@
 """`jilc rig`: run a learner on a machine, through files."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -10,13 +11,16 @@ import typer
 from typer import Argument
 
 from jilc.cli import options
+from jilc.cli.fit import hand_over
 from jilc.cli.groups import Group, add_command, under
 from jilc.cli.options import Column, FirstInput, InputLimits, Json, Reading, Rest, Weights, given, task
-from jilc.cli.terminal import finish, number, say, table, warn
+from jilc.cli.terminal import finish, number, progress_bar, say, table, warn
 from jilc.errors import InputError
 from jilc.files.learner_file import load_learner
 from jilc.files.python_object import run_file
 from jilc.learners.base import Learner
+from jilc.learners.laws.auto import AutoILC
+from jilc.learners.registry import law_named, required_fields
 from jilc.learners.task import Axes
 from jilc.plants.channels import Channels
 from jilc.rigs.folder import EXTENSIONS, Folder, Layout
@@ -43,6 +47,9 @@ _GROWTH = (
 )
 _APPLIED = "The column of the input that was really applied, or none. Default: u, if there is one."
 _DELAY = "The dead time in samples, or one for each output. Default: the learner's."
+_PROBE = "Learn with no model, by AutoILC: an RMS change of input that is safe to try, or one for each input."
+_LEARNER = "A learner.json, such as `jilc tune` writes, or the name of a law that needs no tuning."
+_CHANGES = "Fit how the output changed with the input, as under feedback. Default: the first trial decides."
 _SHORT = "The trial was cut short, so the log may end early. It teaches the inputs before the cut."
 _stop, _inputs, _log = under("Safety"), under("The input files"), under("The log")
 _MARK = "Their decimal mark from now on. LabVIEW in many languages needs a comma, and reads 0.5 as 0."
@@ -62,8 +69,9 @@ Bounds = Annotated[dict[str, Any], _SAFETY]
 def start(
     home: Home,
     *,
-    learner: Annotated[Path, task(metavar="FILE", help="A learner.json, such as `jilc tune` writes.")],
     reference: Reference,
+    probe: Annotated[str | None, task(metavar="X", help=_PROBE)] = None,
+    learner: Annotated[str | None, task(metavar="FILE|LAW", help=_LEARNER)] = None,
     column: Column = None,
     weights: Weights = None,
     u0: FirstInput = None,
@@ -83,7 +91,7 @@ def start(
 ) -> None:
     """Make a rig in DIR, and write the first trial's input there."""
     run_file(functions)
-    law = load_learner(learner, options.own_plant(plant))
+    law = _learner(learner, probe, plant)
     # A learner that knows no axes takes several only if they are asked for.
     names = None if law.axes is None and "," in (column or "") else law._axes.channels.outputs
     wanted, counted, dt, units = options.wanted_output(reference, column, weights, names, dt, reading)
@@ -100,6 +108,27 @@ def start(
     rig._rehearse()
     with Folder.created(home, rig, Layout(extension, header, input_decimal)) as folder:
         _report(folder, as_json, lambda: say(f"Started. {_takes(rig)}"))
+
+
+def _learner(name: str | None, probe: str | None, plant: str | None) -> Learner:
+    if name is None and probe is None:
+        raise InputError("Give --probe X to learn with no model, or --learner FILE for a tuned learner.")
+    given = {} if probe is None else {"probe": options.required_numbers("probe", probe)}
+    if name is not None and options.names_a_file(name):
+        stored = load_learner(name, options.own_plant(plant))
+        return stored.replace(**given) if given else stored
+    law, filtered = law_named(name or AutoILC.__name__)
+    if given and "probe" not in (field.name for field in dataclasses.fields(law)):
+        raise InputError(f"{law.__name__} has no probe. Leave out --probe, or --learner.")
+    missing = [field for field in required_fields(law) if field not in given] + ["cutoff"] * filtered
+    if missing == ["probe"]:
+        raise InputError(f"{law.__name__} needs --probe X: an RMS change of input that is safe to try.")
+    if missing:
+        raise InputError(
+            f"{name} needs a value for {', '.join(missing)}. Have `jilc tune --learner {name}` write a "
+            "learner.json, or give --probe X in place of --learner, to learn with no model."
+        )
+    return law(**given)
 
 
 def _numbers(bounds: dict[str, str]) -> dict[str, Any]:
@@ -233,6 +262,22 @@ def status(home: Home, as_json: Json = False) -> None:
         _report(folder, as_json, lambda: _show_trials(folder.rig, figure), figure=figure)
 
 
+def fit(
+    home: Home,
+    model: Annotated[str, task(help="Its kind: linear, nonlinear, mass or auto.")] = "auto",
+    changes: Annotated[bool | None, task("--changes/--whole", help=_CHANGES)] = None,
+    out: options.Out = options.DEFAULT_OUT,
+    as_json: Json = False,
+) -> None:
+    """Fit a model to the trials, to tune another learner on. It writes what `jilc fit` does."""
+    options.require_folder(out)
+    with Folder.opened(home) as folder:
+        rig = folder.rig
+    with progress_bar() as progress:
+        result = rig.fit(changes=changes, model=model, progress=progress)
+    hand_over(result, list(rig.channels.outputs), out, as_json)
+
+
 def undo(home: Home, as_json: Json = False) -> None:
     """Take back the last trial. It stays on file, and its input is the next one again."""
     with Folder.opened(home) as folder:
@@ -286,6 +331,8 @@ def _report(
                 f"The input for trial {len(rig.trials)} is in {folder.next_input}\n"
                 f"It peaks at {_peaks(rig.ask())}."
             )
+            if rig.outlook is not None:
+                say(str(rig.outlook))
 
     finish(as_json, summary, show, ok=not rig.stopped)
 
@@ -334,5 +381,5 @@ def _show_trials(rig: Rig, figure: Path | None) -> None:
         say(f"Wrote {figure}")
 
 
-for _command in (start, tell, move, ask, status, undo, resume):
+for _command in (start, tell, move, ask, status, undo, resume, fit):
     add_command(app, _command)

@@ -22,6 +22,7 @@ from jilc.cli.options import (
     first_input,
     given,
     limits_from,
+    names_a_file,
     own_plant,
     required_numbers,
     shared_reading,
@@ -224,7 +225,7 @@ def named_learner(name: str, plant: Plant) -> Learner | str:
     """A stored learner that needs its model's code gets that of the problem's `plant`."""
     if name.endswith(".py") or ".py:" in name:
         return load_object(name, (Learner,))
-    if Path(name).suffix or Path(name).is_file() or len(Path(name).parts) > 1:
+    if names_a_file(name):
         return load_learner(name, plant)
     law_named(name)
     return name

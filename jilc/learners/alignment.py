@@ -79,7 +79,7 @@ class Aligned(eqx.Module):
     def carried(self, old: PyTree, new: PyTree) -> PyTree:
         return wrapped(self.learner).carried(old, new, self.task)
 
-    def read(self, hook: str, state: PyTree) -> Array | None:
+    def read(self, hook: str, state: PyTree) -> Any:
         """What one of the learner's `Hooks`, such as "estimate", reads off its state."""
         return getattr(self.learner, hook)(own_state(state))
 

@@ -11,6 +11,7 @@ from jilc.checks import Value, count, instance, is_traced, parameter
 from jilc.errors import InputError
 from jilc.learners.base import Learner
 from jilc.learners.models import transform_cost
+from jilc.learners.outlook import Outlook
 from jilc.learners.released import read_inside, wrapped
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.q_filter import FilterSpace
@@ -131,6 +132,9 @@ class QFilter(Learner):
 
     def unsolved(self, state: State) -> Array | None:
         return read_inside(self.learner.unsolved, state)
+
+    def outlook(self, state: State) -> Outlook | None:
+        return read_inside(self.learner.outlook, state)
 
     def implied_inputs(self, outputs: int) -> int | None:
         return self.learner.implied_inputs(outputs)

@@ -1,5 +1,6 @@
 """Find a law by its name."""
 
+import dataclasses
 import inspect
 
 from jilc.errors import unknown
@@ -7,6 +8,7 @@ from jilc.learners.base import Learner
 from jilc.learners.hooks import REGISTERED
 from jilc.learners.laws.adaptive import AdaptiveILC
 from jilc.learners.laws.adaptive_norm_optimal import AdaptiveNormOptimalILC
+from jilc.learners.laws.auto import AutoILC
 from jilc.learners.laws.basis import BasisILC
 from jilc.learners.laws.constrained import ConstrainedILC
 from jilc.learners.laws.frequency import FrequencyILC
@@ -28,6 +30,7 @@ BUILT_IN: tuple[type[Learner], ...] = (
     ConstrainedILC,
     NonlinearILC,
     BasisILC,
+    AutoILC,
 )
 
 
@@ -58,6 +61,12 @@ def law_named(name: str) -> tuple[type[Learner], bool]:
         if key.casefold() == bare:
             return law, bare != name.strip().casefold()
     raise unknown(f"law (add {FILTERED} for a Q filter)", name, laws)
+
+
+def required_fields(law: type[Learner]) -> list[str]:
+    """Those with no default."""
+    fields = dataclasses.fields(law)
+    return [field.name for field in fields if field.default is field.default_factory is dataclasses.MISSING]
 
 
 def name_of(learner: Learner) -> str:

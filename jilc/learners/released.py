@@ -10,9 +10,10 @@ import inspect
 import math
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -20,8 +21,11 @@ from jilc.checks import Value
 from jilc.learners.annealing import Annealed, Counted
 from jilc.learners.forecast import Forecast, forecast_of
 from jilc.learners.hooks import TuningHooks
+from jilc.learners.outlook import Outlook
 from jilc.learners.task import Task
 from jilc.numerics.shapes import Inputs
+
+Read = TypeVar("Read")
 
 STATES = {"init": 0, "update": 1, "first_input": 1, "carried": 2}
 """The methods that may take a task, and how many of their arguments are states. Signals follow those."""
@@ -110,26 +114,26 @@ def own_state(state: PyTree) -> PyTree:
     return own_state(state.inner) if isinstance(state, _Batched | Counted) else state
 
 
-def report(method: Callable[[Any, Any], Array | None]) -> Callable[[Any, PyTree], Array | None]:
-    """For a method that reads something off a state, [..., runs]. Its callers get [..., *batch]."""
+def report(method: Callable[[Any, Any], Read]) -> Callable[[Any, PyTree], Read]:
+    """For a method that reads arrays off a state, [..., runs]. Its callers get [..., *batch]."""
 
     @functools.wraps(method)
-    def called(self: Any, state: PyTree) -> Array | None:
-        if (found := method(self, own_state(state))) is None:
-            return None
-        return found.reshape(
-            (*found.shape[:-1], *(state.batch if isinstance(state, _Batched) else _batch(found)))
-        )
+    def called(self: Any, state: PyTree) -> Read:
+        def shaped(x: Array) -> Array:
+            return x.reshape((*x.shape[:-1], *(state.batch if isinstance(state, _Batched) else _batch(x))))
+
+        return jax.tree.map(shaped, method(self, own_state(state)))
 
     return called
 
 
-def read_inside(hook: Callable[[PyTree], Array | None], state: PyTree) -> Array | None:
+def read_inside(hook: Callable[[PyTree], Read], state: PyTree) -> Read:
     """What a hook of the learner within a filter reads off the `inner` part of the filter's state."""
     found = hook(own_state(own_state(state).inner))
-    if found is None or not isinstance(state, _Batched):
+    if not isinstance(state, _Batched):
         return found
-    return found.reshape((*found.shape[: found.ndim - (math.prod(state.batch) > 1)], *state.batch))
+    runs = math.prod(state.batch) > 1
+    return jax.tree.map(lambda x: x.reshape((*x.shape[: x.ndim - runs], *state.batch)), found)
 
 
 def _batch(x: Array) -> tuple[int, ...]:
@@ -176,6 +180,10 @@ class Hooks(TuningHooks):
 
     def unsolved(self, state: PyTree) -> Int[Array, " *batch"] | None:
         """How many updates so far stopped short of their solution, if the law iterates."""
+        return None
+
+    def outlook(self, state: PyTree) -> Outlook | None:
+        """What it expects of the coming trial, if the law predicts that."""
         return None
 
     def gain_estimate(self, state: PyTree) -> Float[Array, "N *batch"] | None:

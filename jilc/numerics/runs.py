@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jilc import resources
 
 
-def each_run(function: Callable[..., PyTree], *signals: Array | None) -> PyTree:
+def each_run(function: Callable[..., PyTree], *signals: PyTree) -> PyTree:
     """A function of single runs, over the last axis of its arguments.
 
     On a CPU the runs take turns: each then stops iterating when it is done, and batched LAPACK calls, which

@@ -61,6 +61,10 @@ def brings_feedforward(learner: Learner) -> bool:
     return _has_own(learner, "first_input")
 
 
+def looks_ahead(learner: Learner) -> bool:
+    return _has_own(learner, "outlook")
+
+
 def first_input_of(journal: Journal, move: int) -> Any:
     if journal.moves[move].u0 is not None:
         return journal.moves[move].u0

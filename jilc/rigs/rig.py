@@ -15,18 +15,21 @@ from jilc.atomic import PathLike
 from jilc.checks import instance, is_traced
 from jilc.errors import InputError, warn
 from jilc.files.learner_file import completed
+from jilc.fitting.result import Fit
 from jilc.learners.alignment import fitted_to
 from jilc.learners.base import UNSOLVED, Learner
 from jilc.learners.forecast import forecast_of
+from jilc.learners.outlook import Outlook
 from jilc.learners.released import own_state
 from jilc.learners.task import ONE
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.channels import Channels, Names
 from jilc.plants.limits import Limits
+from jilc.rigs.fitting import fitted_to_trials
 from jilc.rigs.guards import RigStopped, in_step, reason_to_stop, within
 from jilc.rigs.intake import as_trial, refuse_if_suspect, refuse_repeat, with_units
 from jilc.rigs.journal import Journal, Trial
-from jilc.rigs.learning import brings_feedforward, learned, replayed
+from jilc.rigs.learning import brings_feedforward, learned, looks_ahead, replayed
 from jilc.rigs.moves import as_move, axes_for, moved, opened
 from jilc.rigs.outlook import surprises
 from jilc.rigs.rig_file import Stamp, read_rig, write_rig
@@ -126,6 +129,14 @@ class Rig:
             return None
         found = self.learner.learned_coefficients(own_state(self._state()))
         return None if found is None else np.asarray(found)
+
+    @property
+    def outlook(self) -> Outlook | None:
+        """What an `AutoILC` expects of the next trial. None for other laws, or until a trial has run."""
+        if not (self._journal.current and looks_ahead(self.learner)):
+            return None
+        self._learned = (self._state(),)
+        return jax.tree.map(np.asarray, self.learner.outlook(own_state(self._learned[0])))
 
     @property
     def dt(self) -> float | None:
@@ -228,6 +239,8 @@ class Rig:
         # A filter may turn a warning into an error, so the rig changes last.
         if self.learner.unsolved(own_state(state)) != self.learner.unsolved(own_state(before)):
             warn(UNSOLVED)
+        if (outlook := self.learner.outlook(own_state(state))) is not None and outlook.failed:
+            warn(str(outlook))
         for text in surprises(journal):
             warn(text)
         self._journal, self._learned = journal, (state,)
@@ -303,6 +316,16 @@ class Rig:
             journal = dataclasses.replace(journal, next_input=within(journal.limits, step))
         self._journal = journal
 
+    def fit(self, *, changes: bool | None = None, **options: Any) -> Fit:
+        """A model of the machine from its trials, on which to tune another law. `options` go to `jilc.fit`.
+
+        Args:
+            changes: fit how the output changed with the input since each reference's first trial. That is
+                the closed loop of a machine whose `feedback` you do not give. By default, it is done if the
+                machine followed its reference under a constant input. Anchor such a model at a trial.
+        """
+        return fitted_to_trials(self._journal, changes, options)
+
     def save(self, path: PathLike) -> None:
         """Write the rig as JSON, atomically. It refuses to overwrite what another process has added.
 
@@ -348,6 +371,7 @@ class Rig:
             **{name: _if_set(getattr(journal.guards, name)) for name in ("max_step", "y_min", "y_max")},
             "next_peak_input": None if self.stopped else np.abs(self.ask()).max(axis=0).tolist(),
             "surprises": self.surprises,
+            "outlook": None if (outlook := self.outlook) is None else outlook.summary(),
             "limits": None if journal.limits is None else dataclasses.asdict(journal.limits),
         }
 

@@ -17,6 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jilc.rigs.guards import reason_to_stop
 from jilc.rigs.journal import Journal, Trial
+from jilc.rigs.learning import looks_ahead
 from jilc.rigs.outlook import Expectation, expectation
 from jilc.rigs.spikes import WINDOW, spikes
 from jilc.sizes import levelled, peaks, rms
@@ -278,7 +279,12 @@ def _other_input(journal: Journal, trial: Trial, update: Update) -> str | None:
 def _jump(
     journal: Journal, trial: Trial, update: Update, logs: list[_Log], expected: Expectation | None
 ) -> str | None:
-    """Learning takes ever smaller steps. A large one on a suddenly changed error is a fault."""
+    """Learning takes ever smaller steps. A large one on a suddenly changed error is a fault.
+
+    A law that predicts its errors widens its steps on purpose, and only after a log that it foresaw.
+    """
+    if looks_ahead(journal.learner):
+        return None
     if not (logs and (earlier := logs[0].earlier)) or (following := update(trial)) is None:
         return None
     usual = np.maximum(_JUMP * _reach(journal, trial.u), 0 if expected is None else 1.2 * expected.next_peak)

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jilc.checks import is_traced
+from jilc.learners.outlook import Outlook
 
 
 class Status(eqx.Module):
@@ -63,6 +64,7 @@ class Run(eqx.Module):
         rms_by_output, max_by_input: on several axes, the RMS error of each output and the peak of each
             input, in their own units.
         coefficients: what a `BasisILC` has learned, with the update after the last trial.
+        outlook: what an `AutoILC` would expect of one more trial.
     """
 
     rms_error: Float[Array, " K+1"]
@@ -76,3 +78,4 @@ class Run(eqx.Module):
     rms_by_output: Float[Array, "K+1 outputs"] | None = None
     max_by_input: Float[Array, "K+1 inputs"] | None = None
     coefficients: Array | None = None
+    outlook: Outlook | None = None

@@ -89,6 +89,8 @@ def simulate(
     )
     if run.status.unsolved is not None and not is_traced(run) and run.status.unsolved:
         warn(UNSOLVED)
+    if run.outlook is not None and not is_traced(run) and run.outlook.failed:
+        warn(str(run.outlook))
     return run
 
 
@@ -234,7 +236,7 @@ def _history(record: _Record, theta: Array | None) -> History:
 def _published(
     problem: Problem,
     batch: tuple[int, ...],
-    read: Callable[[str], Array | None],
+    read: Callable[[str], Any],
     last: _Record,
     curves: Sizes,
     alive: Array,
@@ -251,8 +253,8 @@ def _published(
     kept = kept and History(shaped(kept.u, *us), shaped(kept.y, *ys), kept.theta)
     by_channel = curves[3:] if problem.channels.several else (None, None)
     by_output, by_input = (x if x is None else shaped(x, x.shape[1]) for x in by_channel)
-    u, y, coefficients = shaped(last.u, *us), shaped(last.y, *ys), read("learned_coefficients")
-    return Run(rms, size, peak, u, y, status, last.max_estimate, kept, by_output, by_input, coefficients)
+    u, y, said = shaped(last.u, *us), shaped(last.y, *ys), map(read, ("learned_coefficients", "outlook"))
+    return Run(rms, size, peak, u, y, status, last.max_estimate, kept, by_output, by_input, *said)
 
 
 def _while(alive: Array, value: Array, otherwise: Value) -> Array:

@@ -16,7 +16,7 @@ from jilc.files.response_plant import measured_grid, measured_plant
 from jilc.fitting.result import Fit
 from jilc.learners.base import Learner
 from jilc.learners.q_filter import QFilter
-from jilc.learners.registry import DEFAULT_LAW, law_named
+from jilc.learners.registry import DEFAULT_LAW, law_named, required_fields
 from jilc.plants.base import Plant
 from jilc.plants.delayed import delayed
 from jilc.plants.linear.lti import from_lti
@@ -167,9 +167,7 @@ def learner_from(table: dict[str, Any], folder: Path, problem: Problem) -> Learn
         fields.setdefault("dt", problem.plant.dt)
     if isinstance(fields.get("limits"), dict):
         raise InputError("The law takes the problem's limits. Put them under [limits].")
-    missing = dataclasses.MISSING
-    needed = [key for key, field in own.items() if field.default is field.default_factory is missing]
-    for key in [*needed, *["cutoff"] * bool(filtered or smoothing)]:
+    for key in [*required_fields(law), *["cutoff"] * bool(filtered or smoothing)]:
         if key not in fields | smoothing:
             raise InputError(
                 f"{key} is missing. Add it, or give type alone for a start derived from the plant."

@@ -60,6 +60,7 @@ class Tuning:
             which every rehearsed run held its error. It is never after `peak_kept_for`. Otherwise None.
         advised: whether other laws and options were tried.
         peak_kept_for: if a rehearsed run passes `peak_input` after the look-ahead, the trial before that.
+        hint: a sentence on `AutoILC`, if the model is poor or this law is too slow for the trials.
     """
 
     problem: Problem
@@ -80,6 +81,7 @@ class Tuning:
     good_for: int | None = None
     advised: bool = False
     peak_kept_for: int | None = None
+    hint: str | None = None
 
     @property
     def milestones(self) -> list[Milestone]:
@@ -110,7 +112,13 @@ class Tuning:
         nothing = [
             "No other law or option that was tried did better. Change the task, the limits or the plant."
         ]
-        return [*self.cautions, *self.causes, *map(str, self.advice), *nothing * in_vain]
+        return [
+            *self.cautions,
+            *self.causes,
+            *map(str, self.advice),
+            *nothing * in_vain,
+            *filter(None, [self.hint]),
+        ]
 
     @property
     def cautions(self) -> list[str]:
@@ -135,6 +143,7 @@ class Tuning:
         plain = ("feasible", "trials", "method", "reason", "found_by", "interrupted", "causes", "good_for")
         return {name: getattr(self, name) for name in plain} | {
             "peak_kept_for": self.peak_kept_for,
+            "hint": self.hint,
             "runs": self.history[-1].runs if self.history else 0,
             "advice": [each._asdict() for each in self.advice],
             "validation": self.validation.summary(),

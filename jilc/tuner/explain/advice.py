@@ -9,7 +9,9 @@ import numpy as np
 from jilc.certificate.choice import condition_of
 from jilc.certificate.rehearsal import NEAR_THE_FLOOR
 from jilc.errors import InputError, warn
+from jilc.learners.laws.auto import AutoILC
 from jilc.learners.registry import name_of
+from jilc.learners.spaces.auto import usual_probe
 from jilc.simulation.fast.batch import Progress
 from jilc.simulation.trials import LEARNED
 from jilc.tuner.budget import larger_budget
@@ -27,12 +29,33 @@ _SHORT = 0.25
 _WORTHWHILE = 2.0
 _WEAK = 0.25
 _NOTABLE = 0.1
+_FEW_PERCENT, _FEW_TRIALS = 0.05, 30
 _WITHOUT_19 = {"constraint": "none"}
 _NOTHING_TO_LEARN = "The first error is at the noise floor already."
 
 
 def explained(tuning: Tuning, request: Request, learner: Starts, progress: Progress | None) -> Tuning:
-    """`tuning` with its `causes` and `advice`. `learner` is what the user asked to tune."""
+    """`tuning` with its `causes`, `advice` and `hint`. `learner` is what the user asked to tune."""
+    return _hinted(_advised(tuning, request, learner, progress), request)
+
+
+def _hinted(tuning: Tuning, request: Request) -> Tuning:
+    """`AutoILC` is named and not tried, since compiling it would take as long as most tunings."""
+    tuned, origin = tuning.validation.tuned, request.problem.plant.origin
+    slow = tuned.final_rms > _FEW_PERCENT * tuned.first_rms and not _at_the_floor(request, tuning)
+    helps = (origin is not None and origin.poor) or (slow and request.trials <= _FEW_TRIALS)
+    if not helps or name_of(tuning.learner).startswith(AutoILC.__name__):
+        return tuning
+    probe = ",".join(f"{x:.2g}" for x in np.ravel(usual_probe(request.surveyed.facts)))
+    hint = (
+        "AutoILC needs no model and no tuning, and often learns in ten trials, though with no guarantee. It "
+        f"was not tried here. If a change of input of {probe} is safe: jilc rig start DIR --reference FILE "
+        f"--probe {probe}"
+    )
+    return dataclasses.replace(tuning, hint=hint)
+
+
+def _advised(tuning: Tuning, request: Request, learner: Starts, progress: Progress | None) -> Tuning:
     tuned = tuning.validation.tuned
     uses_19 = condition_of(tuning.learner) is not None and request.options.constraint != "none"
     if (origin := request.problem.plant.origin) is not None and origin.poor:  # No law can mend that.
