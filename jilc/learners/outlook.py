@@ -59,7 +59,8 @@ _WORDS = {
     Phase.STUCK: (
         "The error has stopped falling at {0:.2g}, above the noise floor of about {1:.2g}: no input was "
         "found with which the machine follows this reference. More trials are not worth it, so the best "
-        "input is held. Check the sensor and whether the drive saturates; then widen the limits or ease the reference."
+        "input is held. Check the sensor and whether the drive saturates; then widen the limits or ease "
+        "the reference."
     ),
     Phase.SILENT: (
         "The output does not respond to the input, even at four times the probe, so the first input is held. "

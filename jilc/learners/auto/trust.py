@@ -9,6 +9,9 @@ from jaxtyping import Array, Float
 
 from jilc.numerics.small_matrices import square_root
 
+_SLIGHT = 0.1
+"""A step this small cannot surprise much."""
+
 Tree = TypeVar("Tree")
 
 
@@ -29,6 +32,7 @@ class Trust(NamedTuple):
         miss: by what share the last step's effect was mispredicted, beyond the noise.
         gain: the most that the output has moved for a step of 1.
         noise: what predictions miss when the step hardly matters. Infinite until that has been seen.
+        last: the last trial's error.
         fall: the most by which one step has lowered the error.
         idle, mark: for how many trials the best error has stayed about the same, and at what.
     """
@@ -39,13 +43,14 @@ class Trust(NamedTuple):
     miss: Array
     gain: Array
     noise: Array
+    last: Array
     fall: Array
     idle: Array
     mark: Array
 
     @classmethod
     def first(cls, best: Attempt) -> Self:
-        return cls(best, *jnp.array([1.0, 1.0, 0.3, 0.0, jnp.inf, 0.0, 0.0, 0.0]))
+        return cls(best, *jnp.array([1.0, 1.0, 0.3, 0.0, jnp.inf, 0.0, 0.0, 0.0, 0.0]))
 
     def after_probe(self, new: Attempt, size: Callable[[Array], Array]) -> Self:
         """A probe is never built on, or its wiggles would stay in the input."""
@@ -71,8 +76,10 @@ class Trust(NamedTuple):
             [1.0, 0.63, 0.37],
             0.0,
         )
-        # No step so small could have done that, so the machine itself has changed.
-        changed = (step < 0.1) & (missed > 25 * (self.gain * step) ** 2 + 9 * noise)
+        # The machine itself has changed if no step so small could have done that, or a shorter one did more.
+        reach = jnp.maximum((self.gain * step) ** 2, promised)
+        changed = (missed > 4 * reach + 4 * noise) | ((self.slack > 1) & (cost > self.last))
+        changed &= step < _SLIGHT
         worse = (cost > self.slack * least + 3 * noise) & ~changed
         # From too small a probe the gains are slight but grow. Against a saturation they shrink.
         gathers = (least - cost > 1.5 * self.fall) & (earned > 0.5)
@@ -94,8 +101,9 @@ class Trust(NamedTuple):
             slack=jnp.where(worse, 1.2 * self.slack, 1),
             radius=jnp.where(changed, 1, jnp.maximum(radius, jnp.finfo(step.dtype).eps ** 0.75)),
             miss=jnp.minimum(square_root(_ratio(jnp.maximum(missed - 2 * noise, 0), promised)), 1),
-            gain=jnp.maximum(self.gain, jnp.where(step > 0.1, _ratio(square_root(moved), step), 0)),
+            gain=jnp.maximum(self.gain, jnp.where(step > _SLIGHT, _ratio(square_root(moved), step), 0)),
             noise=jnp.where(heard > 4 * missed, jnp.inf, heard),
+            last=cost,
             fall=jnp.maximum(self.fall, least - cost),
             idle=jnp.where(idles, self.idle + 1, 0),
             mark=jnp.where(idles, self.mark, kept),
