@@ -9,6 +9,7 @@ theme:
 
 nav:
   - index.md
+  - auto.md
   - tutorial.md
   - Describe the machine: [plants.md, fitting.md, axes.md]
   - Find a learner: [learners.md, tuning.md]

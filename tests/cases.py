@@ -54,6 +54,8 @@ LEARNERS = {
     "basis": jilc.BasisILC(RESPONSE, ["position", "velocity", "offset"], lam=2.0),
     "filtered": jilc.QFilter(jilc.AdaptiveILC(theta_max=1.2), cutoff=0.7),
 }
+EVERY_LAW = LEARNERS | {"auto": jilc.AutoILC(0.2)}
+"""For checks that compile nothing. `AutoILC` is slow to compile, and so has its own tests of the rest."""
 
 
 def axes(outputs, inputs, **options):
@@ -94,4 +96,5 @@ def laws_for(problem):
         "nonlinear": jilc.NonlinearILC(problem.plant, lam=0.5),
         "basis": jilc.BasisILC(response, ["position", "velocity", "offset"], lam=0.5),
         "filtered": jilc.QFilter(jilc.AdaptiveILC(theta0=response, anneal=[1.0, 1.5]), cutoff=0.7),
+        "auto": jilc.AutoILC(0.2),
     }

@@ -320,7 +320,7 @@ def looped(t, x, u, p):
 @pytest.mark.parametrize(
     ("problem", "learner"),
     [
-        *((cases.problem, law) for law in cases.LEARNERS.values()),
+        *((cases.problem, law) for law in cases.EVERY_LAW.values()),
         (lambda: jilc.examples.stage(40), jilc.PILC(1.0)),
         (lambda: jilc.examples.gantry(12), jilc.AdaptiveILC(coupling=np.ones((2, 2)))),
         (

@@ -23,7 +23,7 @@ def learner(request):
 
 def test_the_suite_covers_every_law():
     built_in = {law for law in known_laws().values() if law.__module__.startswith("jilc.")}
-    assert built_in == {type(learner) for learner in cases.LEARNERS.values()}
+    assert built_in == {type(learner) for learner in cases.EVERY_LAW.values()}
 
 
 def test_it_learns(learner):
@@ -51,6 +51,7 @@ def test_the_gradient_over_a_batch_matches_finite_differences(learner):
     assert both(1.0)[1] == pytest.approx(float(difference), rel=1e-5)
 
 
+@pytest.mark.parametrize("learner", cases.EVERY_LAW.values(), ids=cases.EVERY_LAW)
 def test_it_saves_and_loads_whole(learner, tmp_path):
     jilc.save(tmp_path / "learner.json", learner.replace(delay=2))
     code = learner.model if isinstance(learner, jilc.NonlinearILC) else None
