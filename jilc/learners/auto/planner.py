@@ -21,7 +21,7 @@ PEAK = 2.5
 """No sample of a step is larger than this multiple of the radius."""
 
 _SHARES = (1.0, 0.5, 0.15, 0.03)
-_ITERATIONS, _BROAD = 14, 3
+_BROAD, _LONG = 3, 4000
 
 
 class Path(NamedTuple):
@@ -76,7 +76,8 @@ def planned(model: Model, aim: Aim, y: Float[Array, "N outputs"]) -> Path:
 
     # At this price, no linear plant's step could pass the radius.
     first = Path(aim.centre, y, jnp.zeros(aim.centre.shape, bool)), (aim.error(y) + aim.blur) / (4 * room)
-    path = jax.lax.scan(iterate, first, jnp.arange(_ITERATIONS) < _BROAD)[0][0]
+    iterations = 14 if len(y) <= _LONG else 8  # They take most of a long trial's update.
+    path = jax.lax.scan(iterate, first, jnp.arange(iterations) < _BROAD)[0][0]
     share = aim.radius / jnp.maximum(square_root(aim.step(path.u) / aim.centre.size), aim.radius)
     return path._replace(u=aim.centre + share * (path.u - aim.centre), y=y + share * (path.y - y))
 
