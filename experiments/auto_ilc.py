@@ -89,13 +89,35 @@ def rivals(names: list[str], options: argparse.Namespace) -> None:
     save_figure(options.out / "auto_ilc.png", figure)
 
 
+def on_a_rig(task: Case, probe: np.ndarray, seed: int, objections: list[str]) -> list[float]:
+    """The true errors of trials 0 to 10. Where a guard objects, that is noted, and overridden."""
+    problem, errors = task[0], []
+    run = machine(*task, seed, errors)
+    rig = jilc.Rig(problem.fitted(jilc.AutoILC(probe)), problem.reference, problem.u0, limits=problem.limits)
+    for _ in range(10):
+        y = run(rig.ask())
+        try:
+            rig.tell(y)
+        except jilc.InputError as error:
+            objections.append(str(error))
+            rig.tell(y, accept=True, repeat=True)
+        if rig.stopped:
+            objections.append(rig.stopped)
+            rig.resume(None)
+    run(rig.ask())
+    return errors
+
+
 def plants(names: list[str], options: argparse.Namespace) -> None:
     print("Of the worst seed, over the first error: trial 10 (the largest), with the probe ×1, ÷3 and ×3")
     for name in names or [*PLANTS, "gantry", "robot", *FURTHER]:
-        task, probe = case(name)
-        found = (curves(task, jilc.AutoILC(probe * factor), 10) for factor in (1, 1 / 3, 3))
-        cells = (f"{(x[:, -1] / x[:, 0]).max():.1e} ({(x / x[:, :1]).max():.2f})" for x in found)
-        print(f"{name:16}", *cells, flush=True)
+        (task, probe), cells, said = case(name), [], []
+        for factor in (1, 1 / 3, 3):
+            seeds, objections = range(SEEDS if task[1] else 1), []
+            x = np.array([on_a_rig(task, probe * factor, seed, objections) for seed in seeds])
+            cells.append(f"{(x[:, -1] / x[:, 0]).max():.1e} ({(x / x[:, :1]).max():.2f})")
+            said += [f"×{factor:.2g}, {len(objections)} objection(s): {text}" for text in objections[:1]]
+        print(f"{name:16}", *cells, *(f"\n    {text}" for text in said), flush=True)
 
 
 def paper(names: list[str], options: argparse.Namespace) -> None:
