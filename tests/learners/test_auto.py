@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import optimize, signal
 
 import jilc
 from jilc import Phase
@@ -64,11 +64,11 @@ def test_the_probe_is_smooth_and_leaves_a_free_mass_at_rest(size):
 
 
 def test_a_full_memory_averages_the_trials_that_are_alike_and_keeps_the_bold():
-    memory, add = Memory.empty(6, 4, 1, 1), jax.jit(Memory.with_trial)
+    memory, add = Memory.empty(7, 4, 1, 1), jax.jit(Memory.with_trial)
     for k, level in enumerate([0.0, 1.0, 3.0, *[5.0] * 9]):
         signals = (jnp.full((4, 1), x) for x in (level, float(k), 0.0))
         memory = add(memory, Memory(*signals, *jnp.array([1.0, k, 0, 4])))
-    assert {0.0, 1.0, 5.0} <= set(memory.u[:, 0, 0].tolist()) and memory.repeats.max() >= 6
+    assert set(memory.u[:, 0, 0].tolist()) == {0, 1, 3, 5} and memory.repeats.sum() == 12
     np.testing.assert_allclose(memory.y[:, 0, 0], memory.when)
 
 
@@ -225,22 +225,26 @@ def test_it_keeps_what_it_knows_through_short_trials_and_a_new_reference():
 def test_on_axes_in_single_precision_it_keeps_weights_and_limits():
     weights = np.ones((cases.T + 1, 2))
     weights[:6, 1] = 0
-    problem = cases.axes(2, 3, weights=weights, limits=jilc.Limits(-0.7, 0.7, rate=0.5))
+    problem = cases.axes(2, 3, weights=weights, limits=jilc.Limits(-0.6, 0.6))
+    counted = weights[1:].ravel() > 0
+    least = optimize.lsq_linear(
+        cases.blocks(cases.axes(2, 3))[counted], problem.reference[1:].ravel()[counted], (-0.6, 0.6)
+    )
     with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
-        found = jilc.simulate(problem, jilc.AutoILC([0.2, 0.1, 0.2]), 10, history=True)
-    assert found.rms_error.dtype == jnp.float32 and found.rms_error[-1] < 0.02 * found.rms_error[0]
-    assert np.abs(found.history.u).max() <= 0.7 + 1e-6 and found.outlook.phase != Phase.PROBING
+        found = jilc.simulate(problem.replace(scales=[1, 1]), jilc.AutoILC([0.2, 0.1, 0.2]), 10)
+    assert found.rms_error.dtype == jnp.float32 and np.abs(found.u).max() <= 0.6 + 1e-6
+    assert found.rms_error[-1] == pytest.approx(np.sqrt(np.mean(least.fun**2)), rel=0.02)
+    assert found.outlook.phase == Phase.STUCK
 
 
 @long
-def test_its_derivative_over_a_batch_matches_finite_differences():
+def test_its_derivative_matches_finite_differences():
+    jax.config.update("jax_disable_most_optimizations", True)  # It runs for a moment, and compiles for long.
+
     def error(size):
         learner = jilc.AutoILC(0.1 * size, caution=0.2 * size, memory=6)
-        runs = jax.vmap(lambda seed: jilc.simulate(cases.problem(), learner, 3, cases.NOISE, seed))(
-            jnp.arange(2)
-        )
-        return jnp.mean(jnp.log(runs.rms_error[:, -1]))
+        return jnp.log(jilc.simulate(cases.problem(), learner, 3, cases.NOISE, 0).rms_error[-1])
 
     both = jax.jit(jax.value_and_grad(error))
-    difference = (both(1 + 1e-7)[0] - both(1 - 1e-7)[0]) / 2e-7
+    difference = (both(1 + 1e-4)[0] - both(1 - 1e-4)[0]) / 2e-4  # The fit leaves a rounding of about 1e-8.
     assert abs(difference) > 0.01 and both(1.0)[1] == pytest.approx(float(difference), rel=1e-3)
