@@ -1,5 +1,6 @@
 """One learner for several tasks. On y = b·u with a P law, each task's error has a closed form."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -166,6 +167,9 @@ def test_a_spec_names_its_tasks(cli, files):
     jilc.save("start.json", jilc.PILC(0.1))
     shown = cli("compare", "job.toml", "--laws", "start.json", *OPTIONS)
     assert shown.code == 0 and "worst task" in shown.out and "on 2 tasks" in shown.out
+    law = ("--learner", "start.json", "--method", "evolution", "--no-advise")
+    shown = cli("tune", "job.toml", *law, *OPTIONS)
+    assert shown.code == 0 and "2 of 3 tasks" in shown.out and re.search(r"^ *tall +yes ", shown.out, re.M)
     run = cli("simulate", "job.toml", "--task", "strong", "--learner", "start.json", *OPTIONS[:2], "--json")
     assert run.json["rms_error"][-1] == pytest.approx(error(task(1.5), 0.1))
 
