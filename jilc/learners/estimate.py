@@ -123,6 +123,23 @@ class Steps:
         return by_input * (outputs[:, None] / inputs[None])[None, :, None, :, None]
 
 
+class Cap:
+    """The attribute `theta_max`, which stays infinite when an optimiser rebuilds the learner.
+
+    Weight decay takes a share of infinity from infinity, and that is NaN. The law reads a traced NaN as no
+    cap too. A NaN that is typed, and so no JAX array, is still refused.
+    """
+
+    def __get__(self, learner: Any, law: type) -> Value:
+        return np.inf if learner is None else vars(learner)["theta_max"]
+
+    def __set__(self, learner: Any, cap: Any) -> None:
+        at_hand = isinstance(cap, jax.Array) and not (is_traced(cap) or cap.is_deleted())
+        if at_hand and cap.is_fully_addressable and (lost := np.isnan(np.asarray(cap))).any():
+            cap = jax.device_put(np.where(lost, np.inf, np.asarray(cap)).astype(cap.dtype))
+        vars(learner)["theta_max"] = cap
+
+
 class _EstimatorAttributes:
     # Declared outside the dataclass, so that each law orders its own arguments.
     mu1: Value
@@ -165,7 +182,8 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
         channels, theta0, steps = self._axes.channels, self.theta0, lengths(self, horizon)
         ys, us = channels.y_shape, channels.u_shape
         forms = [(), (*ys, *us), *((n, *ys, *us) for n in steps), *((n, *ys, n, *us) for n in steps)]
-        if theta0.shape not in forms and theta0.shape[1:] != channels.counts:
+        longer = theta0.ndim == 1 and len(theta0) > horizon and not channels.several
+        if theta0.shape not in forms and theta0.shape[1:] != channels.counts and not longer:
             raise InputError(
                 f"theta0 has shape {theta0.shape}, but the trial has T = {horizon} steps, with {channels}. "
                 f"Give the gains {list(forms[1]) or 'as a number'}, an impulse response {list(forms[2])}, or "
