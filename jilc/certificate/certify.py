@@ -41,12 +41,14 @@ def certify(
     The learner is also rehearsed: run under `disturbance` for up to 2,000 trials. No verdict is
     favourable unless that goes well.
 
+    For (19) it tries to prove the plant's bounds from its code, as `prove_bounds` does.
+
     A declared bound that sampling refutes near the trials raises `InputError`. For a fitted plant, it
     repeats the fit's warnings, and warns if the learned input leaves the range of the data.
 
     Args:
         trials, samples, seed: the runs that find the largest estimate, when no cap bounds it.
-        disturbance: the uncertainty in all runs. Its plant parameters widen the sampled bounds too.
+        disturbance: the uncertainty in all runs. Its plant parameters widen the plant's bounds too.
         estimate_bound: where β_θ̂ comes from: "cap", "observed" or "formula". "auto" takes the cap
             if the learner has one, and otherwise observes.
         test: for a linear law, "lifted" or "frequency". "auto" takes the second above 1,000 samples.
@@ -92,7 +94,9 @@ def judge(loop: Loop, observation: Observation) -> Certificate:
             (gaps[0].reason, *found.notes),
             (*(n for n in found.unmet if n != gaps[0].name), gaps[0].name),
         )
-        found = dataclasses.replace(found, applies=False, guaranteed=False, notes=notes, unmet=unmet)
+        found = dataclasses.replace(
+            found, applies=False, guaranteed=False, proved=False, notes=notes, unmet=unmet
+        )
     return dataclasses.replace(found, rehearsal=rehearsal)
 
 

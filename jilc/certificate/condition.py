@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jilc.certificate.assumptions import Gap, Loop, broken, overridden, shared_gaps, unbounded, unproven
-from jilc.certificate.continuity import continuity
+from jilc.certificate.continuity import finds_a_jump
 from jilc.certificate.convergence import Condition, ConvergenceTest, Observation
+from jilc.certificate.proof import Proof
 from jilc.certificate.rehearser import Setting, kept_trials
 from jilc.certificate.result import Certificate, verdict_on
-from jilc.certificate.slopes import Slopes, beta_f_of, far_away, refutation, with_trials
+from jilc.certificate.slopes import Slopes, beta_f_of, refutation, with_trials
 from jilc.certificate.slow_limit import floating_point_gaps
 from jilc.checks import Value
 from jilc.errors import InputError
@@ -25,6 +26,8 @@ LIMIT_ONLY = (
     "(19) concerns the limit only. The error can grow hugely on the way: simulate before you run a machine."
 )
 _ANNEALED = "The learner anneals, so λ is taken at its least over all trials."
+_IN_A_BOX = "Nothing shows that learning stays within the ranges of that proof, so it is evidence."
+_LOOSER = "The proof gives only wider ones."
 _STILL_LEARNING = 2.0
 _ENDS = "The theorem does not apply:"
 
@@ -95,9 +98,13 @@ def _observe(loop: Loop, observation: Observation) -> tuple[np.ndarray, str]:
 def _verdict(loop: Loop, law: AdaptiveILC, beta_theta: Value, source: str) -> Certificate:
     """`beta_theta` bounds the diagonal estimate: it is one number, or one for each step."""
     problem, slopes = loop.problem, loop.slopes
-    beta_f, beta_f_source = beta_f_of(problem, slopes)
     steps = problem.horizon - (law.delay or 0)
     lam, beta_theta = _per_step(times(law.lam, least_factor(law)), steps), _per_step(beta_theta, steps)
+    # The largest β_f that this λ allows. If that rules out the proved one, the sampled one is still evidence.
+    allowed = float(np.min(lam / _per_step(law.lam_bound(1.0, beta_theta), steps)))
+    beta_f, beta_f_source = beta_f_of(problem, slopes, np.inf)
+    if beta_f >= allowed:
+        beta_f, beta_f_source = beta_f_of(problem, slopes, 0)
     lam_margins = lam - _per_step(law.lam_bound(beta_f, beta_theta), steps)
     gamma_margin = float(np.min(_per_step(np.subtract(*weight_sides(law.gamma)), steps)))
     tightest = int(np.argmin(lam_margins))
@@ -107,14 +114,24 @@ def _verdict(loop: Loop, law: AdaptiveILC, beta_theta: Value, source: str) -> Ce
     sufficient = "(19) is sufficient, not necessary: a learner that fails it may still converge."
     notes = [] if holds or found else [sufficient]
     found += _of_the_learner(loop, law) + shared_gaps(loop, "theorem") + _of_the_plant(loop)
+    proof = slopes.prover.everywhere
+    proved = proof.gain_size < allowed and (problem.bounds is None or proof.confirms)
     if holds and not any(gap.broken for gap in found):
-        found += _of_the_bounds(loop, source) + floating_point_gaps(loop, law)
+        near = None if proof.finite and (proof.bounds or problem.bounds) else slopes.prover.near_the_task
+        found += _of_the_bounds(loop, proof, allowed, source) + floating_point_gaps(loop, law)
+        if near is not None and near.bounds is not None:
+            proof = near
+            notes.append(_IN_A_BOX + _shortfall(near, allowed))
+        elif problem.bounds is not None and proof.finite and not (proved or proof.contradiction):
+            notes.append(f"The declared bounds are taken on trust. {proof.fault or _LOOSER}")
     return verdict_on(
         "condition 19",
         holds,
         found,
         loop,
         (*notes, *[_ANNEALED] * (law.anneal is not None), LIMIT_ONLY),
+        trusting=not proved,
+        proof=proof,
         gamma_margin=gamma_margin,
         lam_margin=float(lam_margins[tightest]),
         lam=float(lam[tightest]),
@@ -139,29 +156,39 @@ def _of_the_learner(loop: Loop, law: AdaptiveILC) -> list[Gap]:
 
 def _of_the_plant(loop: Loop) -> list[Gap]:
     """Assumptions (A1) and (A2)."""
-    jumps, doubts = continuity(loop.problem, loop.disturbance, loop.slopes.inputs)
-    if jumps or loop.slopes.infinite:
-        rough = f"{_ENDS} the plant is not differentiable, as (A1) asks. It jumps, or has an infinite slope"
-        rough += f" (it uses {', '.join(doubts)})." if doubts else "."
-    else:
-        rough = ", ".join(doubts) and (
-            f"The plant uses {', '.join(doubts)}, so it may not be differentiable, though no jump was found. "
-            "If it has only kinks, write them with maximum, minimum, clip or abs."
-        )
-    wild, refuted = unbounded(loop.disturbance), refutation(loop.problem, loop.slopes)
+    rough = loop.slopes.infinite or finds_a_jump(loop.problem, loop.disturbance, loop.slopes)
+    jumps = f"{_ENDS} the plant is not differentiable, as (A1) asks. It jumps, or has an infinite slope."
+    wild, refuted = unbounded(loop.disturbance), refutation(loop.problem.bounds, loop.slopes)
     return [
-        *(broken if jumps or loop.slopes.infinite else unproven)("a differentiable plant", rough),
+        *broken("a differentiable plant", rough and jumps),
         *broken("bounded disturbances", wild and f"{_ENDS} {wild}, which (A2) asks for."),
         *broken("the bounds on its trials", refuted and f"{refuted} That was on this learner's own trials."),
     ]
 
 
-def _of_the_bounds(loop: Loop, source: str) -> list[Gap]:
-    declared = loop.problem.bounds is not None
-    far = declared and far_away(loop.problem, loop.surveyed, loop.disturbance)
-    refuted = far and f"The theorem needs the bounds everywhere. Far from the trials, {far}"
+def _shortfall(proof: Proof, allowed: float) -> str:
+    factor = proof.gain_size / allowed
+    return f" For its largest gain, λ would have to be over {factor:.4g} times as large." * (factor >= 1)
+
+
+def _of_the_bounds(loop: Loop, proof: Proof, allowed: float, source: str) -> list[Gap]:
+    steep = f"The theorem needs every slope of the plant to be bounded, everywhere. {proof.fault}"
+    if loop.problem.plant.refined(2) is not None:
+        steep += " These are the slopes of the ODE's Runge-Kutta substeps."
+    refuted = proof.contradiction and f"The theorem needs the bounds everywhere. {proof.contradiction}"
+    if refutation(proof.bounds, loop.slopes):
+        refuted = "Autodiff gives slopes outside the proved bounds. Check the plant's own derivative rules."
+    undeclared = ""
+    if loop.problem.bounds is None and proof.finite and proof.gain_size >= allowed:
+        undeclared = f"{proof.fault} If you can vouch for the input gain's range, declare it with Bounds."
+        if proof.bounds is not None:
+            undeclared = (
+                f"The proof finds a larger gain than the samples.{_shortfall(proof, allowed)} To tune for "
+                f"that, declare Bounds({proof.bounds.gain_min:.6g}, {proof.bounds.gain_max:.6g})."
+            )
     return [
-        *unproven("declared bounds", not declared and "For a guarantee, declare the plant's bounds."),
+        *unproven("bounded slopes", not proof.finite and steep),
+        *unproven("declared bounds", undeclared),
         *unproven("the bounds everywhere", refuted),
         *unproven("a cap", source != "enforced" and "For a guarantee, cap the estimate with theta_max."),
     ]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jilc.certificate.assumptions import Gap, Loop, lasting
+from jilc.certificate.proof import Proof
 from jilc.certificate.rehearsal import Rehearsal
 from jilc.certificate.slopes import Region
 from jilc.errors import InputError
@@ -18,6 +19,8 @@ _OF_NO_USE = {*OUT_OF_REACH, "a limit that tracks"}
 
 _SOURCES = {
     "declared": "declared, and not refuted by sampling",
+    "confirmed": "declared, and confirmed by the proof",
+    "proved": "proved",
     "sampled": "sampled with autodiff, so the true bound may be larger",
     "enforced": "enforced by the cap theta_max",
     "observed": "observed in simulation, so another run may exceed it",
@@ -52,11 +55,15 @@ class Certificate:
             does a failed rehearsal.
         guaranteed: whether it holds, and every assumption is established. If it holds and applies
             without this, it is evidence.
+        proved: whether it is guaranteed, with nothing taken on trust. A declared bound is, unless the
+            proof confirms it.
+        proof: for (19), the `bounds` that were proved and any `box` that they are limited to, or else the
+            `fault` that stopped the proof.
         notes: what limits the verdict.
         gamma_margin: γ₁ + γ₂ - Σᵢ₌₃ γᵢ, at the step where it is least. It must be positive.
         lam_margin: λ - (γ₁² + γ₁γ₂)·β_f·β_θ̂, at the step where it is least. It must be positive.
         lam, beta_f, beta_theta: the values at that step.
-        beta_f_source: "declared" or "sampled".
+        beta_f_source: "declared", "proved" or "sampled".
         beta_theta_source: "enforced", "observed" or "formula".
         spectral_radius: of the map from one trial's input to the next. Below 1, learning converges.
             It is None if rounding leaves it open.
@@ -95,6 +102,8 @@ class Certificate:
     failing_bands: tuple[tuple[float, float], ...] | None = None
     curve: Curve | None = dataclasses.field(default=None, compare=False)
     rehearsal: Rehearsal | None = dataclasses.field(default=None, compare=False)
+    proved: bool = False
+    proof: Proof | None = dataclasses.field(default=None, compare=False)
 
     @property
     def verdict(self) -> str:
@@ -118,6 +127,7 @@ class Certificate:
         fields = {name: value for name, value in self._figures().items() if value is not None}
         fields |= {"region": self.region._asdict()} if self.region else {}
         fields |= {"rehearsal": self.rehearsal.summary()} if self.rehearsal else {}
+        fields |= {"proof": self.proof.summary()} if self.proof else {}
         return {"verdict": self.verdict} | fields
 
     def plot(self, ax: Any = None) -> Any:
@@ -140,16 +150,19 @@ class Certificate:
     def __str__(self) -> str:
         lines = [f"Certificate: {self.verdict}."]
         if self.lam is not None and self.lam_margin is not None:
+            source = "confirmed" if self.proof and self.proof.confirms else self.beta_f_source
             lines = [
                 f"Condition (19): {self.verdict}.",
                 f"  γ₁ + γ₂ > γ₃ + ... + γₘ       margin {self.gamma_margin:.3g}",
                 f"  λ > (γ₁² + γ₁γ₂)·β_f·β_θ̂      margin {self.lam_margin:.3g} "
                 f"({self.lam:.4g} against {self.lam - self.lam_margin:.4g})",
-                f"  β_f = {self.beta_f:.4g}: {_SOURCES[str(self.beta_f_source)]}",
+                f"  β_f = {self.beta_f:.4g}: {_SOURCES[str(source)]}",
                 f"  β_θ̂ = {self.beta_theta:.4g}: {_SOURCES[str(self.beta_theta_source)]}",
             ]
-        if self.region is not None:
-            lines.append(f"  Slopes were measured along the trials and near them: {self.region}.")
+        if self.proof is not None and self.proof.bounds is not None:
+            lines.append(f"  {self.proof}")
+        if self.region is not None and not self.proved:
+            lines.append(f"  Slopes were sampled along the trials and near them: {self.region}.")
         if self.max_singular_value is not None:
             known = self.spectral_radius
             radius = "left open by rounding" if known is None else _near_one(known)
@@ -168,6 +181,8 @@ class Certificate:
             listed = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in bands[:4])
             more = f", and in {len(bands) - 4} more bands" * (len(bands) > 4)
             lines += [f"  It is above 1 from {listed} {unit}{more}."] * bool(bands)
+        if self.proved:
+            lines[0] += " It is proved: nothing is taken on trust."
         if self.limit_error is not None:
             lines.append(f"  RMS error at the limit {self.limit_error:.3g}")
         if self.peak_growth is not None:
@@ -184,11 +199,19 @@ def _near_one(value: float) -> str:
 
 
 def verdict_on(
-    test: str, holds: bool, gaps: list[Gap], loop: Loop, notes: tuple[str, ...], **figures: Any
+    test: str,
+    holds: bool,
+    gaps: list[Gap],
+    loop: Loop,
+    notes: tuple[str, ...],
+    trusting: bool = False,
+    **figures: Any,
 ) -> Certificate:
     """The one place that grants a guarantee: the test is passed, and no assumption is left open."""
     applies = not any(gap.broken for gap in gaps)
     bounded = lasting(loop.disturbance) if holds and applies else None
     said = tuple(note for note in (*(gap.reason for gap in gaps), bounded, *notes) if note)
     unmet = tuple(gap.name for gap in gaps)
-    return Certificate(test, holds, applies, holds and not gaps, said, unmet=unmet, **figures)
+    guaranteed = holds and not gaps
+    proved = guaranteed and not trusting
+    return Certificate(test, holds, applies, guaranteed, said, unmet=unmet, proved=proved, **figures)

@@ -1,7 +1,7 @@
 """Measure the plant's slopes where learning goes, and hold declared bounds against them.
 
 Far from its task, a simulated plant is often no longer the machine: an explicit step turns unstable, or a
-reactor runs away. Slopes from there may cost a guarantee, but they neither set λ nor refute a bound.
+reactor runs away. What happens there is left to the proof, and may cost the guarantee.
 """
 
 from typing import NamedTuple, Self
@@ -9,22 +9,22 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from jilc.certificate.proof import Prover
 from jilc.errors import InputError
 from jilc.simulation.analysis.delay import negligible
 from jilc.simulation.analysis.lifted import respond
 from jilc.simulation.analysis.probing import Probe, model_count, probe, substeps_needed, unstable_integration
 from jilc.simulation.analysis.survey import Survey
 from jilc.simulation.disturbance import Disturbance, Uncertainty
-from jilc.simulation.problem import Problem
+from jilc.simulation.problem import Bounds, Problem
 
 MARGIN = 0.25
 """How far the region reaches past the trials, as a share of the range that they cover."""
 
 _NEAR = (0.0, 0.01, 0.03, 0.1, MARGIN)
-_FAR = (1.0, 3.0)
 _POINTS = 40_000
 _KEPT = 40
-_VANISHING = 1e-6
+_VANISHING, _ROUGHLY = 1e-6, 1e-4
 
 
 class Region(NamedTuple):
@@ -49,6 +49,7 @@ class Slopes(NamedTuple):
         infinite: whether a slope was not finite.
         integration: what to do about an ODE's integration, if it is unstable on the trials themselves.
         inputs: some of the inputs that were run.
+        prover: it proves what the samples can only suggest.
         relative: whether the gains are shares of their medians, as those of several axes must be to compare.
     """
 
@@ -60,10 +61,11 @@ class Slopes(NamedTuple):
     region: Region
     integration: str | None
     inputs: Float[np.ndarray, "runs T *inputs"]
+    prover: Prover
     relative: bool = False
 
     @classmethod
-    def of(cls, found: Probe, counted: np.ndarray, inputs: np.ndarray) -> Self:
+    def of(cls, found: Probe, counted: np.ndarray, inputs: np.ndarray, prover: Prover) -> Self:
         """At least one of the `counted` gains must be finite."""
         if relative := inputs.ndim > 2:
             usual = np.array([[[_typical(gains) for gains in found.gain[counted].T]]], found.gain.dtype)
@@ -74,7 +76,8 @@ class Slopes(NamedTuple):
         soonest = early.max() if early.max() > negligible(gain.dtype) * np.abs(gain).max() else 0.0
         region = Region(*map(float, (u.min(), u.max(), y.min(), y.max())))
         extremes = float(gain.min()), float(gain.max()), float(slope.max()), float(soonest)
-        return cls(*extremes, not finite.all(), region, None, inputs[:_KEPT].astype(gain.dtype), relative)
+        kept = inputs[:_KEPT].astype(gain.dtype)
+        return cls(*extremes, not finite.all(), region, None, kept, prover, relative)
 
     def joined(self, other: Self) -> Self:
         ends = zip((min, max, min, max), self.region, other.region, strict=True)
@@ -109,11 +112,12 @@ class Slopes(NamedTuple):
 
 def sample_slopes(problem: Problem, surveyed: Survey, disturbance: Uncertainty = None) -> Slopes:
     """The slopes along the survey's trials, and in a margin around them. They may refute a declared bound."""
-    inputs, amplitude = _around(problem, surveyed, disturbance, _NEAR, rough=False)
-    slopes = _sampled(problem, disturbance, surveyed.trials, inputs, amplitude == 0)
+    inputs, amplitude = _around(problem, surveyed, disturbance)
+    prover = Prover(problem, disturbance, problem.bounds, surveyed.trials)
+    slopes = _sampled(problem, disturbance, surveyed.trials, inputs, amplitude == 0, prover)
     if slopes is None:
         raise InputError("The plant's input gain is nowhere finite. Check that the plant is differentiable.")
-    if refuted := refutation(problem, slopes):
+    if refuted := refutation(problem.bounds, slopes):
         remedy = slopes.breach or "Widen the bound, or leave the bounds out."
         raise InputError(f"{refuted} That was on or near the trials, with {slopes.region}. {remedy}")
     return slopes
@@ -122,28 +126,12 @@ def sample_slopes(problem: Problem, surveyed: Survey, disturbance: Uncertainty =
 def with_trials(slopes: Slopes, problem: Problem, disturbance: Uncertainty, trials: np.ndarray) -> Slopes:
     """`slopes`, and those along the inputs that a learner really applies."""
     inputs = np.resize(trials, (_path_count(problem, disturbance), *problem.u0.shape))
-    found = _sampled(problem, disturbance, trials, inputs, np.full(len(inputs), slopes.integration is None))
+    on_trials = np.full(len(inputs), slopes.integration is None)
+    found = _sampled(problem, disturbance, trials, inputs, on_trials, slopes.prover)
     return slopes if found is None else slopes.joined(found)
 
 
-def far_away(problem: Problem, surveyed: Survey, disturbance: Uncertainty) -> str | None:
-    """What speaks against the declared bounds outside the region. The theorem needs them everywhere."""
-    inputs, _ = _around(problem, surveyed, disturbance, _FAR, rough=True)
-    found = probe(problem, disturbance, inputs)
-    # An unstable plant leaves every scale behind, and its slopes then say more about rounding than about it.
-    counted = _within(found, *_envelope(problem, surveyed.trials, 10.0))
-    if (_all(found.failed) & _shifted(counted, True)).any():
-        return "the ODE's integration turns unstable, so the bounds cannot be checked there. Raise substeps."
-    if not np.isfinite(found.gain[counted]).any():
-        return None
-    slopes = Slopes.of(found, counted, inputs)
-    refuted = refutation(problem, slopes)
-    if refuted is None and slopes.early:
-        return "the plant responds before its delay."
-    return refuted and f"{refuted[0].lower()}{refuted[1:]}"
-
-
-def refutation(problem: Problem, slopes: Slopes) -> str | None:
+def refutation(bounds: Bounds | None, slopes: Slopes) -> str | None:
     """Which declared bound the slopes contradict."""
     tolerance = float(np.finfo(slopes.inputs.dtype).eps) ** 0.5
     for name, side, what in (
@@ -151,17 +139,23 @@ def refutation(problem: Problem, slopes: Slopes) -> str | None:
         ("gain_max", 1, "an input gain"),
         ("slope_max", 1, "a partial derivative"),
     ):
-        declared, found = getattr(problem.bounds, name, None), getattr(slopes, name)
+        declared, found = getattr(bounds, name, None), getattr(slopes, name)
         if declared is not None and side * (found - declared) > tolerance * abs(declared):
             return f"The declared {name} = {declared:g} is refuted: sampling found {what} of {found:.6g}."
     return None
 
 
-def beta_f_of(problem: Problem, slopes: Slopes) -> tuple[float, str]:
-    """β_f, and its source."""
+def beta_f_of(problem: Problem, slopes: Slopes, price: float = 2.0) -> tuple[float, str]:
+    """β_f, and its source. A proved one serves if it is at most `price` times the sampled one.
+
+    A gain that is far larger away from the task would otherwise slow learning by as much.
+    """
     bounds = problem.bounds
     if bounds is None:
-        return slopes.gain_size, "sampled"
+        covered = not (problem.channels.several or problem.plant.origin or problem.limits or slopes.breach)
+        proved = slopes.prover.everywhere.gain_size if price and covered else np.inf
+        usable = slopes.gain_size * (1 - _ROUGHLY) <= proved <= price * slopes.gain_size and proved < np.inf
+        return (proved, "proved") if usable else (slopes.gain_size, "sampled")
     size = max(bounds.gain_max, -bounds.gain_min)
     return float(size if bounds.slope_max is None else bounds.slope_max), "declared"
 
@@ -175,7 +169,12 @@ def varies_the_plant(disturbance: Uncertainty) -> bool:
 
 
 def _sampled(
-    problem: Problem, disturbance: Uncertainty, trials: np.ndarray, inputs: np.ndarray, on_trials: np.ndarray
+    problem: Problem,
+    disturbance: Uncertainty,
+    trials: np.ndarray,
+    inputs: np.ndarray,
+    on_trials: np.ndarray,
+    prover: Prover,
 ) -> Slopes | None:
     found = probe(problem, disturbance, inputs)
     low, high = _envelope(problem, trials, MARGIN)
@@ -194,7 +193,7 @@ def _sampled(
         if advice:
             raise InputError(advice)
         return None
-    return Slopes.of(found, counted, inputs)._replace(integration=advice)
+    return Slopes.of(found, counted, inputs, prover)._replace(integration=advice)
 
 
 def _typical(gains: np.ndarray) -> float:
@@ -215,12 +214,10 @@ def _path_count(problem: Problem, disturbance: Uncertainty) -> int:
     return max(_KEPT, _POINTS // problem.horizon, model_count(disturbance))
 
 
-def _around(
-    problem: Problem, surveyed: Survey, disturbance: Uncertainty, amplitudes: tuple[float, ...], rough: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _around(problem: Problem, surveyed: Survey, disturbance: Uncertainty) -> tuple[np.ndarray, np.ndarray]:
     """Inputs between successive trials, each moved at random by its amplitude, which is returned too."""
     count, rng, trials = _path_count(problem, disturbance), np.random.default_rng(0), surveyed.trials
-    amplitude = np.resize(amplitudes, count)
+    amplitude = np.resize(_NEAR, count)
     # A fifth of them start from each end: the first trial, and tracking.
     place = np.clip(rng.uniform(-1 / 3, 4 / 3, count), 0, 1) * (len(trials) - 1)
     lower = np.minimum(place.astype(int), len(trials) - 2)
@@ -229,7 +226,7 @@ def _around(
     # A lasting offset moves the state of a slow plant. White noise is only as rough as the learned input,
     # since an explicit step of a rate-dependent plant is stable up to some rate alone.
     change = np.sqrt(np.mean(np.diff(trials[-1] - trials[0], axis=0, prepend=0) ** 2, axis=0))
-    roughness = np.where(rough | (change == 0), scale, np.minimum(scale, change))
+    roughness = np.where(change == 0, scale, np.minimum(scale, change))
     wander = roughness * rng.uniform(-1, 1, centres.shape) + scale * rng.uniform(
         -1, 1, (count, 1, len(change))
     )

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from jilc.certificate.continuity import continuity
+from jilc.certificate.continuity import finds_a_jump
 from jilc.simulation.analysis.lifted import plant_input
 from jilc.tuner.request import Request
 
@@ -23,7 +23,7 @@ def causes(request: Request, uses_19: bool) -> list[str]:
         G = np.tril(scipy.linalg.toeplitz(facts.response[facts.delay :][:_SHOWN]))
     else:
         G = facts.models[-1][facts.delay :, : facts.horizon]
-    jumps = continuity(request.problem, request.disturbance, slopes.inputs).jumps
+    jumps = finds_a_jump(request.problem, request.disturbance, slopes)
     with np.errstate(all="ignore"):
         found = [
             slopes.integration,
@@ -59,7 +59,7 @@ def _on_several_axes(request: Request) -> list[str]:
         "acts only later, or never. A law must look ahead to use it."
     )
     singular = sizes[1][-1] < 1e-6 * sizes[1][0]
-    jumps = continuity(request.problem, request.disturbance, slopes.inputs).jumps
+    jumps = finds_a_jump(request.problem, request.disturbance, slopes)
     with np.errstate(all="ignore"):
         # The path of each output's own input, as if that axis were alone.
         paths = (
