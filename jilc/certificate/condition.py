@@ -101,7 +101,8 @@ def _verdict(loop: Loop, law: AdaptiveILC, beta_theta: Value, source: str) -> Ce
     steps = problem.horizon - (law.delay or 0)
     lam, beta_theta = _per_step(times(law.lam, least_factor(law)), steps), _per_step(beta_theta, steps)
     # The largest β_f that this λ allows. If that rules out the proved one, the sampled one is still evidence.
-    allowed = float(np.min(lam / _per_step(law.lam_bound(1.0, beta_theta), steps)))
+    with np.errstate(all="ignore"):
+        allowed = float(np.min(lam / _per_step(law.lam_bound(1.0, beta_theta), steps)))
     beta_f, beta_f_source = beta_f_of(problem, slopes, np.inf)
     if beta_f >= allowed:
         beta_f, beta_f_source = beta_f_of(problem, slopes, 0)
@@ -114,16 +115,17 @@ def _verdict(loop: Loop, law: AdaptiveILC, beta_theta: Value, source: str) -> Ce
     sufficient = "(19) is sufficient, not necessary: a learner that fails it may still converge."
     notes = [] if holds or found else [sufficient]
     found += _of_the_learner(loop, law) + shared_gaps(loop, "theorem") + _of_the_plant(loop)
-    proof = slopes.prover.everywhere
-    proved = proof.gain_size < allowed and (problem.bounds is None or proof.confirms)
+    proof, proved = None, False
     if holds and not any(gap.broken for gap in found):
-        near = None if proof.finite and (proof.bounds or problem.bounds) else slopes.prover.near_the_task
+        proof = slopes.prover.everywhere
+        proved = proof.gain_size < allowed and (problem.bounds is None or proof.confirms)
         found += _of_the_bounds(loop, proof, allowed, source) + floating_point_gaps(loop, law)
-        if near is not None and near.bounds is not None:
-            proof = near
-            notes.append(_IN_A_BOX + _shortfall(near, allowed))
-        elif problem.bounds is not None and proof.finite and not (proved or proof.contradiction):
-            notes.append(f"The declared bounds are taken on trust. {proof.fault or _LOOSER}")
+        if proof.finite and problem.bounds is not None:
+            trusted = f"The declared bounds are taken on trust. {proof.fault or _LOOSER}"
+            notes += [trusted] * (not (proved or proof.contradiction))
+        elif proof.bounds is None and slopes.prover.near_the_task.bounds is not None:
+            proof = slopes.prover.near_the_task
+            notes.append(_IN_A_BOX + _shortfall(proof, allowed))
     return verdict_on(
         "condition 19",
         holds,

@@ -12,8 +12,9 @@ from jilc.certificate.step_formulas import StepFormulas
 from jilc.checks import Value, in_working_precision, is_traced, real
 from jilc.errors import InputError
 from jilc.numerics.intervals.arithmetic import LARGE
-from jilc.numerics.intervals.bisection import Found, Search, Span, Witness
-from jilc.numerics.intervals.formulas import Formula, OverBudget, in_order
+from jilc.numerics.intervals.bisection import Found, Span, Witness, at_once, tighten
+from jilc.numerics.intervals.formulas import Budget, Formula, OverBudget, in_order
+from jilc.numerics.intervals.reading import NoRule
 from jilc.numerics.intervals.slopes import by_sides
 from jilc.plants.base import errors_of_the_plant
 from jilc.plants.narx import NARX
@@ -22,10 +23,11 @@ from jilc.simulation.analysis.probing import drawn, run_with_states
 from jilc.simulation.disturbance import Uncertainty, check_uncertainty, with_alternatives
 from jilc.simulation.problem import Bounds, Problem, check_problem
 
-_LINKS, _EVALUATIONS = 300_000, 25_000
+_LINKS, _EVALUATIONS = 300_000, 40_000
 _GAIN_SLACK, _SLOPE_SLACK, _NOTHING = 0.002, 0.01, 1e-100
 _MARGIN, _RUNS, _SHOWN = 0.1, 16, 6
 _OVER_BUDGET = "The proof gave up at its budget"
+_TOO_LONG = f"{_OVER_BUDGET}: the plant's step takes too many operations."
 
 
 class NotProved(InputError):
@@ -160,11 +162,11 @@ class Prover:
             return self.everywhere
         ends = np.array([visited.min(axis=0), visited.max(axis=0)])
         is_input = np.array([x in step.past_inputs for x in step.state] + [True])
-        search = Search(self._budget * _EVALUATIONS)
+        budget = Budget(self._budget * _EVALUATIONS)
         for margin in (_MARGIN, 0):
             low, high = ends + margin * np.array([[-1], [1]]) * (ends[1] - ends[0])
             states, inputs = (low[~is_input], high[~is_input]), (low[is_input].min(), high[is_input].max())
-            if (proof := self.within(states, inputs, search)).bounds or search.budget <= 0:
+            if (proof := self.within(states, inputs, budget)).bounds or budget.left <= 0:
                 break
         return proof
 
@@ -176,7 +178,7 @@ class Prover:
         smooth = all(slope.total for *_, slope in step.slopes)
         return smooth or (not self._problem.channels.several and self.everywhere.finite)
 
-    def within(self, states: Any, inputs: Any, search: Search | None = None) -> Proof:
+    def within(self, states: Any, inputs: Any, budget: Budget | None = None) -> Proof:
         if isinstance(step := self._step, str):
             return Proof(None, {}, False, step)
         own = [x for x in step.state if x not in step.past_inputs]
@@ -186,14 +188,14 @@ class Prover:
             step,
             step.box(ranges | _ranges("inputs", inputs, step.past_inputs, step)),
             None if ranges else self._declared,
-            search or Search(self._budget * _EVALUATIONS),
+            budget or Budget(self._budget * _EVALUATIONS),
         )
         try:
             bounds, fault, point = attempt.bounds(), None, None
         except NotProved as failure:
             bounds, fault, point = None, failure.args[0], failure.point
         except OverBudget:
-            bounds, fault, point = None, f"{_OVER_BUDGET}: the plant's code is too long.", None
+            bounds, fault, point = None, _TOO_LONG, None
         box = {step.names[x]: (span.lo, span.hi) for x, span in ranges.items()}
         confirms = bounds is not None and attempt.confirmed_by(bounds)
         return Proof(bounds, box, attempt.finite, fault, point, attempt.contradiction, confirms)
@@ -207,7 +209,9 @@ class Prover:
             step = StepFormulas(self._problem, self._disturbance, self._budget * _LINKS)
             return step if step.slopes else "The plant's output depends on nothing."
         except OverBudget:
-            return f"{_OVER_BUDGET}: the plant's code is too long."
+            return _TOO_LONG
+        except NoRule as missing:
+            return f"The proof does not know {missing}."
 
 
 class _Attempt:
@@ -219,9 +223,9 @@ class _Attempt:
         step: StepFormulas,
         box: dict[Formula, Span],
         declared: Bounds | None,
-        search: Search,
+        budget: Budget,
     ) -> None:
-        self.problem, self.step, self.box, self.declared, self.search = problem, step, box, declared, search
+        self.problem, self.step, self.box, self.declared, self.budget = problem, step, box, declared, budget
         self.finite, self.contradiction = False, None
         self.rounding = step.eps**0.5
         # Only a difference equation has the partial derivatives that `slope_max` speaks of.
@@ -232,11 +236,6 @@ class _Attempt:
         step = self.step
         sizes = self._finite_slopes()
         self.finite = True
-        for part in in_order([*step.outputs, *step.following]):
-            if part.op == "opaque":
-                raise NotProved(
-                    f"The proof does not know {part.data}, which acts on the uncertain parameters."
-                )
         slope_max = self._largest(sizes)
         *early, last = step.responses
         # The last inputs of a trial reach no output.
@@ -244,6 +243,10 @@ class _Attempt:
         self.box = step.box(self.box | {step.time: reaching})
         gain = self._gain(by_sides(last))
         self._no_earlier_response(early, gain)
+        if unknown := _unknown([*step.outputs, *step.following]):
+            raise NotProved(f"The proof does not know {unknown}.")
+        if not slope_max < LARGE:
+            raise NotProved("Each plant's slopes are bounded, but its uncertain parameters are not.")
         return Bounds(gain.lo, gain.hi, max(slope_max, gain.most))
 
     def confirmed_by(self, proved: Bounds) -> bool:
@@ -252,42 +255,34 @@ class _Attempt:
         return bool(self.declared and floor <= proved.gain_min and proved.gain_max <= ceiling and not steep)
 
     def _finite_slopes(self) -> list[float]:
-        step, search = self.step, self.search
-        sizes = [max(-lo, hi) for lo, hi in search.at_once([slope for *_, slope in step.slopes], self.box)]
+        step = self.step
+        sizes = at_once([slope for *_, slope in step.slopes], self.box, self.budget)
         moving = sum(x.variables for x in (*step.state, *step.inputs, *step.pushes))
         for i, (result, x, slope) in enumerate(step.slopes):
             # A slope that depends on the parameters alone is one number for each plant, however large.
             if not sizes[i] < LARGE and (slope.variables & moving or np.isnan(sizes[i])):
-                found = search.tighten(slope, self.box, lambda low, high: (-LARGE / 2, LARGE / 2))
+                found = tighten(slope, self.box, lambda low, high: (-LARGE / 2, LARGE / 2), self.budget)
                 sizes[i] = found.most
                 if not found.most < LARGE:
                     raise self._failure(f"the slope of {result} along {step.names[x]}", slope, found)
         results = step.graph.sum((x * 0, 1) for x in (*step.outputs, *step.following))
-        if (found := search.tighten(results, self.box, lambda low, high: (-1, 1))).most > 1:
+        if (found := tighten(results, self.box, lambda low, high: (-1, 1), self.budget)).most > 1:
             raise self._failure("the plant's next state", results, found)
         return sizes
 
     def _largest(self, sizes: list[float]) -> float:
         """Of the slopes along the state and the input."""
         largest, seen = 0.0, 0.0
-        for size, (result, x, slope) in sorted(
-            zip(sizes, self.step.slopes, strict=True), key=lambda pair: -pair[0]
-        ):
-            if x in self.step.pushes:
-                continue
-            if not size < LARGE:
-                raise NotProved(
-                    f"The slope of {result} along {self.step.names[x]} grows with a Gaussian parameter."
-                )
-            if self.is_narx and size > (1 + _SLOPE_SLACK) * seen:
+        pairs = sorted(zip(sizes, self.step.slopes, strict=True), key=lambda pair: -pair[0])
+        for size, (_, x, slope) in (pair for pair in pairs if pair[1][1] not in self.step.pushes):
+            if self.is_narx and (1 + _SLOPE_SLACK) * seen < size < LARGE:
 
                 def aim(low: float, high: float, seen: float = seen) -> tuple[float, float]:
                     most = (1 + _SLOPE_SLACK) * max(seen, high, -low)
                     return -most, most
 
-                found = self.search.tighten(
-                    by_sides(slope), self.box, aim, 0.03 if self.slope_max is None else 0.3
-                )
+                share = 0.03 if self.slope_max is None else 0.3
+                found = tighten(by_sides(slope), self.box, aim, self.budget, share)
                 worst = found.largest
                 size, seen = min(size, found.most), max(seen, worst.value)
                 if self.slope_max is not None and worst.value > (1 + self.rounding) * self.slope_max:
@@ -309,7 +304,7 @@ class _Attempt:
                 return np.inf, -np.inf
             return max(low - _GAIN_SLACK * abs(low), floor), min(high + _GAIN_SLACK * abs(high), ceiling)
 
-        found = self.search.tighten(gain, self.box, aim, 0.9)
+        found = tighten(gain, self.box, aim, self.budget, 0.9)
         if found.low.value < floor:
             self._contradict("gain_min", "the input gain is", found.low)
         if found.high.value > ceiling:
@@ -333,7 +328,7 @@ class _Attempt:
     def _no_earlier_response(self, early: list[Formula], gain: Found) -> None:
         for later, slope in enumerate(early, 1):
             if slope is not self.step.graph.zero:
-                found = self.search.tighten(slope, self.box, lambda low, high: (0, 0))
+                found = tighten(slope, self.box, lambda low, high: (0, 0), self.budget)
                 worst = found.largest
                 if worst.value > negligible(jnp.result_type(float)) * gain.most:
                     self.contradiction = f"The plant responds before its delay{self._at(worst)}."
@@ -350,24 +345,21 @@ class _Attempt:
         )
 
     def _failure(self, what: str, formula: Formula, found: Found) -> NotProved:
-        parts, trouble = formula.parts(), found.trouble
+        trouble, stepped = found.trouble, any(part.op == "steady" for part in formula.parts())
         if trouble and np.isfinite(trouble.value):
             reason = f"It is {trouble.value:.3g}{self._at(trouble)}."
-        elif unknown := [
-            x.data for x in parts if x.op in ("unknown", "opaque") and (x.args or x.op == "opaque")
-        ]:
-            return NotProved(f"The proof does not know {unknown[0]}, so it could not bound {what}.")
-        elif trouble and any(part.op == "steady" for part in parts):
-            reason = f"The plant may jump{self._at(trouble)}. Write kinks with maximum, minimum, clip or abs."
+        elif unknown := _unknown([formula]):
+            return NotProved(f"The proof does not know {unknown}, so it could not bound {what}.")
+        elif stepped:
+            place = self._at(trouble) if trouble else ""
+            reason = f"The plant may jump{place}. Write a mere kink with maximum, minimum, clip or abs."
         elif trouble:
             reason = f"It may be infinite or undefined{self._at(trouble)}."
         else:
             trouble = found.largest
-            reason = (
-                f"{_OVER_BUDGET}."
-                + f" The largest that it met is {trouble.value:.3g}{self._at(trouble)}." * bool(trouble.point)
-            )
-        return NotProved(f"Could not bound {what}. {reason}", self._named(trouble))
+            met = f" The largest that it met is {trouble.value:.3g}{self._at(trouble)}."
+            reason = f"{_OVER_BUDGET}.{met * bool(trouble.point)}"
+        return NotProved(f"Could not bound {what}. {reason}", trouble and self._named(trouble))
 
     def _named(self, witness: Witness) -> dict[str, float]:
         return {self.step.names[x]: value for x, value in witness.point.items()}
@@ -375,6 +367,12 @@ class _Attempt:
     def _at(self, witness: Witness) -> str:
         place = _listed([f"{name} = {value:.10g}" for name, value in self._named(witness).items()])
         return place and f" at {place}"
+
+
+def _unknown(formulas: list[Formula]) -> str | None:
+    """The first operation in them that has no rule."""
+    found = (x.data for x in in_order(formulas) if x.op == "opaque" or (x.op == "unknown" and x.args))
+    return next(found, None)
 
 
 def _listed(words: list[str]) -> str:

@@ -11,8 +11,8 @@ from jaxtyping import Array, PyTree
 
 from jilc.checks import in_working_precision, leaf_names
 from jilc.numerics.intervals.bisection import Span
-from jilc.numerics.intervals.formulas import Formula, Graph, substituted
-from jilc.numerics.intervals.reading import Entries, Known, Reader
+from jilc.numerics.intervals.formulas import Budget, Formula, Graph, substituted
+from jilc.numerics.intervals.reading import Entries, Known, NoRule, Reader
 from jilc.numerics.intervals.slopes import Differentiator
 from jilc.plants.base import Plant
 from jilc.simulation.analysis.probing import model_count
@@ -23,7 +23,7 @@ EVERYWHERE = Span(-np.inf, np.inf)
 
 
 class StepFormulas:
-    """It raises `OverBudget` once its graph has `budget` links.
+    """It raises `OverBudget` once its graph has `budget` links, and `NoRule` for a state that is not real.
 
     Attributes:
         state, inputs, pushes: the variables x, u and w.
@@ -34,7 +34,7 @@ class StepFormulas:
     """
 
     def __init__(self, problem: Problem, disturbance: Uncertainty, budget: float) -> None:
-        self.graph, self.eps = Graph(budget), float(jnp.finfo(jnp.result_type(float)).eps)
+        self.graph, self.eps = Graph(Budget(budget)), float(jnp.finfo(jnp.result_type(float)).eps)
         self.spans: dict[Formula, Span] = {}
         self.slope, self._delay = Differentiator(self.eps).slope, problem.delay
         self._copies: dict[Formula, Formula] = {}
@@ -48,6 +48,8 @@ class StepFormulas:
         params = plant.params if uncertain else None
         u, w = (jax.ShapeDtypeStruct(x, jnp.result_type(float)) for x in (channels.u_shape, channels.y_shape))
         x = jax.eval_shape(lambda *given: _prepared(*given[:2]).start(given[2])[0], plant, params, w)
+        if odd := [leaf.dtype for leaf in jax.tree.leaves(x) if not jnp.issubdtype(leaf.dtype, jnp.floating)]:
+            raise NoRule(f"a state of type {odd[0]}")
         program = jax.make_jaxpr(lambda *given: _step(*given))(plant, params, np.zeros((), int), x, u, w)
         count = itertools.count()
         state = [self._array(leaf.shape, lambda: f"x[{next(count)}]") for leaf in jax.tree.leaves(x)]
@@ -105,7 +107,7 @@ class StepFormulas:
             state = [self.graph.zero] * len(state)
             for i, formula in zip(moved, new, strict=True):
                 state[i] = formula
-            found.append(self.slope(output, u))
+            found.append(self.slope(output, u) + output * 0)
         return found
 
     def _variable(self, name: str, span: Span) -> Formula:

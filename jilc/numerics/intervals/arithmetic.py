@@ -48,11 +48,12 @@ def outwards(lo: Any, hi: Any, error: float = ROUNDING) -> Interval:
 
 
 def around(number: Fraction) -> tuple[float, float]:
-    if not SMALL < abs(number) < LARGE:
-        lo, hi = (0.0, SMALL * bool(number)) if abs(number) < 1 else (LARGE, np.inf)
-        return (lo, hi) if number >= 0 else (-hi, -lo)
-    near = float(number)
-    slack = 0.0 if near.as_integer_ratio() == number.as_integer_ratio() else ROUNDING * abs(near)
+    above, below = number.as_integer_ratio()
+    if abs(above.bit_length() - below.bit_length()) > 490:
+        lo, hi = (0.0, 2.0**-489) if abs(above) < below else (2.0**489, np.inf)
+        return (lo, hi) if above > 0 else (-hi, -lo)
+    near = above / below
+    slack = 0.0 if near.as_integer_ratio() == (above, below) else ROUNDING * abs(near)
     return near - slack, near + slack
 
 

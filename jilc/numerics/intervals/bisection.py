@@ -1,5 +1,6 @@
 """Tighten the interval of a formula over a box, by cutting the box where the interval is worst."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from fractions import Fraction
@@ -9,10 +10,10 @@ import numpy as np
 
 from jilc.numerics.intervals.arithmetic import ELEMENTARY, LARGE, Interval
 from jilc.numerics.intervals.enclosure import enclose
-from jilc.numerics.intervals.formulas import Formula, in_order
+from jilc.numerics.intervals.formulas import Budget, Formula, OverBudget, in_order
 
-_POINTS, _BATCH, _TRIED, _ROUNDS = 256, 384, 6, 400
-_FINEST, _FARTHEST, _HUGE = 1e-14, 1e100, 1e40
+_POINTS, _BATCH, _TRIED = 256, 384, 6
+_FINEST, _FARTHEST, _HUGE = 1e-15, 1e100, 1e40
 _DECADES = (-3, -1, 0, 0, 0, 1, 1, 2, 3, 4, 6, 9, 15, 30, 60, 100)
 
 
@@ -62,111 +63,115 @@ Aim = Callable[[float, float], tuple[float, float]]
 """From the extremes that were seen, the interval that would do."""
 
 
-class Search:
-    """It counts its work, never its time, so that a result does not depend on the machine."""
+def at_once(formulas: list[Formula], box: Box, budget: Budget) -> list[float]:
+    """A bound on the size of each over the whole box, or NaN."""
+    ends = {x: Interval(np.array([span.lo]), np.array([span.hi])) for x, span in box.items()}
+    found = enclose(in_order(formulas), ends, 1, budget)
+    return [float(found[x].most[0]) for x in formulas]
 
-    def __init__(self, budget: float) -> None:
-        self.budget = budget
 
-    def at_once(self, formulas: list[Formula], box: Box) -> list[tuple[float, float]]:
-        """Their intervals over the whole box."""
-        parts = in_order(formulas)
-        variables = [part for part in parts if part.op == "variable"]
-        lo, hi = (np.array([[box[x][side]] for x in variables], float).reshape(-1, 1) for side in (0, 1))
-        found = self._enclosed(parts, variables, lo, hi)
-        return [(float(found[x].lo[0]), float(found[x].hi[0])) for x in formulas]
+def tighten(formula: Formula, box: Box, aim: Aim, budget: Budget, share: float = 1.0) -> Found:
+    """Until the interval is within the `aim`, that is out of reach, or a `share` of the budget is spent.
 
-    def tighten(self, formula: Formula, box: Box, aim: Aim, share: float = 1.0) -> Found:
-        """Until the interval is within the `aim`, that is out of reach, or a `share` of the budget is spent."""
-        parts, reserve = formula.parts(), (1 - share) * max(self.budget, 0)
-        variables = [part for part in parts if part.op == "variable"]
-        spans = np.array([_one_period(parts, x, box[x]) for x in variables], float).reshape(-1, 3)
-        lo, hi, whole = spans[:, :1], spans[:, 1:2], spans[:, 2:] > 0
-
-        def enclosed(lo: np.ndarray, hi: np.ndarray, points: np.ndarray) -> np.ndarray:
-            """The ends in each box, with infinities for NaN. It notes what the points show."""
-            both = self._enclosed(parts, variables, np.hstack([lo, points]), np.hstack([hi, points]))[formula]
-            seen.note(points, Interval(*np.array(both)[:, lo.shape[1] :]))
-            ends = np.array(both)[:, : lo.shape[1]]
-            return np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
-
-        seen = _Seen(variables)
-        ends, cuts = enclosed(lo, hi, _scattered(lo, hi, whole)), np.zeros(lo.shape, int)
-        trouble = None
-        for _ in range(_ROUNDS):
-            floor, ceiling = aim(seen.low.value, seen.high.value)
-            excess, middle = _excess(ends, floor, ceiling), _middle(lo, hi, whole)
-            able = (lo < hi) & (
-                whole | ((lo < middle) & (middle < hi) & (hi - lo > _FINEST * np.abs(middle)))
-            )
-            if (wild := excess >= LARGE).any():
-                # A box that is cut to a sliver, and is still without a bound, holds a jump or a pole.
-                sliver = wild & (~able & (cuts > 0) & ~whole & np.isfinite(hi - lo)).any(axis=0)
-                place = np.where(np.abs(middle) < 1e-25, 0, middle)[:, np.argmax(sliver)]
-                trouble = seen.trouble or (seen.witness(np.nan, place) if sliver.any() else None)
-            open_ = np.flatnonzero((excess > 0) & able.any(axis=0))
-            if (
-                trouble
-                or not len(open_)
-                or self.budget <= reserve
-                or floor > seen.low.value
-                or ceiling < seen.high.value
-            ):
+    It raises `OverBudget` only if it cannot even start.
+    """
+    reserve, search, trouble = (1 - share) * budget.left, _Search(formula, box, budget), None
+    with contextlib.suppress(OverBudget):
+        while budget.left > reserve:
+            floor, ceiling = aim(search.low.value, search.high.value)
+            hopeless = floor > search.low.value or ceiling < search.high.value
+            if (trouble := search.trouble()) or hopeless or not search.cut(floor, ceiling):
                 break
-            # The worst come first, and of equals the smallest, so that the search dives to a narrow spike.
-            tried = min(len(variables), _TRIED)
-            far = np.round(np.log10(1 + np.abs(middle[:, open_]).max(axis=0))) * wild[open_]
-            rank = np.lexsort((-cuts.sum(axis=0)[open_], far, -np.round(8 * np.log2(excess[open_]))))
-            chosen = open_[rank[: _BATCH // (2 * tried)]]
-            # Each is cut along several of its least cut variables, and the best of those cuts is kept.
-            axes = np.argsort(np.where(able, cuts, np.inf)[:, chosen], axis=0, kind="stable")[:tried]
-            along = (np.arange(len(variables))[:, None, None] == axes) & able[:, None, chosen]
-            old_lo, old_hi, cut = (x[:, None, chosen] for x in (lo, hi, middle))
-            new_lo = np.stack(
-                np.broadcast_arrays(old_lo, np.where(along, cut + whole[:, None], old_lo)), axis=1
-            )
-            new_hi = np.stack(np.broadcast_arrays(np.where(along, cut, old_hi), old_hi), axis=1)
-            flat = (x.reshape(len(variables), -1) for x in (new_lo, new_hi))
-            new = enclosed(*flat, middle[:, chosen]).reshape(2, 2, tried, -1)
-            new = np.array([np.maximum(new[0], ends[0, chosen]), np.minimum(new[1], ends[1, chosen])])
-            left = _excess(new, floor, ceiling).sum(axis=0) / (2 * excess[chosen])
-            best, each = np.argmin(np.where(left < 0.9, left, 1), axis=0), np.arange(len(chosen))
-            deeper = np.stack([cuts[:, None, chosen] + along] * 2, axis=1)
-            lo, hi, ends, cuts = (
-                np.hstack([np.delete(old, chosen, axis=1), halves[:, :, best, each].reshape(len(old), -1)])
-                for old, halves in ((lo, new_lo), (hi, new_hi), (ends, new), (cuts, deeper))
-            )
-        return Found(float(ends[0].min()), float(ends[1].max()), seen.low, seen.high, trouble)
-
-    def _enclosed(
-        self, parts: list[Formula], variables: list[Formula], lo: np.ndarray, hi: np.ndarray
-    ) -> dict[Formula, Interval]:
-        self.budget -= (20 + sum(1 + len(part.args) / 4 for part in parts)) * (1 + lo.shape[1] / 300)
-        return enclose(parts, dict(zip(variables, map(Interval, lo, hi), strict=True)), lo.shape[1])
+    lo, hi = search.ends
+    return Found(float(lo.min()), float(hi.max()), search.low, search.high, trouble or search.trouble())
 
 
-class _Seen:
-    def __init__(self, variables: list[Formula]) -> None:
-        self.variables = variables
+class _Search:
+    """Boxes that cover the whole one. Arrays are [variables, boxes], and `ends` is [2, boxes]."""
+
+    def __init__(self, formula: Formula, box: Box, budget: Budget) -> None:
+        self.parts, self.budget = formula.parts(), budget
+        self.variables = [part for part in self.parts if part.op == "variable"]
+        budget.spend(len(self.variables) * len(self.parts) / 50)
+        spans = np.array([_one_period(self.parts, x, box[x]) for x in self.variables], float).reshape(-1, 3)
+        self.lo, self.hi, self.whole = spans[:, :1], spans[:, 1:2], spans[:, 2:] > 0
         self.low, self.high = Witness(np.inf, {}), Witness(-np.inf, {})
-        self.trouble: Witness | None = None
+        self.alarm: Witness | None = None
+        self.ends = self._enclosed(self.lo, self.hi, _scattered(self.lo, self.hi, self.whole))
+        self.cuts = np.zeros(self.lo.shape, int)
 
-    def witness(self, value: float, point: np.ndarray) -> Witness:
-        return Witness(float(value), dict(zip(self.variables, point.tolist(), strict=True)))
+    def trouble(self) -> Witness | None:
+        """A box that is cut to a sliver, and is still without a bound, holds a jump or a pole."""
+        if not (wild := np.isinf(self.ends).any(axis=0)).any():
+            return None
+        middle, able = self._middles()
+        sliver = wild & (~able & (self.cuts > 0) & ~self.whole & np.isfinite(self.hi - self.lo)).any(axis=0)
+        place = np.where(np.abs(middle) < 1e-25, 0, middle)[:, np.argmax(sliver)]
+        return self.alarm or (self._witness(np.nan, place) if sliver.any() else None)
 
-    def note(self, points: np.ndarray, values: Interval) -> None:
-        lo, hi = np.fmax(values.lo, -np.inf), np.fmin(values.hi, np.inf)
-        if hi.min() < self.low.value:
-            self.low = self.witness(hi.min(), points[:, hi.argmin()])
-        if lo.max() > self.high.value:
-            self.high = self.witness(lo.max(), points[:, lo.argmax()])
-        sure, lost = np.maximum(np.maximum(lo, -hi), 0), np.isnan(values.lo)
-        if self.trouble is None and (sure.max() > _HUGE or lost.any()):
+    def cut(self, floor: float, ceiling: float) -> bool:
+        """Halve the boxes that are furthest outside. False if there are none that can be."""
+        self.budget.spend(20 + self.lo.size / 200)
+        excess, (middle, able) = _excess(self.ends, floor, ceiling), self._middles()
+        if not len(unsettled := np.flatnonzero((excess > 0) & able.any(axis=0))):
+            return False
+        # Of equals the smallest come first, so that the search dives to a narrow spike.
+        far = np.round(np.log10(1 + np.abs(middle).max(axis=0))) * (excess >= LARGE)
+        keys = (-self.cuts.sum(axis=0)[unsettled], far[unsettled], -np.round(8 * np.log2(excess[unsettled])))
+        tried = min(len(self.variables), _TRIED)
+        chosen = unsettled[np.lexsort(keys)[: _BATCH // (2 * tried)]]
+
+        # Each is cut along several of its least cut variables: [variables, halves, tried, chosen].
+        axes = np.argsort(np.where(able, self.cuts, np.inf)[:, chosen], axis=0, kind="stable")[:tried]
+        lo, hi, cut, cuts, able = (
+            x[:, None, None, chosen] for x in (self.lo, self.hi, middle, self.cuts, able)
+        )
+        along, upper = (
+            (np.arange(len(lo))[:, None, None, None] == axes) & able,
+            np.arange(2)[:, None, None] > 0,
+        )
+        lo = np.where(along & upper, cut + self.whole[:, None, None], lo)
+        hi, cuts = np.where(along & ~upper, cut, hi), np.broadcast_to(cuts + along, lo.shape)
+        ends = self._enclosed(lo.reshape(len(lo), -1), hi.reshape(len(hi), -1), middle[:, chosen])
+        ends = np.clip(ends.reshape(2, *lo.shape[1:]), *self.ends[:, chosen])
+
+        # The cut that helps most is kept or, if none helps much, the first.
+        left = _excess(ends, floor, ceiling).mean(axis=0) / excess[chosen]
+        best, each = np.argmin(np.where(left < 0.9, left, 1), axis=0), np.arange(len(chosen))
+        self.lo, self.hi, self.ends, self.cuts = (
+            np.hstack([np.delete(old, chosen, axis=1), new[:, :, best, each].reshape(len(old), -1)])
+            for old, new in ((self.lo, lo), (self.hi, hi), (self.ends, ends), (self.cuts, cuts))
+        )
+        return True
+
+    def _middles(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where to cut, and whether that is possible."""
+        lo, hi, middle = self.lo, self.hi, _middle(self.lo, self.hi, self.whole)
+        inside = (lo < middle) & (middle < hi) & (hi - lo > _FINEST * np.abs(middle))
+        return middle, np.where(self.whole, lo < hi, inside)
+
+    def _enclosed(self, lo: np.ndarray, hi: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The ends in each box, with infinities for NaN. It notes what the points show."""
+        boxes = dict(
+            zip(self.variables, map(Interval, np.hstack([lo, points]), np.hstack([hi, points])), strict=True)
+        )
+        found = enclose(self.parts, boxes, lo.shape[1] + points.shape[1], self.budget)[self.parts[-1]]
+        both = np.where(np.isnan(found), [[-np.inf], [np.inf]], found)
+        (least, most), lost = both[:, lo.shape[1] :], np.isnan(found.lo[lo.shape[1] :])
+        if most.min() < self.low.value:
+            self.low = self._witness(most.min(), points[:, most.argmin()])
+        if least.max() > self.high.value:
+            self.high = self._witness(least.max(), points[:, least.argmax()])
+        sure = Interval(least, most).least
+        if self.alarm is None and ((huge := sure.max() > _HUGE) or lost.any()):
             # The nearest point that makes the case is the easiest to check.
-            distance = np.abs(points).max(axis=0, initial=0)
-            large = sure >= min(1e6 * max(1, sure.min()), sure.max()) if sure.max() > _HUGE else lost
-            i = np.argmin(np.where(large, distance, np.inf))
-            self.trouble = self.witness(values.lo[i] if lo[i] > 0 else values.hi[i], points[:, i])
+            telling = sure >= min(1e6 * max(1, sure.min()), sure.max()) if huge else lost
+            i = np.argmin(np.where(telling, np.abs(points).max(axis=0, initial=0), np.inf))
+            self.alarm = self._witness(np.copysign(sure[i], least[i]) if huge else np.nan, points[:, i])
+        return both[:, : lo.shape[1]]
+
+    def _witness(self, value: float, point: np.ndarray) -> Witness:
+        return Witness(float(value), dict(zip(self.variables, point.tolist(), strict=True)))
 
 
 def _excess(ends: np.ndarray, floor: float, ceiling: float) -> np.ndarray:

@@ -7,15 +7,22 @@ import numpy as np
 
 from jilc.numerics.intervals import arithmetic
 from jilc.numerics.intervals.arithmetic import FUNCTIONS, Interval, around, hull, only_if, outwards
-from jilc.numerics.intervals.formulas import Formula
+from jilc.numerics.intervals.formulas import Budget, Formula
 from jilc.numerics.intervals.tails import tamed
 
 
-def enclose(parts: list[Formula], boxes: Mapping[Formula, Interval], count: int) -> dict[Formula, Interval]:
+def enclose(
+    parts: list[Formula], boxes: Mapping[Formula, Interval], count: int, budget: Budget
+) -> dict[Formula, Interval]:
     """The intervals of `parts`, which are `in_order`. Each variable has an interval in `count` boxes."""
+
+    def spend(work: float) -> None:
+        budget.spend(work * (1 + count / 300))
+
     found: dict[Formula, Interval] = {}
     with np.errstate(all="ignore"):
         for part in parts:
+            spend(1 + len(part.args) / 4)
             if part.op == "variable":
                 found[part] = outwards(*boxes[part], 0)
             elif part.op in ("number", "opaque", "unknown"):
@@ -24,7 +31,7 @@ def enclose(parts: list[Formula], boxes: Mapping[Formula, Interval], count: int)
             else:
                 found[part] = _interval(part, [found[arg] for arg in part.args])
                 if part.op == "product" and np.isinf(found[part].most).any():
-                    found[part] = tamed(part, found)
+                    found[part] = tamed(part, found, spend)
     return found
 
 

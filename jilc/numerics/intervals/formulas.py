@@ -35,6 +35,18 @@ class OverBudget(Exception):
     """The work that was allowed is used up."""
 
 
+class Budget:
+    """It counts work, never time, so that a result does not depend on the machine."""
+
+    def __init__(self, left: float) -> None:
+        self.left = left
+
+    def spend(self, work: float) -> None:
+        self.left -= work
+        if self.left < 0:
+            raise OverBudget
+
+
 class Formula:
     """Made by a `Graph`.
 
@@ -111,18 +123,13 @@ class Formula:
 
 
 class Graph:
-    """It makes formulas, and raises `OverBudget` once they have `budget` links."""
+    """It makes formulas, and spends a unit of its `budget` on each link."""
 
-    def __init__(self, budget: float) -> None:
+    def __init__(self, budget: Budget) -> None:
         self.nodes: dict[Any, Formula] = {}
         self.variables: list[Formula] = []
-        self.budget = budget
+        self.spend = budget.spend
         self.zero, self.one = self.of(0), self.of(1)
-
-    def spend(self, work: float) -> None:
-        self.budget -= work
-        if self.budget < 0:
-            raise OverBudget
 
     def node(self, op: str, args: tuple[Formula, ...] = (), data: Any = None, key: Any = None) -> Formula:
         self.spend(1 + len(args))

@@ -63,8 +63,8 @@ Entries = Known | np.ndarray
 """Numbers, or an array of formulas."""
 
 
-class _NoRule(Exception):
-    pass
+class NoRule(Exception):
+    """It names what has no formula."""
 
 
 class Reader:
@@ -88,7 +88,7 @@ class Reader:
             args = [read(x) for x in equation.invars]
             try:
                 results = self._apply(equation, args)
-            except _NoRule as missing:
+            except NoRule as missing:
                 results = self._foreign(equation, args, str(missing) or equation.primitive.name)
             values |= zip(equation.outvars, results, strict=True)
         return [read(x) for x in program.outvars]
@@ -97,7 +97,7 @@ class Reader:
         if not isinstance(x, Known):
             return x
         if not any(jnp.issubdtype(x.value.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-            raise _NoRule(f"numbers of type {x.value.dtype}")
+            raise NoRule(f"numbers of type {x.value.dtype}")
         values = np.asarray(x.value)
         if x.clock is None:
             return _array([self.graph.of(value) for value in values.ravel().tolist()], values.shape)
@@ -118,7 +118,7 @@ class Reader:
             return self.run(*_programs(equation), args)
         clocks = {x.clock if isinstance(x, Known) else self for x in args} - {None}
         if len(clocks) < 2 and self not in clocks and not _calls_out(equation):
-            return self._computed(functools.partial(equation.primitive.bind, **params), args)  # type: ignore[return-value]
+            return self._computed(equation, params, args)  # type: ignore[return-value]
         if name == "jit":
             return self._jit(equation, args)
         if name in ("scan", "while", "cond"):
@@ -131,7 +131,7 @@ class Reader:
         if name in _MOVES or name in ("scatter", "scatter-add"):
             return self._scatter_add(equation, args) if name == "scatter-add" else self._move(equation, args)
         if name not in _RULED:
-            raise _NoRule
+            raise NoRule
         _check_types(equation)
         arrays = [self.formulas(x) for x in args]
         if name == "convert_element_type":
@@ -142,12 +142,13 @@ class Reader:
             return [_fold(FOLDS[name], params, arrays[0]).reshape(shape)]
         rule = (lambda x: x ** params["y"]) if name == "integer_pow" else ELEMENTWISE.get(name)
         if rule is None:
-            raise _NoRule
+            raise NoRule
         return [_each(rule, arrays, shape)]
 
-    def _computed(self, function: Callable[..., Any], args: Sequence[Any]) -> list[Known]:
-        self.graph.spend(_CALL)
-        clock = next((x.clock for x in args if x.clock), None)
+    def _computed(self, equation: Any, params: Any, args: Sequence[Any]) -> list[Known]:
+        function: Any = functools.partial(equation.primitive.bind, **params)
+        clock, ticks = next(((x.clock, len(x.value)) for x in args if x.clock), (None, 1))
+        self.graph.spend(_CALL + ticks * sum(math.prod(x.aval.shape) for x in equation.outvars) / 500)
         if clock:
             function = jax.vmap(function, [0 if x.clock else None for x in args])
         return [Known(result, clock) for result in jax.tree.leaves(function(*(x.value for x in args)))]
@@ -179,7 +180,7 @@ class Reader:
                 x = self.formulas(args[0])
                 return [_each(lambda x: interpolated(x, knots, values), [x], x.shape)]
         if not moving and any(inner.primitive.name not in _RULED for inner in _equations(equation)):
-            raise _NoRule(name)
+            raise NoRule(name)
         return self.run(program, args)
 
     def _scan(self, equation: Any, args: list[Entries]) -> list[Entries]:
@@ -209,7 +210,7 @@ class Reader:
             self.graph.spend(2)
             going = self.formulas(self.run(params["cond_jaxpr"], [*args[:first], *carry])[0])
             if going.size != 1 or going.item().op != "number":
-                raise _NoRule("a while_loop whose length varies")
+                raise NoRule("a while_loop whose length varies")
             if not going.item().data:
                 return carry
             carry = self.run(params["body_jaxpr"], [*args[first:second], *carry])
@@ -238,16 +239,14 @@ class Reader:
             else:
                 numbered.append(_index(x))
         if len({x.clock for x in numbered} - {None}) > 1:
-            raise _NoRule
+            raise NoRule
         if name == "gather":
             pool.append(
                 self.graph.of(np.nan if params["fill_value"] is None else float(params["fill_value"]))
             )
             params["fill_value"] = len(pool) - 1
         if equation not in self._places or not all(holds):
-            self._places[equation] = self._computed(
-                functools.partial(equation.primitive.bind, **params), numbered
-            )
+            self._places[equation] = self._computed(equation, params, numbered)
         entries = _array(pool, (len(pool),))
 
         def moved(places: Known, shape: tuple[int, ...]) -> np.ndarray:
@@ -261,7 +260,7 @@ class Reader:
         _check_types(equation)
         sums, index, added = self.formulas(args[0]).flatten(), _index(args[1]), self.formulas(args[2])
         if index.clock:
-            raise _NoRule
+            raise NoRule
         self.graph.spend(_CALL)
         base, _, updates = (np.zeros(x.aval.shape, x.aval.dtype) for x in equation.invars)
         # The transpose fetches the number of each update's target, or 0 if it is dropped.
@@ -299,7 +298,7 @@ def _each(rule: Callable[..., Formula], arrays: list[np.ndarray], shape: tuple[i
 def _fold(rule: Callable[[Formula, Formula], Formula], params: Any, x: np.ndarray) -> np.ndarray:
     pairwise = np.frompyfunc(rule, 2, 1)
     if not x.size:
-        raise _NoRule
+        raise NoRule
     if "axis" in params:
         flipped = (params["axis"],) if params["reverse"] else ()
         return np.flip(pairwise.accumulate(np.flip(x, flipped), params["axis"]), flipped)
@@ -317,7 +316,7 @@ def _row(x: Entries, i: int) -> Entries:
 
 def _index(x: Entries) -> Known:
     if not isinstance(x, Known):
-        raise _NoRule("an index that is not fixed by the time alone")
+        raise NoRule("an index that is not fixed by the time alone")
     return x
 
 
@@ -327,12 +326,12 @@ def _check_types(equation: Any) -> None:
     old = equation.invars[0].aval.dtype
     if jnp.issubdtype(new, jnp.floating):
         if jnp.finfo(new).bits < jnp.finfo(jnp.result_type(float)).bits:
-            raise _NoRule(f"rounding to {new}")
+            raise NoRule(f"rounding to {new}")
     elif name == "convert_element_type":
         if old not in (jnp.bool_, new):
-            raise _NoRule(f"a conversion to {new}")
+            raise NoRule(f"a conversion to {new}")
     elif name not in EXACT_ON_INTEGERS and not (new == jnp.bool_ and name in ELEMENTWISE | FOLDS):
-        raise _NoRule(f"{name} of type {new}")
+        raise NoRule(f"{name} of type {new}")
 
 
 def _programs(equation: Any) -> list[Any]:

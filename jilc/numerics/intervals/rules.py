@@ -14,6 +14,12 @@ def _infinity(x: Formula) -> int:
     return {"inf": 1, "-inf": -1}.get(x.data, 0) if x.op == "unknown" else 0
 
 
+def _unless_it_overflows(x: Formula) -> Formula:
+    """Zero. A real number is finite, but the code may be testing for the overflow of an exponential."""
+    grows = any(part.op in ("exp", "expm1", "sinh") for part in x.parts())
+    return ((-x.apply("abs") + 1e30).apply("log") if grows else x) * 0
+
+
 def _by_sign(x: Formula, *values: int) -> Formula:
     return x.graph.cases(x, *map(x.graph.of, values))
 
@@ -22,7 +28,7 @@ def _comparison(*values: int) -> Callable[[Formula, Formula], Formula]:
     def compare(a: Formula, b: Formula) -> Formula:
         if bool(_infinity(a)) == bool(_infinity(b)):
             return _by_sign(a - b, *values)
-        return (b if _infinity(a) else a) * 0 + values[1 + _infinity(a) - _infinity(b)]
+        return _unless_it_overflows(b if _infinity(a) else a) + values[1 + _infinity(a) - _infinity(b)]
 
     return compare
 
@@ -32,6 +38,8 @@ def _max(a: Formula, b: Formula) -> Formula:
 
 
 def _min(a: Formula, b: Formula) -> Formula:
+    if any(one.op == "max" and other in one.args for one, other in ((a, b), (b, a))):  # A clip of no width.
+        return (b if b in a.args else a) + (a + b) * 0
     return b if _infinity(a) > 0 else a if _infinity(b) > 0 else -a.graph.max(-a, -b)
 
 
@@ -87,7 +95,7 @@ ELEMENTWISE: dict[str, Callable[..., Formula]] = {
     "ne": _comparison(1, 0, 1),
     "ge": _comparison(0, 1, 1),
     "gt": _comparison(0, 0, 1),
-    "is_finite": lambda x: x * 0 + 1,
+    "is_finite": lambda x: _unless_it_overflows(x) + 1,
     "and": _and,
     "or": _or,
     "not": lambda x: x.graph.select(x, x.graph.one, x.graph.zero),

@@ -5,7 +5,7 @@ s = max(1, |g|), the parts of g, and then the growing factors, get bounds of the
 """
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -17,22 +17,27 @@ from jilc.numerics.intervals.formulas import Formula
 Growth = dict[Fraction, Any]
 """For each k, a C in each box. All of these bounds hold. One that is infinite or NaN says nothing."""
 
-_DEPTH, _MOST_TERMS, _MOST_ORDERS = 6, 6, 6
+Spend = Callable[[float], None]
+
+_DEPTH, _MOST_PARTS, _MOST_TERMS, _MOST_ORDERS = 6, 24, 6, 6
 _FLAT = Fraction(0)
 
 
-def tamed(product: Formula, found: Mapping[Formula, Interval]) -> Interval:
+def tamed(product: Formula, found: Mapping[Formula, Interval], spend: Spend) -> Interval:
     """A tighter interval than the one in `found`."""
     dying = sorted(filter(_dies, product.args), key=lambda factor: factor.op == "power")
     if not dying:
         return found[product]
     # An exponential may be the factor that dies, or the one that grows.
-    bound = np.fmin.reduce([_bound(product, order, found) for order in {tuple(dying), tuple(dying[::-1])}])
+    orders = [dying, dying[::-1]][: 1 + (len(dying) > 1)]
+    bound = np.fmin.reduce([_bound(product, order, found, spend) for order in orders])
     (lo, hi), bound = found[product], np.fmin(bound, np.inf)
     return outwards(np.maximum(lo, -bound), np.minimum(hi, bound), 0)
 
 
-def _bound(product: Formula, order_of_use: Iterable[Formula], found: Mapping[Formula, Interval]) -> Any:
+def _bound(
+    product: Formula, order_of_use: list[Formula], found: Mapping[Formula, Interval], spend: Spend
+) -> Any:
     """Each dying factor in turn takes in those that it can measure."""
     left, bound = dict(zip(product.args, product.data, strict=True)), 1.0
     for dying in order_of_use:
@@ -47,6 +52,7 @@ def _bound(product: Formula, order_of_use: Iterable[Formula], found: Mapping[For
         growing = [x for x in left if left[x] and any(yardstick.growth(x))]
         growth = _product(_raised(yardstick.growth(x), left.pop(x)) for x in growing)
         each = (_up(C * yardstick.peak(dying, k, order)) for k, C in growth.items())
+        spend(2 * len(yardstick.within) + len(yardstick.known))
         bound = _up(bound * np.fmin.reduce(list(each)))
     for factor, n in left.items():
         bound = _up(bound * _up(found[factor].most ** n))
@@ -71,22 +77,20 @@ class _Yardstick:
             near = _up(np.minimum(self.g.least, 1) ** -float(order))
             return _up(near * _up(least ** float(k - order))) if k <= order else np.inf * least
         # Both are below a multiple of exp(-|g|), and so of exp(1 - s).
-        scale, s = (
-            4 if dying.op == "sech2" else np.exp(2 * np.maximum(self.g.hi, 0)),
-            np.maximum(least, float(k)),
-        )
+        scale = 4 if dying.op == "sech2" else np.exp(2 * np.maximum(self.g.hi, 0))
+        s = np.maximum(least, float(k))
         return _up(2 * scale * _up(np.exp(float(k) * np.log(s) + 1 - s)))
 
     def _look_into(self, part: Formula, k: Fraction, C: Any, depth: int) -> None:
         """|part| ≤ C·sᵏ. Note what follows for its own parts."""
-        if not (depth and part.variables and np.isfinite(C).any()):
+        if not (depth and part.variables and len(self.within) < _MOST_PARTS and np.isfinite(C).any()):
             return
         self.within.setdefault(part, {})[k] = C
         args = [self.found[arg] for arg in part.args]
         if part.op == "abs" or (part.op == "power" and part.data > 0):
             root = 1 / (part.data or Fraction(1))
             self._look_into(part.args[0], k * root, _up(C ** float(root)), depth - 1)
-        if part.op == "product":
+        if part.op == "product" and len(args) <= _MOST_TERMS:
             for i, n in enumerate(part.data):
                 rest = C
                 for j, x in enumerate(args):
@@ -105,9 +109,8 @@ class _Yardstick:
     def growth(self, part: Formula, depth: int = _DEPTH) -> Growth:
         if part not in self.known:
             most = self.found[part].most
-            more = self.within.get(part) or (
-                self._from_parts(part, depth - 1) if depth and np.isinf(most).any() else {}
-            )
+            worth = depth and len(self.known) < _MOST_PARTS and np.isinf(most).any()
+            more = self.within.get(part) or (self._from_parts(part, depth - 1) if worth else {})
             self.known[part] = _fewest([*more.items(), (_FLAT, _up(most))])
         return self.known[part]
 
@@ -118,12 +121,8 @@ class _Yardstick:
         if part.op == "sum":
             terms = dict(zip(part.args, part.data, strict=True))
             # A multiple of a sum within g has been multiplied out.
-            for whole in self.within:
-                if (
-                    whole.op == "sum"
-                    and whole.data[-1]
-                    and whole.args[-1] in terms.keys() - self.within.keys()
-                ):
+            for whole in (x for x in self.within if x.op == "sum" and x.data[-1]):
+                if whole.args[-1] in terms and whole.args[-1] not in self.within:
                     scale = terms[whole.args[-1]] / whole.data[-1]
                     for x, c in zip(whole.args, whole.data, strict=True):
                         terms[x] = terms.get(x, 0) - scale * c
