@@ -2,7 +2,8 @@
 
 from . import examples as examples
 from .certificate.certify import certify as certify
-from .certificate.proof import NotProved as NotProved, prove_bounds as prove_bounds
+from .certificate.proof import prove_bounds as prove_bounds
+from .certificate.proof_attempt import NotProved as NotProved
 from .certificate.result import Certificate as Certificate
 from .errors import InputError as InputError
 from .files.store import load as load, save as save

@@ -11,7 +11,7 @@ from jilc.certificate.convergence import Condition, ConvergenceTest, Observation
 from jilc.certificate.proof import Proof
 from jilc.certificate.rehearser import Setting, kept_trials
 from jilc.certificate.result import Certificate, verdict_on
-from jilc.certificate.slopes import Slopes, beta_f_of, refutation, with_trials
+from jilc.certificate.slopes import Slopes, beta_f_of, proved_beta_f, refutation, with_trials
 from jilc.certificate.slow_limit import floating_point_gaps
 from jilc.checks import Value
 from jilc.errors import InputError
@@ -26,7 +26,7 @@ LIMIT_ONLY = (
     "(19) concerns the limit only. The error can grow hugely on the way: simulate before you run a machine."
 )
 _ANNEALED = "The learner anneals, so λ is taken at its least over all trials."
-_IN_A_BOX = "Nothing shows that learning stays within the ranges of that proof, so it is evidence."
+_IN_A_BOX = "The proof holds only within its ranges. Nothing shows that learning stays there: it is evidence."
 _LOOSER = "The proof gives only wider ones."
 _STILL_LEARNING = 2.0
 _ENDS = "The theorem does not apply:"
@@ -103,9 +103,9 @@ def _verdict(loop: Loop, law: AdaptiveILC, beta_theta: Value, source: str) -> Ce
     # The largest β_f that this λ allows. If that rules out the proved one, the sampled one is still evidence.
     with np.errstate(all="ignore"):
         allowed = float(np.min(lam / _per_step(law.lam_bound(1.0, beta_theta), steps)))
-    beta_f, beta_f_source = beta_f_of(problem, slopes, np.inf)
-    if beta_f >= allowed:
-        beta_f, beta_f_source = beta_f_of(problem, slopes, 0)
+    beta_f, beta_f_source = beta_f_of(problem, slopes)
+    if beta_f < allowed and (size := proved_beta_f(problem, slopes)) < allowed:
+        beta_f, beta_f_source = size, "proved"
     lam_margins = lam - _per_step(law.lam_bound(beta_f, beta_theta), steps)
     gamma_margin = float(np.min(_per_step(np.subtract(*weight_sides(law.gamma)), steps)))
     tightest = int(np.argmin(lam_margins))
@@ -115,24 +115,18 @@ def _verdict(loop: Loop, law: AdaptiveILC, beta_theta: Value, source: str) -> Ce
     sufficient = "(19) is sufficient, not necessary: a learner that fails it may still converge."
     notes = [] if holds or found else [sufficient]
     found += _of_the_learner(loop, law) + shared_gaps(loop, "theorem") + _of_the_plant(loop)
-    proof, proved = None, False
+    proof, proves = None, False
     if holds and not any(gap.broken for gap in found):
-        proof = slopes.prover.everywhere
-        proved = proof.gain_size < allowed and (problem.bounds is None or proof.confirms)
-        found += _of_the_bounds(loop, proof, allowed, source) + floating_point_gaps(loop, law)
-        if proof.finite and problem.bounds is not None:
-            trusted = f"The declared bounds are taken on trust. {proof.fault or _LOOSER}"
-            notes += [trusted] * (not (proved or proof.contradiction))
-        elif proof.bounds is None and slopes.prover.near_the_task.bounds is not None:
-            proof = slopes.prover.near_the_task
-            notes.append(_IN_A_BOX + _shortfall(proof, allowed))
+        found += _of_the_bounds(loop, allowed, source) + floating_point_gaps(loop, law)
+        proof, proves, note = _what_is_proved(loop, allowed)
+        notes.append(note)
     return verdict_on(
         "condition 19",
         holds,
         found,
         loop,
         (*notes, *[_ANNEALED] * (law.anneal is not None), LIMIT_ONLY),
-        trusting=not proved,
+        proves=proves,
         proof=proof,
         gamma_margin=gamma_margin,
         lam_margin=float(lam_margins[tightest]),
@@ -173,20 +167,36 @@ def _shortfall(proof: Proof, allowed: float) -> str:
     return f" For its largest gain, λ would have to be over {factor:.4g} times as large." * (factor >= 1)
 
 
-def _of_the_bounds(loop: Loop, proof: Proof, allowed: float, source: str) -> list[Gap]:
+def _what_is_proved(loop: Loop, allowed: float) -> tuple[Proof, bool, str]:
+    """The proof to show, whether it alone establishes a β_f below the `allowed` one, and any note."""
+    prover, declared = loop.slopes.prover, loop.problem.bounds is not None
+    proof = prover.everywhere
+    if proof.gain_size < allowed and (proof.confirms or not declared):
+        return proof, True, ""
+    if declared and proof.finite and not proof.contradiction:
+        return proof, False, f"The declared bounds are taken on trust. {proof.fault or _LOOSER}"
+    if proof.bounds is None and prover.near_the_task.bounds is not None:
+        return prover.near_the_task, False, _IN_A_BOX + _shortfall(prover.near_the_task, allowed)
+    return proof, False, ""
+
+
+def _of_the_bounds(loop: Loop, allowed: float, source: str) -> list[Gap]:
+    proof = loop.slopes.prover.everywhere
     steep = f"The theorem needs every slope of the plant to be bounded, everywhere. {proof.fault}"
-    if loop.problem.plant.refined(2) is not None:
+    if proof.point and loop.problem.plant.refined(2) is not None:
         steep += " These are the slopes of the ODE's Runge-Kutta substeps."
     refuted = proof.contradiction and f"The theorem needs the bounds everywhere. {proof.contradiction}"
     if refutation(proof.bounds, loop.slopes):
         refuted = "Autodiff gives slopes outside the proved bounds. Check the plant's own derivative rules."
     undeclared = ""
-    if loop.problem.bounds is None and proof.finite and proof.gain_size >= allowed:
+    if loop.problem.bounds is None and proof.finite and not refuted and proof.gain_size >= allowed:
         undeclared = f"{proof.fault} If you can vouch for the input gain's range, declare it with Bounds."
+        if proof.point:
+            undeclared = f"The theorem needs a gain of one sign everywhere. {proof.fault}"
         if proof.bounds is not None:
             undeclared = (
                 f"The proof finds a larger gain than the samples.{_shortfall(proof, allowed)} To tune for "
-                f"that, declare Bounds({proof.bounds.gain_min:.6g}, {proof.bounds.gain_max:.6g})."
+                "that, declare Bounds({:.4g}, {:.4g}).".format(*proof.gains)
             )
     return [
         *unproven("bounded slopes", not proof.finite and steep),

@@ -18,9 +18,9 @@ OUT_OF_REACH = {"a moderate input", "a limit within reach"}
 _OF_NO_USE = {*OUT_OF_REACH, "a limit that tracks"}
 
 _SOURCES = {
-    "declared": "declared, and not refuted by sampling",
+    "declared": "declared, and not refuted near the trials",
     "confirmed": "declared, and confirmed by the proof",
-    "proved": "proved",
+    "proved": "proved from the plant's code",
     "sampled": "sampled with autodiff, so the true bound may be larger",
     "enforced": "enforced by the cap theta_max",
     "observed": "observed in simulation, so another run may exceed it",
@@ -55,8 +55,8 @@ class Certificate:
             does a failed rehearsal.
         guaranteed: whether it holds, and every assumption is established. If it holds and applies
             without this, it is evidence.
-        proved: whether it is guaranteed, with nothing taken on trust. A declared bound is, unless the
-            proof confirms it.
+        proved: whether (19) is guaranteed by bounds that are proved from the plant's code, so that none is
+            taken on trust. The tests of linear laws are computed in floating point, and never set it.
         proof: for (19), the `bounds` that were proved and any `box` that they are limited to, or else the
             `fault` that stopped the proof.
         notes: what limits the verdict.
@@ -182,7 +182,7 @@ class Certificate:
             more = f", and in {len(bands) - 4} more bands" * (len(bands) > 4)
             lines += [f"  It is above 1 from {listed} {unit}{more}."] * bool(bands)
         if self.proved:
-            lines[0] += " It is proved: nothing is taken on trust."
+            lines[0] += " It is proved: no bound is taken on trust."
         if self.limit_error is not None:
             lines.append(f"  RMS error at the limit {self.limit_error:.3g}")
         if self.peak_growth is not None:
@@ -204,7 +204,7 @@ def verdict_on(
     gaps: list[Gap],
     loop: Loop,
     notes: tuple[str, ...],
-    trusting: bool = False,
+    proves: bool = False,
     **figures: Any,
 ) -> Certificate:
     """The one place that grants a guarantee: the test is passed, and no assumption is left open."""
@@ -213,5 +213,5 @@ def verdict_on(
     said = tuple(note for note in (*(gap.reason for gap in gaps), bounded, *notes) if note)
     unmet = tuple(gap.name for gap in gaps)
     guaranteed = holds and not gaps
-    proved = guaranteed and not trusting
+    proved = guaranteed and proves
     return Certificate(test, holds, applies, guaranteed, said, unmet=unmet, proved=proved, **figures)

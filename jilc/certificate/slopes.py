@@ -24,7 +24,8 @@ MARGIN = 0.25
 _NEAR = (0.0, 0.01, 0.03, 0.1, MARGIN)
 _POINTS = 40_000
 _KEPT = 40
-_VANISHING, _ROUGHLY = 1e-6, 1e-4
+_VANISHING = 1e-6
+_PRICE_OF_A_PROOF = 2.0
 
 
 class Region(NamedTuple):
@@ -145,19 +146,27 @@ def refutation(bounds: Bounds | None, slopes: Slopes) -> str | None:
     return None
 
 
-def beta_f_of(problem: Problem, slopes: Slopes, price: float = 2.0) -> tuple[float, str]:
-    """β_f, and its source. A proved one serves if it is at most `price` times the sampled one.
-
-    A gain that is far larger away from the task would otherwise slow learning by as much.
-    """
+def beta_f_of(problem: Problem, slopes: Slopes) -> tuple[float, str]:
+    """β_f without a proof, and its source."""
     bounds = problem.bounds
     if bounds is None:
-        covered = not (problem.channels.several or problem.plant.origin or problem.limits or slopes.breach)
-        proved = slopes.prover.everywhere.gain_size if price and covered else np.inf
-        usable = slopes.gain_size * (1 - _ROUGHLY) <= proved <= price * slopes.gain_size and proved < np.inf
-        return (proved, "proved") if usable else (slopes.gain_size, "sampled")
+        return slopes.gain_size, "sampled"
     size = max(bounds.gain_max, -bounds.gain_min)
     return float(size if bounds.slope_max is None else bounds.slope_max), "declared"
+
+
+def proved_beta_f(problem: Problem, slopes: Slopes) -> float:
+    """For a problem that declares none. It is infinite if there is no proof, or no guarantee to earn."""
+    if problem.bounds or problem.channels.several or problem.plant.origin or problem.limits or slopes.breach:
+        return np.inf
+    proof = slopes.prover.everywhere
+    return np.inf if refutation(proof.bounds, slopes) else proof.gain_size
+
+
+def beta_f_to_tune_for(problem: Problem, slopes: Slopes) -> float:
+    """The proved one, unless it is far above the gains near the task: learning would be that much slower."""
+    usual, proved = beta_f_of(problem, slopes)[0], proved_beta_f(problem, slopes)
+    return proved if proved <= _PRICE_OF_A_PROOF * usual else usual
 
 
 def varies_the_plant(disturbance: Uncertainty) -> bool:

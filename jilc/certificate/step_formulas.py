@@ -72,7 +72,7 @@ class StepFormulas:
 
     @functools.cached_property
     def slopes(self) -> list[tuple[str, Formula, Formula]]:
-        """Those of y(t+1), and of each entry of the state that is no mere copy: its name, the variable, the slope."""
+        """Of y(t+1), and of each entry of the state that is no copy: its name, the variable, the slope."""
         results = dict.fromkeys(self.outputs, "y(t+1)")
         for entry, following in zip(self.state, self.following, strict=True):
             if following.op != "variable":

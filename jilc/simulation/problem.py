@@ -29,7 +29,7 @@ _OUT_OF_PROPORTION = 10.0
 
 
 class Bounds(eqx.Module):
-    """Bounds on the plant that you vouch for. A guarantee needs them: they are the paper's assumption (A1).
+    """Bounds on the plant, for the paper's assumption (A1). Declare them if `prove_bounds` cannot find them.
 
     Args:
         gain_min, gain_max: the range of the input gain ∂f/∂u(t). Both are negative for a negative gain.

@@ -188,6 +188,6 @@ def _margins(condition: Condition, job: _SweepJob, settings: list[Setting], peak
         if beta_f is None or plant_varies:
             # Declared bounds speak of the plant as it was given.
             problem = problem.replace(bounds=None) if plant_varies else problem
-            beta_f, _ = beta_f_of(problem, sample_slopes(problem, surveyed, job.disturbance), price=0)
+            beta_f, _ = beta_f_of(problem, sample_slopes(problem, surveyed, job.disturbance))
         margins.append(condition.margin(learner.law, beta_f, peak))
     return np.array(margins)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jilc.certificate.choice import condition_of
+from jilc.certificate.slopes import beta_f_to_tune_for
 from jilc.learners.base import Learner
 from jilc.simulation.fast.batch import Progress
 from jilc.tuner.budget import Budget
@@ -42,6 +44,10 @@ class Optimum(NamedTuple):
 
 def tune_law(request: Request, starts: list[Learner], budget: Budget, progress: Progress | None) -> Tuning:
     """Optimise, and judge the winner. Search again, on stricter terms, while that shows something new."""
+    if condition_of(starts[0]) and request.options.constraint != "none":
+        request = request._replace(
+            beta_f=max(request.beta_f, beta_f_to_tune_for(request.problem, request.slopes))
+        )
     attempts: list[Tuning] = []
     for _ in range(_SEARCHES):
         found, verdict = _judged(request, optimise(request, starts, budget, progress), budget, progress)

@@ -146,13 +146,13 @@ CASES = [
     ("the true plant", "only a model", True, lambda: (fitted(), P, None)),
     (
         "a differentiable plant",
-        "sign",
+        "jumps",
         False,
         lambda: (narx(lambda t, y, u, p: u[0] + 0.2 * jnp.sign(u[0])), LAW, None),
     ),
     (
         "a differentiable plant",
-        "sign",
+        "jumps",
         False,
         lambda: (narx(lambda t, y, u, p: u[0] - 0.2 * jnp.sign(y[0])), LAW, None),
     ),
@@ -169,8 +169,8 @@ CASES = [
         lambda: (narx(lambda t, y, u, p: u[0] + 0.1 * jnp.cbrt(y[0] - 0.4)), LAW, None),
     ),
     (
-        "a differentiable plant",
-        "a comparison",
+        "bounded slopes",
+        "may jump at y(t) = 1000",
         True,
         lambda: (narx(lambda t, y, u, p: u[0] + jnp.where(y[0] > 1e3, 1.0, 0.0)), LAW, None),
     ),
@@ -193,10 +193,21 @@ CASES = [
             None,
         ),
     ),
-    ("declared bounds", "declare", True, lambda: (PLAIN.replace(bounds=None), LAW, None)),
+    (
+        "declared bounds",
+        "declare Bounds(1, 4)",
+        True,
+        lambda: (narx(lambda t, y, u, p: u[0] + 3 * jnp.maximum(u[0] - 30, 0), None), LAW, None),
+    ),
+    (
+        "declared bounds",
+        "one sign everywhere",
+        True,
+        lambda: (narx(lambda t, y, u, p: jnp.minimum(u[0], 30), None), LAW, None),
+    ),
     (
         "the bounds everywhere",
-        "Far from the trials",
+        "gain_max = 1 is refuted",
         True,
         lambda: (narx(lambda t, y, u, p: u[0] + jnp.maximum(u[0] - 3, 0)), LAW, None),
     ),
@@ -353,6 +364,7 @@ def timed(t, x, u, p):
 def test_what_is_sound_is_guaranteed(problem, learner):
     found = jilc.certify(problem, learner)
     assert found.guaranteed and not found.unmet and "lasting" not in str(found)
+    assert found.proved == (found.test == "condition 19")
 
 
 def test_a_jump_is_followed_through_a_loop():
@@ -364,7 +376,7 @@ def test_a_jump_is_followed_through_a_loop():
 
         return u[0] + jax.lax.scan(twice, (0.0, 0.0), length=2)[0][1]
 
-    assert jilc.certify(narx(f), LAW).unmet == ("a differentiable plant",)
+    assert jilc.certify(narx(f), LAW).unmet == ("bounded slopes",)
 
 
 @pytest.mark.parametrize("learner", [LAW, P])

@@ -21,14 +21,16 @@ def test_the_formula_gives_a_useless_bound():
     assert 1e26 < jilc.certify(PAPER, jilc.AdaptiveILC(), estimate_bound="formula").beta_theta < 3e26
 
 
-def test_only_declared_and_enforced_bounds_guarantee():
+def test_only_established_and_enforced_bounds_guarantee():
     found = jilc.certify(PAPER, CAPPED)
     assert found.guaranteed and found.lam_margin == pytest.approx(1.1 - 0.8 * 0.94 * 2**0.5)
     assert "limit only" in str(found)
-    sampled = jilc.certify(PAPER.replace(bounds=None), CAPPED)
-    assert sampled.beta_f == pytest.approx(50 / 51)
-    for evidence in (sampled, jilc.certify(PAPER, CAPPED, estimate_bound="observed")):
-        assert evidence.holds and not evidence.guaranteed and "evidence" in evidence.verdict
+    assert found.proved and "declared, and confirmed by the proof" in str(found)
+    undeclared = jilc.certify(PAPER.replace(bounds=None), CAPPED)
+    assert undeclared.proved and undeclared.beta_f_source == "proved"
+    assert 50 / 51 <= undeclared.beta_f == pytest.approx(50 / 51)
+    evidence = jilc.certify(PAPER, CAPPED, estimate_bound="observed")
+    assert evidence.holds and not (evidence.guaranteed or evidence.proved) and "evidence" in evidence.verdict
 
 
 def test_it_must_hold_at_every_step_and_on_both_sides():
@@ -61,7 +63,8 @@ def test_the_examples_declare_true_bounds(name):
     learner = jilc.AdaptiveILC(lam=2.0, theta_max=1.0)
     found = jilc.certify(problem, learner, disturbance=jilc.examples.disturbance(name))
     assert found.holds and found.beta_f_source == "declared"
-    assert not [name for name in found.unmet if "bounds" in name]
+    assert found.proof is None or found.proof.confirms
+    assert not [name for name in found.unmet if "bound" in name]
 
 
 @pytest.mark.parametrize(

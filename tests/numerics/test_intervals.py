@@ -22,7 +22,25 @@ from jilc.numerics.intervals.slopes import Differentiator, by_sides
 
 BOXES, POINTS = 8, 3
 NUMBERS = [0.0, 1.0, -1.0, 2.0, 0.5, -0.3, 0.1, 3.7, -25.0, 1e-6, 1e3, 1e-200, 1e200]
-ENDS = [0.0, 1.0, 0.5, 0.1, 0.3, 2.0, np.pi / 2, np.pi, 7.0, 709.0, 745.0, 1e-9, 1e-170, 1e5, 1e22, 1e160, 1e308]
+ENDS = [
+    0.0,
+    1.0,
+    0.5,
+    0.1,
+    0.3,
+    2.0,
+    np.pi / 2,
+    np.pi,
+    7.0,
+    709.0,
+    745.0,
+    1e-9,
+    1e-170,
+    1e5,
+    1e22,
+    1e160,
+    1e308,
+]
 
 
 class Undefined(Exception):
@@ -63,7 +81,11 @@ def root(exponent):
 def power(a, b):
     if sign(a) > 0 or (b.is_integer() and abs(b) < 1e4):
         return divided(1, a**-b) if b < 0 else a**b
-    return where(lambda: sign(a) == 0 and sign(b) > 0, lambda: a)() if b.is_exact() and abs(b) < 1e4 else arb("nan")
+    return (
+        where(lambda: sign(a) == 0 and sign(b) > 0, lambda: a)()
+        if b.is_exact() and abs(b) < 1e4
+        else arb("nan")
+    )
 
 
 def larger(a, b):
@@ -82,10 +104,18 @@ divided = where(lambda a, b: sign(b), operator.truediv)
 log = where(lambda x: sign(x) > 0, arb.log)
 # Each operation in JAX, and in Arb.
 UNARY = [
-    *((getattr(jnp, name), getattr(arb, name)) for name in ("sin", "cos", "tan", "exp", "expm1", "sinh", "cosh", "tanh")),
+    *(
+        (getattr(jnp, name), getattr(arb, name))
+        for name in ("sin", "cos", "tan", "exp", "expm1", "sinh", "cosh", "tanh")
+    ),
     *((jnp.arctan, arb.atan), (jnp.arcsinh, arb.asinh), (jax.lax.erf, arb.erf), (jax.lax.erfc, arb.erfc)),
     *((operator.neg,) * 2, (jnp.abs, abs), (jnp.abs, abs), (jnp.square, lambda x: x * x), (jnp.log, log)),
-    *((jnp.sqrt, root(0.5)), (jax.lax.rsqrt, root(-0.5)), (lambda x: x**1.7, root(1.7)), (lambda x: x**-0.3, root(-0.3))),
+    *(
+        (jnp.sqrt, root(0.5)),
+        (jax.lax.rsqrt, root(-0.5)),
+        (lambda x: x**1.7, root(1.7)),
+        (lambda x: x**-0.3, root(-0.3)),
+    ),
     *((lambda x: x**3, lambda x: x * x * x), (lambda x: x**-2, lambda x: divided(1, x * x))),
     (lambda x: x**-3.0, lambda x: divided(1, x * x * x)),
     (jnp.log1p, where(lambda x: sign(x + 1) > 0, arb.log1p)),
@@ -140,13 +170,17 @@ def expression(rng, depth, earlier):
     if depth <= 0:
         return (operator.itemgetter(int(kind < 0.35)),) * 2
     if kind < 0.85:
-        options, parts = (UNARY, [part()]) if kind < 0.4 else (BINARY, [part(), part(True)][:: rng.choice([1, -1])])
+        options, parts = (
+            (UNARY, [part()]) if kind < 0.4 else (BINARY, [part(), part(True)][:: rng.choice([1, -1])])
+        )
         pair = options[rng.integers(len(options))]
         return tuple(lambda x, i=i: pair[i](*(each[i](x) for each in parts)) for i in (0, 1))
     (a, A), (b, B), (c, C), (d, D), test = part(), part(True), part(True), part(True), rng.choice(TESTS)
     if kind < 0.92:  # The branches meet.
         c, C = (lambda x, c=c: d(x) + (a(x) - b(x)) * c(x)), (lambda x, C=C: D(x) + (A(x) - B(x)) * C(x))
-    return (lambda x: jnp.where(test(a(x), b(x)), c(x), d(x))), (lambda x: (C if test(sign(A(x) - B(x)), 0) else D)(x))
+    return (lambda x: jnp.where(test(a(x), b(x)), c(x), d(x))), (
+        lambda x: (C if test(sign(A(x) - B(x)), 0) else D)(x)
+    )
 
 
 def span(rng):
@@ -160,7 +194,9 @@ def span(rng):
 
 def inside(rng, lo, hi):
     choices = [lo, hi, rng.choice(ENDS), rng.normal(), rng.normal() * 10 ** rng.uniform(0, 6)]
-    between = [lo / 2 + hi / 2 + (hi / 2 - lo / 2) * rng.uniform(-1, 1)] * 2 if np.isfinite([lo, hi]).all() else []
+    between = (
+        [lo / 2 + hi / 2 + (hi / 2 - lo / 2) * rng.uniform(-1, 1)] * 2 if np.isfinite([lo, hi]).all() else []
+    )
     return float(np.clip(rng.choice(choices + between), max(lo, -1.7e308), min(hi, 1.7e308)))
 
 
@@ -194,7 +230,9 @@ def check(rng, counts):
             except Unsure:
                 continue
             except Undefined:
-                pytest.fail(f"It does not exist at {one} or {other}, but has the interval {values}.\n{program}")
+                pytest.fail(
+                    f"It does not exist at {one} or {other}, but has the interval {values}.\n{program}"
+                )
             secant = (there - here) / (other[axis] - one[axis])
             assert not outside(here, *values), (here, values, one, program)
             assert not outside(secant, *gains[axis]), (secant, gains[axis], one, other, box, program)
@@ -216,4 +254,8 @@ def test_no_value_or_secant_lies_outside_its_interval(seed, expressions):
     counts = checked(seed, expressions)
     # Intervals that say nothing would pass too.
     assert counts["values"] > 12 * expressions and counts["slopes"] > 6 * expressions
-    assert counts["far"] > expressions and counts["undefined"] > expressions and counts["overflows"] > expressions / 20
+    assert (
+        counts["far"] > expressions
+        and counts["undefined"] > expressions
+        and counts["overflows"] > expressions / 20
+    )

@@ -41,13 +41,15 @@ class Found(NamedTuple):
     Attributes:
         low, high: the extremes at the points that were tried.
         trouble: where the formula is huge or may not exist, if that ended the search.
+        spent: whether the budget ended it.
     """
 
     lo: float
     hi: float
     low: Witness
     high: Witness
-    trouble: Witness | None = None
+    trouble: Witness | None
+    spent: bool
 
     @property
     def most(self) -> float:
@@ -83,7 +85,8 @@ def tighten(formula: Formula, box: Box, aim: Aim, budget: Budget, share: float =
             if (trouble := search.trouble()) or hopeless or not search.cut(floor, ceiling):
                 break
     lo, hi = search.ends
-    return Found(float(lo.min()), float(hi.max()), search.low, search.high, trouble or search.trouble())
+    trouble, spent = trouble or search.trouble(), budget.left <= reserve
+    return Found(float(lo.min()), float(hi.max()), search.low, search.high, trouble, spent)
 
 
 class _Search:
