@@ -182,10 +182,11 @@ def _what_is_proved(loop: Loop, allowed: float) -> tuple[Proof, bool, str]:
 
 def _of_the_bounds(loop: Loop, allowed: float, source: str) -> list[Gap]:
     proof = loop.slopes.prover.everywhere
+    stepped = " These are the slopes of the ODE's Runge-Kutta substeps." * bool(loop.problem.plant.refined(2))
     steep = f"The theorem needs every slope of the plant to be bounded, everywhere. {proof.fault}"
-    if proof.point and loop.problem.plant.refined(2) is not None:
-        steep += " These are the slopes of the ODE's Runge-Kutta substeps."
-    refuted = proof.contradiction and f"The theorem needs the bounds everywhere. {proof.contradiction}"
+    steep += stepped * bool(proof.point)
+    refuted = proof.contradiction
+    refuted = refuted and f"The theorem needs the bounds everywhere. {refuted}{stepped}"
     if refutation(proof.bounds, loop.slopes):
         refuted = "Autodiff gives slopes outside the proved bounds. Check the plant's own derivative rules."
     undeclared = ""

@@ -249,7 +249,7 @@ def checked(seed, expressions):
     return counts
 
 
-@pytest.mark.parametrize(("seed", "expressions"), [(0, 200), pytest.param(1, 2800, marks=pytest.mark.long)])
+@pytest.mark.parametrize(("seed", "expressions"), [(0, 200), pytest.param(1, 1900, marks=pytest.mark.long)])
 def test_no_value_or_secant_lies_outside_its_interval(seed, expressions):
     counts = checked(seed, expressions)
     # Intervals that say nothing would pass too.

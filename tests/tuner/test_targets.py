@@ -17,7 +17,7 @@ def score(result):
 @pytest.mark.long
 def test_the_main_job(cli):
     outcome = cli("tune", "--anneal")
-    assert outcome.code == 0 and "met, and guaranteed" in outcome.out
+    assert outcome.code == 0 and "met, and guaranteed. It is proved" in outcome.out
     for text in ("(Table 1)", "annealed", "Yardstick: 0.029", "gradient, because", "came from evolution"):
         assert text in outcome.out
     found = json.loads(Path("jilc-out/summary.json").read_text())["validation"]

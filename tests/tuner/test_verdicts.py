@@ -140,9 +140,7 @@ def test_the_cause_is_the_plants(problem, cause):
 
 
 def test_a_gain_that_only_the_tuned_trials_meet_still_counts():
-    request, start = (
-        Request.of(cases.problem(), None, Options(**QUICK))._replace(beta_f=0.2),
-        jilc.AdaptiveILC(),
-    )
+    unprovable = cases.problem(lambda t, y, u, p: cases.lag(t, y, u, p) - 1e-9 * y[0] ** 3)
+    request, start = Request.of(unprovable, None, Options(**QUICK))._replace(beta_f=0.2), jilc.AdaptiveILC()
     result = tune_law(request, [start], request.budget_for(start), None)
     assert result.certificate.holds and result.certificate.beta_f == 1
