@@ -1,16 +1,19 @@
 """List each example and each plant of the collection as proved everywhere, proved on a box, or not proved.
 
-Arguments choose plants by name. Times are CPU seconds in this process, with tracing and compilation.
+Arguments choose plants by name. `--tuning` instead measures the proof's share of a tuning of the paper's
+plant. Times are CPU seconds in this process, with tracing and compilation.
 """
 
 import sys
 import time
 import warnings
+from typing import Any
+from unittest import mock
 
 from plant_collection import PLANTS
 
 import jilc
-from jilc.certificate.proof import Prover
+from jilc.certificate.proof import Proof, Prover
 from jilc.simulation.analysis.survey import survey
 
 EXAMPLES = {
@@ -36,8 +39,28 @@ def examine(name: str) -> None:
         print(f"    {end - start:.1f} s. {proof}", flush=True)
 
 
+def share_of_a_tuning() -> None:
+    spent, within = [], Prover.within
+
+    def timed(*arguments: Any) -> Proof:
+        start = time.process_time()
+        proof = within(*arguments)
+        spent.append(time.process_time() - start)
+        return proof
+
+    problem, disturbance = EXAMPLES["paper"]()
+    start = time.process_time()
+    with mock.patch.object(Prover, "within", timed):
+        result = jilc.tune(problem.replace(bounds=None), disturbance=disturbance)
+    print(f"{len(spent)} proof(s) took {sum(spent):.2f} s of {time.process_time() - start:.1f} s.")
+    print(result, result.certificate, sep="\n")
+
+
 if __name__ == "__main__":
     jilc.configure()
     warnings.simplefilter("ignore")
-    for name in sys.argv[1:] or EXAMPLES | PLANTS:
-        examine(name)
+    if sys.argv[1:] == ["--tuning"]:
+        share_of_a_tuning()
+    else:
+        for name in sys.argv[1:] or EXAMPLES | PLANTS:
+            examine(name)

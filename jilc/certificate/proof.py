@@ -202,7 +202,7 @@ class Prover:
         try:
             step = StepFormulas(self._problem, self._disturbance, self._budget * _LINKS)
             return step if step.slopes else "The plant's output depends on nothing."
-        except OverBudget:
+        except (OverBudget, RecursionError):
             return _TOO_LONG
         except NoRule as missing:
             return f"The proof does not know {missing}."

@@ -74,6 +74,7 @@ TAME = {
     "a negative gain": (lambda y, u: 4 * jnp.sqrt(1 + y**2) - u - jnp.arctan(u), -2, -1, 4),
     "kinks": (lambda y, u: 5 * jnp.abs(y) + 0.3 * u + jnp.clip(u, -1, 1), 0.3, 1.3, 5),
     "branches that meet": (lambda y, u: jnp.where(u > 0.1, 3 * u - 0.2, u) + 4 * y, 1, 3, 4),
+    "three pieces": (lambda y, u: u + jnp.select([u < -1, u < 1], [-1.0, u], 1.0) + 3 * y, 1, 2, 3),
     "a dead zone": (lambda y, u: u + 2 * jnp.sign(y) * jnp.maximum(jnp.abs(y) - 0.2, 0), 1, 1, 2),
     "a table": (lambda y, u: u + jnp.interp(u, np.arange(3.0), np.array([0, 2, 1.5])) + 3 * y, 0.5, 3, 3),
     "a network": (lambda y, u: u + jax.nn.softplus(u) + 3 * jax.nn.elu(y), 1, 2, 3),

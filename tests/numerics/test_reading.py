@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy.linalg import cho_factor, cho_solve
 
 from jilc.numerics.intervals.arithmetic import Interval
 from jilc.numerics.intervals.enclosure import enclose
@@ -33,9 +34,11 @@ PROGRAMS = {
     "writes": lambda t, x: x.at[t].set(x[3] ** 2).at[np.array([0, 0, 9])].add(x[1:] * x[0]),
     "folds": lambda t, x: lax.cumsum(x, reverse=True) * jnp.cumprod(x) + x.max() - x.min() * x.prod(),
     "truths": lambda t, x: jnp.where((x > 0) & ~(x[0] > 0.3) | jnp.all(x < t), x, 2 * x**2),
+    "choices": lambda t, x: jnp.select([x < -0.5, x[::-1] < t], [x**2, 2 * x], jnp.sin(x)),
     "a scan": stacked_loop,
     "a while": lambda t, x: lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, A @ c[1]), (0, x))[1],
     "branches": lambda t, x: lax.switch(t, [jnp.sin, jnp.exp], lax.cond(x[0] > 0, jnp.cos, jnp.square, x)),
+    "solves": lambda t, x: cho_solve(cho_factor(A @ A.T + t * np.eye(4)), jnp.linalg.solve(A, x**2)),
     "a polynomial": lambda t, x: jnp.polyval(A[0], x) * jnp.linalg.norm(x) * jnp.mean(x),
 }
 

@@ -16,39 +16,17 @@ from jax.extend.core import Literal
 
 from jilc.numerics.intervals.arithmetic import outwards
 from jilc.numerics.intervals.formulas import Formula, Graph
-from jilc.numerics.intervals.rules import ELEMENTWISE, EXACT_ON_INTEGERS, FOLDS, interpolated
+from jilc.numerics.intervals.rules import ELEMENTWISE, EXACT_ON_INTEGERS, FOLDS, first_true, interpolated
 
 _ENTERED = {"closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2", "remat"}
-# They only move entries about. The number says how many operands hold entries, where the rest are indices.
-_MOVES = {"dynamic_slice": 1, "gather": 1, "dynamic_update_slice": 2} | dict.fromkeys(
-    (
-        "broadcast_in_dim",
-        "concatenate",
-        "pad",
-        "rev",
-        "slice",
-        "split",
-        "stack",
-        "tile",
-        "transpose",
-        "unstack",
-    )
-)
+# They only move entries about. The number says how many operands hold entries, or is 0 if none is an index.
+_MOVES = {"dynamic_slice": 1, "gather": 1, "dynamic_update_slice": 2}
+_MOVES |= dict.fromkeys(("broadcast_in_dim", "concatenate", "pad", "rev", "slice", "split"), 0)
+_MOVES |= dict.fromkeys(("stack", "tile", "transpose", "unstack"), 0)
 _KEEPS = {"copy", "optimization_barrier", "squeeze", "stop_gradient", "name", "device_put"}
-_RULED = {
-    *_ENTERED,
-    *_MOVES,
-    *_KEEPS,
-    *ELEMENTWISE,
-    *FOLDS,
-    "jit",
-    "scan",
-    "while",
-    "cond",
-    "iota",
-    "reshape",
-}
-_RULED |= {"convert_element_type", "dot_general", "integer_pow", "scatter", "scatter-add"}
+_RULED = {*_ENTERED, *_MOVES, *_KEEPS, *ELEMENTWISE, *FOLDS, "jit", "scan", "while", "cond", "iota"}
+_RULED |= {"convert_element_type", "dot_general", "integer_pow", "reshape", "scatter", "scatter-add"}
+_RULED |= {"argmax", "custom_linear_solve", "triangular_solve"}
 _CALL = 30  # What one call of JAX costs, in links of the graph.
 
 
@@ -121,6 +99,9 @@ class Reader:
             return self._computed(equation, params, args)  # type: ignore[return-value]
         if name == "jit":
             return self._jit(equation, args)
+        if name == "custom_linear_solve":
+            *others, solve, transposed = np.cumsum(tuple(params["const_lengths"]))
+            return self.run(params["jaxprs"].solve, [*args[others[-1] : solve], *args[transposed:]])
         if name in ("scan", "while", "cond"):
             return getattr(self, f"_{name}")(equation, args)
         shape = equation.outvars[0].aval.shape if equation.outvars else ()
@@ -138,6 +119,10 @@ class Reader:
             return [arrays[0]]
         if name == "dot_general":
             return [self._dot(params["dimension_numbers"], *arrays).reshape(shape)]
+        if name == "triangular_solve":
+            return [_substituted(params, *arrays)]
+        if name == "argmax" and equation.invars[0].aval.dtype == bool:  # As in `jnp.select`.
+            return [_each(first_true, list(np.moveaxis(arrays[0], params["axes"][0], 0)), shape)]
         if name in FOLDS:
             return [_fold(FOLDS[name], params, arrays[0]).reshape(shape)]
         rule = (lambda x: x ** params["y"]) if name == "integer_pow" else ELEMENTWISE.get(name)
@@ -304,6 +289,19 @@ def _fold(rule: Callable[[Formula, Formula], Formula], params: Any, x: np.ndarra
         return np.flip(pairwise.accumulate(np.flip(x, flipped), params["axis"]), flipped)
     for axis in params["axes"]:
         x = pairwise.reduce(x, axis, keepdims=True)
+    return x
+
+
+def _substituted(params: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The solution of a triangular system."""
+    if a.ndim != 2 or not params["left_side"]:
+        raise NoRule
+    a, x, done = a.T if params["transpose_a"] else a, b.copy(), list[int]()
+    for i in range(len(a))[:: 1 if params["lower"] != params["transpose_a"] else -1]:
+        for j in done:
+            x[i] = x[i] - x[j] * a[i, j]
+        x[i] = x[i] if params["unit_diagonal"] else x[i] * a[i, i] ** -1
+        done.append(i)
     return x
 
 

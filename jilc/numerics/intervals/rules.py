@@ -105,7 +105,16 @@ FOLDS: dict[str, Callable[[Formula, Formula], Formula]] = {"reduce_and": _and, "
     for kind in ("reduce_", "cum")
     for name, rule in (("sum", Formula.__add__), ("prod", Formula.__mul__), ("max", _max), ("min", _min))
 }
-EXACT_ON_INTEGERS = {"select_n", "max", "min", "clamp"}
+EXACT_ON_INTEGERS = {"select_n", "max", "min", "clamp", "argmax"}
+
+
+def first_true(*truths: Formula) -> Formula:
+    """Its place, or 0 if there is none."""
+    graph = truths[0].graph
+    place = graph.zero
+    for i, truth in reversed(list(enumerate(truths))):
+        place = graph.select(truth, place, graph.of(i))
+    return place
 
 
 def interpolated(x: Formula, knots: list[float], values: list[Formula]) -> Formula:
