@@ -43,7 +43,8 @@ class Attempt:
         budget: Budget,
     ) -> None:
         self.problem, self.step, self.box, self.declared, self.budget = problem, step, box, declared, budget
-        self.finite, self.contradiction = False, None
+        self.finite = False
+        self.contradiction: str | None = None
         self.rounding = step.eps**0.5
         # A declared `slope_max` can speak only of a state that the user chose.
         own_state = isinstance(problem.plant.core, NARX | StateSpace | ODE)

@@ -204,7 +204,7 @@ def verdict_on(
     gaps: list[Gap],
     loop: Loop,
     notes: tuple[str, ...],
-    proves: bool = False,
+    proves: Any = False,
     **figures: Any,
 ) -> Certificate:
     """The one place that grants a guarantee: the test is passed, and no assumption is left open."""
@@ -213,5 +213,5 @@ def verdict_on(
     said = tuple(note for note in (*(gap.reason for gap in gaps), bounded, *notes) if note)
     unmet = tuple(gap.name for gap in gaps)
     guaranteed = holds and not gaps
-    proved = guaranteed and proves
+    proved = guaranteed and bool(proves)
     return Certificate(test, holds, applies, guaranteed, said, unmet=unmet, proved=proved, **figures)

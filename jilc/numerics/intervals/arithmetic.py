@@ -97,7 +97,7 @@ def power(x: Interval, exponent: Fraction | int) -> Interval:
     else:
         floor, ceiling = np.zeros_like(x.lo), np.where(x.most == 0, 0, np.inf)
     defined = (whole | (x.lo >= 0)) & ((p > 0) | (x.least > 0))
-    return only_if(defined, _computed(*ends, floor, ceiling, error))
+    return only_if(defined, _computed(ends[0], ends[1], floor, ceiling, error))
 
 
 def _computed(lo: Any, hi: Any, floor: Any, ceiling: Any, error: float = ELEMENTARY) -> Interval:

@@ -59,7 +59,8 @@ class Reader:
         values |= zip(program.constvars, map(Known, constants), strict=True)
 
         def read(x: Any) -> Entries:
-            return Known(np.asarray(x.val, x.aval.dtype)) if isinstance(x, Literal) else values[x]
+            aval = x.aval
+            return Known(np.asarray(x.val, aval.dtype)) if isinstance(x, Literal) else values[x]
 
         for equation in _needed(program):
             self.graph.spend(2)
@@ -93,7 +94,8 @@ class Reader:
     def _apply(self, equation: Any, args: list[Entries]) -> list[Entries]:
         name, params = equation.primitive.name, equation.params
         if name in _ENTERED:
-            return self.run(*_programs(equation), args)
+            (program,) = _programs(equation)
+            return self.run(program, args)
         clocks = {x.clock if isinstance(x, Known) else self for x in args} - {None}
         if len(clocks) < 2 and self not in clocks and not _calls_out(equation):
             return self._computed(equation, params, args)  # type: ignore[return-value]
@@ -214,8 +216,8 @@ class Reader:
         name, params = equation.primitive.name, dict(equation.params)
         holds = [i != 1 if name == "scatter" else i < (_MOVES[name] or len(args)) for i in range(len(args))]
         pool, numbered = list[Formula](), list[Known]()
-        for x, entries in zip(args, holds, strict=True):
-            if entries:
+        for x, has_entries in zip(args, holds, strict=True):
+            if has_entries:
                 x = self.formulas(x)
                 numbered.append(
                     Known(np.arange(len(pool), len(pool) + x.size, dtype=np.int32).reshape(x.shape))

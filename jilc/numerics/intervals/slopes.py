@@ -7,6 +7,7 @@ They come from the operations that really run. JAX's own derivative would see no
 from collections import defaultdict
 from collections.abc import Callable
 from fractions import Fraction
+from typing import Any
 
 from jilc.numerics.intervals.formulas import Formula, in_order, rounded, substituted
 
@@ -110,7 +111,7 @@ class Differentiator:
 
     def _cancels(self, terms: list[tuple[Formula, Fraction]]) -> bool:
         """To within the rounding of the terms: 0.1·3 and 0.3 differ in binary."""
-        collected = defaultdict(list)
+        collected: dict[Formula, list[Any]] = defaultdict(list)
         for formula, scale in terms:
             for term, c in formula.terms:
                 collected[term].append(c * scale)
