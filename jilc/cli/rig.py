@@ -38,7 +38,7 @@ Home = Annotated[Path, Argument(metavar="DIR", help="The rig's folder.")]
 Model = Annotated[str | None, task(metavar="FILE.py:NAME", help="For NonlinearILC: the code of its model.")]
 
 Functions = Annotated[
-    Path | None, task(metavar="FILE.py", help="For BasisILC: the code of your own functions.")
+    Path | None, task(metavar="FILE.py", help="The code of your own law, or of BasisILC's functions.")
 ]
 Reference = Annotated[Path, task(metavar="FILE", help="The output to follow, from t = 0.")]
 _ROWS = 12

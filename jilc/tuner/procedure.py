@@ -48,9 +48,8 @@ class Optimum(NamedTuple):
 def tune_law(request: Request, starts: list[Learner], budget: Budget, progress: Progress | None) -> Tuning:
     """Optimise, and judge the winner. Search again, on stricter terms, while that shows something new."""
     if condition_of(starts[0]) and request.options.constraint != "none":
-        request = request._replace(
-            beta_f=max(request.beta_f, beta_f_to_tune_for(request.problem, request.slopes))
-        )
+        proved = (beta_f_to_tune_for(task.problem, task.slopes) for task in request.tasks)
+        request = request._replace(beta_f=max(request.beta_f, *proved))
     attempts: list[Tuning] = []
     for _ in range(_SEARCHES):
         found, judged = _judged(request, optimise(request, starts, budget, progress), budget, progress)
