@@ -109,10 +109,12 @@ def on_a_rig(task: Case, probe: np.ndarray, seed: int, objections: list[str]) ->
 
 
 def plants(names: list[str], options: argparse.Namespace) -> None:
-    print("Of the worst seed, over the first error: trial 10 (the largest), with the probe ×1, ÷3 and ×3")
+    print(
+        "The worst seed's trial 10 (and largest), over its first. The collection also gets the probe ÷3, ×3"
+    )
     for name in names or [*PLANTS, "gantry", "robot", *FURTHER]:
         (task, probe), cells, said = case(name), [], []
-        for factor in (1, 1 / 3, 3):
+        for factor in (1, 1 / 3, 3) if name in PLANTS else (1,):
             seeds, objections = range(SEEDS if task[1] else 1), []
             x = np.array([on_a_rig(task, probe * factor, seed, objections) for seed in seeds])
             cells.append(f"{(x[:, -1] / x[:, 0]).max():.1e} ({(x / x[:, :1]).max():.2f})")

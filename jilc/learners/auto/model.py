@@ -2,8 +2,8 @@
 
 Each channel drives a bank of orthonormal filters: a few plain delays, and then ever slower lags. So a short
 state reaches from the last sample back to a good share of the trial, however finely that is sampled. f is
-linear in that state, plus bumps for a nonlinearity, plus gains that vary over the trial. d is whatever else
-repeats.
+linear in that state, plus bumps for a nonlinearity, plus gains that vary over the trial and with the output.
+d is whatever else repeats.
 """
 
 import functools
@@ -76,21 +76,32 @@ def coordinates(past: Array, time: Array, outputs: int) -> Float[Array, "*rows c
 
 
 class Shape(NamedTuple):
-    """Where the bumps stand, about the `middle` of the data, and how sharp they and the spans of time are."""
+    """Where the bumps stand, about the `middle` of the data, and how sharp they and the spans are.
+
+    Attributes:
+        schedule: turns the coordinates into those that the spans cover, each from -1/2 to 1/2: the time, and
+            the output's own level.
+    """
 
     middle: Float[Array, " coordinates"]
     centres: Float[Array, "bumps coordinates"]
     sharpness: Float[Array, " coordinates"]
-    haste: Float[Array, ""]
+    schedule: Float[Array, "coordinates 2"]
+    haste: Float[Array, " 2"]
 
     def bumps(self, where: Float[Array, "rows coordinates"]) -> Float[Array, "rows bumps"]:
         z, centres = ((x - self.middle[None]) * self.sharpness[None] for x in (where, self.centres))
         return bell(jnp.sum(z**2, 1)[:, None] + jnp.sum(centres**2, 1)[None] - 2 * matmul(z, centres.T))
 
     def features(self, where: Array, latest: Array) -> Float[Array, "rows features"]:
-        """The bumps, and the `latest` samples in each span of time."""
-        spans = bell((self.haste * (where[:, -1:] - jnp.linspace(0, 1, SPANS)[None])) ** 2)
-        return jnp.hstack([self.bumps(where), (latest[:, :, None] * spans[:, None]).reshape(len(where), -1)])
+        """The bumps, and the `latest` samples in each span."""
+        gaps = (
+            matmul(where - self.middle[None], self.schedule)[..., None]
+            - jnp.linspace(-0.5, 0.5, SPANS)[None, None]
+        )
+        spans = bell((self.haste[None, :, None] * gaps) ** 2)
+        varied = spans[:, :, None] * latest[:, None, :, None]
+        return jnp.hstack([self.bumps(where), varied.reshape(len(where), -1)])
 
 
 def bell(square: Array) -> Array:

@@ -60,15 +60,15 @@ class _Sizes(NamedTuple):
     @property
     def of_weights(self) -> Array:
         linear, bumps = (self.signals[:, None] + self.each).ravel(), jnp.full(BUMPS, self.bumps)
-        return jnp.exp(jnp.concatenate([linear, bumps, jnp.repeat(self.spans, SPANS), jnp.zeros(1)]))
+        return jnp.exp(jnp.concatenate([linear, bumps, jnp.repeat(self.spans.ravel(), SPANS), jnp.zeros(1)]))
 
 
 def _usual(size: int, p: int, m: int, places: int) -> tuple[_Sizes, _Sizes]:
     """The sizes that are expected before any trial, and how far off each may be."""
     signals, gains = np.r_[[0.0] * p, [-2.0] * m, [-3.0] * p, -2.0], steady_gains(size)
     each = np.tile(-0.3 * np.arange(len(gains)) - np.log(gains), (len(signals), 1))
-    spans, sharpness = np.full(p + m, -5.0), np.full(places, -1.0)
-    mean = _Sizes(signals, each, -4.0, spans, sharpness, 1.5, -5.0, -4.0, np.full(2, -4.0), -8.0)
+    spans, sharpness = np.full((2, p + m), -5.0), np.full(places, -1.0)
+    mean = _Sizes(signals, each, -4.0, spans, sharpness, np.full(2, 1.5), -5.0, -4.0, np.full(2, -4.0), -8.0)
     # Smooth trials leave spare poles open. They come out stable if the weights on the outputs are the least
     # in one smooth norm (Kumaresan and Tufts, 1982), so those get next to no sizes of their own.
     own = np.where(signals == 0, 0.05, 1.0)[:, None]
@@ -95,12 +95,15 @@ class _Regression(NamedTuple):
     centres: Array
 
     def shape(self, sizes: _Sizes) -> Shape:
-        return Shape(self.middle, self.centres, jnp.exp(sizes.sharpness) / self.spread, jnp.exp(sizes.haste))
+        picks = jnp.stack([len(self.middle) - 1, self.output])
+        schedule = (jnp.arange(len(self.middle))[:, None] == picks[None]) / (12**0.5 * self.spread[:, None])
+        sharpness = jnp.exp(sizes.sharpness) / self.spread
+        return Shape(self.middle, self.centres, sharpness, schedule, jnp.exp(sizes.haste))
 
     def table(self, sizes: _Sizes, rows: _Rows) -> Float[Array, "times slots columns"]:
         """The features, in units of their weights' sizes, and in the last column the output."""
         flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), rows)
-        latest, y = flat.linear[:, : len(sizes.spans), 0], flat.y[:, self.output, None]
+        latest, y = flat.linear[:, : sizes.spans.shape[1], 0], flat.y[:, self.output, None]
         features = [flat.linear.reshape(len(y), -1), self.shape(sizes).features(flat.where, latest)]
         table = jnp.hstack([*features, jnp.ones_like(y), y]) * jnp.append(sizes.of_weights, 1)[None]
         return table.reshape(*rows.seen.shape, -1)

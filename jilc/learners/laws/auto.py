@@ -94,7 +94,7 @@ class AutoILC(Learner):
 
     def cost(self, horizon: int) -> float:
         outputs, inputs = self._axes.counts
-        features = 90 + 20 * (2 * outputs + inputs)
+        features = 90 + 40 * outputs + 30 * inputs
         return float(outputs * self.memory * features**2 * (60 * min(horizon, 128) + 4 * horizon))
 
     @report
