@@ -266,10 +266,8 @@ def test_float_keeps_the_limits_exactly(exported):
 def test_float_learns_the_servo_to_its_noise_floor(law, exported):
     servo, rng, noise = jilc.examples.servo(), np.random.default_rng(0), 1e-4
     G = np.asarray(jilc.linearise(servo))
-    if law == "adaptive":
-        learner = jilc.AdaptiveILC(
-            theta0=0.8 * G[:, 0], lam=0.01, mu2=0, band=60, anneal=1.3 ** np.arange(20)
-        )
+    if law == "adaptive":  # With no filter it learns more of the noise, in double as in float.
+        learner = jilc.QFilter(jilc.AdaptiveILC(theta0=0.8 * G[:, 0], lam=0.05, mu2=0, band=60), 0.25)
     else:
         learner = jilc.NormOptimalILC(0.8 * G[:, 0], lam=2.0)
     controller, errors = exported(jilc.Rig(learner, servo.reference), np.float32), []

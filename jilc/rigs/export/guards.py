@@ -13,7 +13,8 @@ from jilc.rigs.journal import Journal
 
 def guards_part(journal: Journal, best_input: np.ndarray, target: Target) -> Part:
     own, scoring, (outputs, inputs) = journal.guards, journal.scoring(), journal.channels.counts
-    whole = {k: t for k, t in enumerate(journal.trials) if t in journal.current and t.length is None}
+    move = len(journal.moves) - 1
+    whole = {k: t for k, t in enumerate(journal.trials) if t.move == move and t.length is None}
     first = max(journal.current, key=lambda trial: trial.length or journal.horizon, default=None)
     errors = [
         first.rms_error if first else 0.0,

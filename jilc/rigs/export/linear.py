@@ -14,7 +14,7 @@ from jilc.rigs.export.rows import Rows
 from jilc.rigs.journal import Journal
 from jilc.rigs.learning import _aligned, _length, _update
 
-_SAME, _LINEAR = 1e-12, 1e-9
+_SAME = 1e-12
 _FURTHER_UPDATES = 2
 
 
@@ -28,22 +28,22 @@ def linear_part(journal: Journal, state: PyTree, target: Target) -> Part:
     for factor in factors:
         if not matrices or law.gap(rows, offset, derived_at / factor) > max(_SAME, 10 * rounding):
             rows.add(law.blocks, *offset.shape)
-            derived_at, rounding = factor, _checked(law.gap(rows, offset, 1.0))
+            derived_at, rounding = factor, _checked(law.gap(rows, offset, 1.0), target)
             matrices.append(matrices[-1] + 1 if matrices else 0)
         else:
             matrices.append(matrices[-1])
         shares.append(derived_at / factor)
         law.advance()
     for _ in range(_FURTHER_UPDATES):
-        _checked(law.gap(rows, offset, shares[-1]))
+        _checked(law.gap(rows, offset, shares[-1]), target)
         law.advance()
-    constants = {"offset": offset.ravel(), "matrices": matrices, "share": shares}
+    constants = {"offset": offset.ravel(), "matrices": np.array(matrices), "share": np.array(shares)}
     own = Part(("linear.c",), {"STAGES": len(factors)}, {k: collapsed(x) for k, x in constants.items()})
     return rows.part(matrices[-1] + 1) + own
 
 
-def _checked(gap: float) -> float:
-    if not gap <= _LINEAR:
+def _checked(gap: float, target: Target) -> float:
+    if not gap <= (1e-6 if target.single else 1e-9):
         raise TableAlone(
             f"the update is no fixed linear map of the last input and error: the two differ by "
             f"{gap:.1g} on a test signal. It may remember earlier trials, as an annealed BasisILC does"
@@ -81,7 +81,10 @@ class _Law:
             (self._next(u, 0 * e)[1], u + offset + products[0].sum(axis=2), u),
             (self._next(0 * u, e)[1], offset + share * products[1].sum(axis=2), offset),
         )
-        peak = lambda x: np.max(np.abs(x) / self.scales[0])  # noqa: E731
+
+        def peak(x: np.ndarray) -> float:
+            return np.max(np.abs(x) / self.scales[0][None])
+
         return float(np.max([peak(a - b) / (max(peak(a), peak(size)) or 1) for a, b, size in pairs]))
 
     def advance(self) -> None:

@@ -33,6 +33,11 @@ class Target(NamedTuple):
     def real_bytes(self) -> int:
         return np.dtype(self.real).itemsize
 
+    @property
+    def negligible(self) -> float:
+        """A coefficient below this share of the largest is rounding, the controller's or the law's own."""
+        return 1e-9 if self.single else 1e-14
+
     def require_room(self, reals: int, integers: int = 0) -> None:
         if reals * self.real_bytes + integers * INT_BYTES > self.room:
             raise TableAlone(
@@ -59,11 +64,11 @@ class Target(NamedTuple):
 
 
 class Member(NamedTuple):
-    """Of `ilc_state`. With no `count`, it is a single number."""
+    """Of `ilc_state`. With no `size`, it is a single number."""
 
     name: str
     meaning: str
-    count: int | None = None
+    size: int | None = None
     integer: bool = False
 
 

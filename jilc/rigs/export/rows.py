@@ -7,7 +7,6 @@ import numpy as np
 from jilc.rigs.export.parts import Part, Target
 
 _AT_ONCE = 128
-_ROUNDING = 1e-14
 
 Blocks = Callable[[np.ndarray], np.ndarray]
 """From the numbers of some rows to their coefficients, [rows, steps, sources]."""
@@ -30,7 +29,7 @@ class Rows:
             piece = blocks(numbers)
             piece = piece.reshape(at_once, inputs, *piece.shape[1:])[: steps - begin]
             # Channels differ in their units, so each path has its own level of rounding.
-            noise = _ROUNDING * np.abs(piece).max(axis=(0, 2))
+            noise = self.target.negligible * np.abs(piece).max(axis=(0, 2))
             for t, i, source in np.ndindex(len(piece), *noise.shape):
                 row, path = piece[t, i, :, source], (i, source)
                 self._rows.append(self._placed(row, begin + t, noise[path], stored, path))

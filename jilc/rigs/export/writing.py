@@ -92,7 +92,7 @@ def export_c(rig: Rig, folder: Path, target: Target, best: bool = False) -> Expo
     except TableAlone as reason:
         part, test, done = Part(("table_alone.c",)) + _BASE, None, done._replace(table_alone=str(reason))
     constants = sum(x.size * _bytes(x.dtype.kind == "i", target) for x in part.constants.values())
-    members = sum((member.count or 1) * _bytes(member.integer, target) for member in part.members)
+    members = sum((member.size or 1) * _bytes(member.integer, target) for member in part.members)
     padding = -members % max(_bytes(member.integer, target) for member in part.members)
     done = done._replace(constant_bytes=done.constant_bytes + constants, state_bytes=members + padding)
 
