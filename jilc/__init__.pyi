@@ -26,6 +26,9 @@ from .learners.outlook import Outlook as Outlook, Phase as Phase
 from .learners.q_filter import QFilter as QFilter
 from .learners.task import Axes as Axes, Task as Task
 from .learners.tunable import Range as Range
+from .machines.base import MachineError as MachineError
+from .machines.fmu import FMU as FMU
+from .machines.program import Program as Program
 from .plants.base import Plant as Plant
 from .plants.delayed import Delayed as Delayed
 from .plants.frf.measured import from_frf as from_frf
@@ -33,6 +36,9 @@ from .plants.limits import Limits as Limits
 from .plants.linear.lti import from_lti as from_lti
 from .plants.narx import NARX as NARX
 from .plants.state_space import ODE as ODE, StateSpace as StateSpace
+from .rigs.black_box import BlackBox as BlackBox
+from .rigs.box_check import BoxCheck as BoxCheck
+from .rigs.ending import Ending as Ending
 from .rigs.guards import RigStopped as RigStopped
 from .rigs.rig import Rig as Rig
 from .runtime import configure as configure

@@ -14,6 +14,7 @@ from jilc.cli import options
 from jilc.cli.fit import hand_over
 from jilc.cli.groups import Group, add_command, under
 from jilc.cli.options import Column, FirstInput, InputLimits, Json, Reading, Rest, Weights, given, task
+from jilc.cli.rig_run import run
 from jilc.cli.terminal import finish, number, progress_bar, say, table, warn
 from jilc.errors import InputError
 from jilc.files.learner_file import load_learner
@@ -381,5 +382,5 @@ def _show_trials(rig: Rig, figure: Path | None) -> None:
         say(f"Wrote {figure}")
 
 
-for _command in (start, tell, move, ask, status, undo, resume, fit):
+for _command in (start, tell, run, move, ask, status, undo, resume, fit):
     add_command(app, _command)

@@ -4,7 +4,7 @@ import contextlib
 import importlib.util
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,25 @@ from jilc.errors import InputError, unknown
 
 def load_object(target: str, kinds: tuple[type, ...], folder: Path = Path()) -> Any:
     """Run the file, and return its `name`. A function of that name is called without arguments."""
+    with _named(target, folder) as found:
+        if callable(found) and not isinstance(found, kinds):
+            found = found()
+    if not isinstance(found, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"{target} is of type {type(found).__name__}. It must be, or return, a {wanted}.")
+    return found
+
+
+def load_function(target: str) -> Callable[..., Any]:
+    """Run the file, and return its function `name` without calling that."""
+    with _named(target, Path()) as found:
+        if not callable(found) or isinstance(found, type):
+            raise InputError(f"{target} is no function. Name one that takes u(0..T-1), and returns y(0..T).")
+        return found
+
+
+@contextlib.contextmanager
+def _named(target: str, folder: Path) -> Iterator[Any]:
     file, _, name = target.rpartition(":")
     if not file.endswith(".py") or not name:
         raise InputError(f"Name the object too, as file.py:name, in place of {target!r}.")
@@ -20,13 +39,7 @@ def load_object(target: str, kinds: tuple[type, ...], folder: Path = Path()) -> 
         names = vars(_run(path.resolve()))
         if name not in names:
             raise unknown(f"name in {path}", name, (n for n in names if not n.startswith("_")))
-        found = names[name]
-        if callable(found) and not isinstance(found, kinds):
-            found = found()
-    if not isinstance(found, kinds):
-        wanted = " or ".join(kind.__name__ for kind in kinds)
-        raise InputError(f"{target} is of type {type(found).__name__}. It must be, or return, a {wanted}.")
-    return found
+        yield names[name]
 
 
 def run_file(path: Path | None) -> None:

@@ -22,10 +22,9 @@ from jilc.files.entries import entry_of
 from jilc.files.locking import locked
 from jilc.held_files import explained, patiently
 from jilc.plants.base import Plant
+from jilc.rigs.bench import input_file
 from jilc.rigs.rig import Rig
 from jilc.rigs.rig_file import NAME
-from jilc.signals.channels import identifier
-from jilc.signals.writing import encoded
 
 FORMAT, VERSION = "jilc.rig-folder", 2
 EXTENSIONS = ("csv", "tsv", "txt", "npy", "npz", "mat")
@@ -136,10 +135,7 @@ class Folder:
         return f"The rig is as it was, so repeat the command.{stop}"
 
     def _encoded(self, path: Path, u: np.ndarray) -> bytes:
-        names = self.rig.channels.inputs
-        names = tuple(map(identifier, names)) if self.layout.extension == "mat" else names
-        columns = dict(zip(names, u.reshape(len(u), -1).T, strict=True))
-        return encoded(path, columns, self.layout.header, self.layout.decimal)
+        return input_file(path, self.rig.channels, u, self.layout.header, self.layout.decimal)
 
     def _write(self, path: Path, u: np.ndarray) -> None:
         """A file that is up to date is left alone, so it may stay open elsewhere."""

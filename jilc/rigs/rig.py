@@ -25,6 +25,8 @@ from jilc.learners.task import ONE
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.channels import Channels, Names
 from jilc.plants.limits import Limits
+from jilc.rigs.bench import AnyMachine
+from jilc.rigs.ending import Ending, Goal
 from jilc.rigs.fitting import fitted_to_trials
 from jilc.rigs.guards import RigStopped, in_step, reason_to_stop, within
 from jilc.rigs.intake import as_trial, refuse_if_suspect, refuse_repeat, with_units
@@ -34,6 +36,7 @@ from jilc.rigs.moves import as_move, axes_for, moved, opened
 from jilc.rigs.outlook import surprises
 from jilc.rigs.rig_file import Stamp, read_rig, write_rig
 from jilc.rigs.safeguards import GROWTH_LIMIT, Safeguards
+from jilc.rigs.unattended import Progress, run_saving
 
 Units = str | Sequence[str] | None
 
@@ -244,6 +247,40 @@ class Rig:
         for text in surprises(journal):
             warn(text)
         self._journal, self._learned = journal, (state,)
+
+    def run(
+        self,
+        machine: AnyMachine,
+        trials: int,
+        *,
+        tolerance: float | None = None,
+        settle: bool = True,
+        timeout: float | None = None,
+        accept: bool = False,
+        save: PathLike | None = None,
+        progress: Progress | None = None,
+    ) -> Ending:
+        """Ask, run the machine and tell, until there is a reason to end. A guard ends it with a warning.
+
+        A crash or a time-out raises `MachineError`, and a suspect log `InputError`. After those or Ctrl-C
+        the rig has every trial that it took, and the same call goes on.
+
+        Args:
+            machine: a function from u(0..T-1) to y(0..T), an `FMU`, a `Program`, or "file.py:name".
+            trials: end once the rig has so many on its current reference, with those that it had before.
+            tolerance: end at this RMS error.
+            settle: end when more trials are not worth it, as at the noise floor.
+            timeout: the seconds that one trial may take.
+            accept: take suspect logs all the same.
+            save: a file to store the rig in after each trial, so that even a kill loses none.
+            progress: called with the fraction done and a line of text.
+
+        Examples:
+            >>> rig = jilc.Rig(jilc.PILC(kp=0.25), reference=[0.0, 1.0, 1.0])
+            >>> rig.run(lambda u: 2 * u, 30, tolerance=0.01).reason, len(rig.trials)
+            ('tolerance', 8)
+        """
+        return run_saving(self, machine, Goal(trials, tolerance, settle), timeout, accept, save, progress)
 
     def change_reference(
         self,
