@@ -21,6 +21,7 @@ SUMMARIES = {
     "devices": "Check and time jilc on this computer's CPU or GPU.",
 }
 """Each is a module of this package, with a function `command`, or an `app` of several."""
+_TUNING = ("tune", "compare")
 
 
 class Commands(typer.core.TyperGroup):
@@ -40,6 +41,10 @@ class _OnDemand(Mapping[str, Any]):
         module, holder = importlib.import_module(f"jilc.cli.{name}"), typer.Typer(rich_markup_mode=None)
         if hasattr(module, "app"):
             holder.add_typer(module.app, name=name)
+        elif name in _TUNING:
+            from jilc.cli.black_box import or_black_box
+
+            add_command(holder, or_black_box(module.command), name)
         else:
             add_command(holder, module.command, name)
         return typer.main.get_group(holder).commands[name]

@@ -31,7 +31,9 @@ def run(
     machine: MachineOptions,
     trials: Annotated[int, _end(metavar="N", help=_TRIALS)] = 50,
     tolerance: Annotated[float | None, _end(metavar="X", help="End at this RMS error.")] = None,
-    settle: Annotated[bool, _end(help="End when more trials are not worth it, as at the noise floor.")] = True,
+    settle: Annotated[
+        bool, _end(help="End when more trials are not worth it, as at the noise floor.")
+    ] = True,
     plant: Annotated[
         str | None, task(metavar="FILE.py:NAME", help="For NonlinearILC: the code of its model.")
     ] = None,

@@ -23,6 +23,10 @@ Progress = Callable[[float, str], None]
 _CREEP = 0.01
 
 
+class Refused(InputError):
+    """The machine ran a trial, but the rig did not take its log."""
+
+
 class Learning(Protocol):
     """What a run needs of a `Rig`."""
 
@@ -85,7 +89,7 @@ def run_trials(
             except InputError as error:
                 kept = bench.set_aside(log, journal.channels)
                 where = f" The log is in {kept}." if kept else ""
-                raise InputError(f"Trial {len(journal.trials)} was not taken. {error}{where}") from error
+                raise Refused(f"Trial {len(journal.trials)} was not taken. {error}{where}") from error
             store()
             bench.forget()
         if progress is not None:

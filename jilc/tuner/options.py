@@ -12,6 +12,7 @@ from jilc.checks import check_growth_limit, choice, count, instance, real
 from jilc.errors import InputError
 from jilc.simulation.disturbance import as_key
 from jilc.tuner.goal import OBJECTIVES, OVER, Objective
+from jilc.tuner.stand_in import StandIn
 
 Result = TypeVar("Result")
 
@@ -125,6 +126,8 @@ def taking_options(
         @functools.wraps(function)
         def wrapped(*arguments: Any, **keywords: Any) -> Result:
             given = signature.bind(*arguments, **keywords).arguments
+            if isinstance(given["problem"], StandIn):
+                return given.pop("problem").through(wrapped, **given)
             chosen = {name: given.pop(name) for name in fields if name in given}
             return function(**given, options=Options(**defaults | chosen))
 
