@@ -16,7 +16,9 @@ from jilc.cli.setting import _learner
 from jilc.cli.terminal import progress_bar, say, warn
 from jilc.errors import InputError
 from jilc.files.learner_file import load_learner
+from jilc.files.python_object import load_function
 from jilc.machines.base import MachineError
+from jilc.plants.base import Plant
 from jilc.rigs.black_box import RUNS, BlackBox
 from jilc.rigs.guards import RigStopped
 from jilc.specs.spec import Spec
@@ -35,7 +37,7 @@ _BOX = Group(
 _TASK = ("reference", "column", "weights", "u0", "clipping", "response", "reading", "learner", "changes")
 _HELP = """
 
-    With --machine or --command in place of PROBLEM, it explores that machine, fits a model, tunes on the
+    Given --machine or --command, or a machine as PROBLEM, it explores that machine, fits a model, tunes on the
     model, and checks the winner on the machine. The trials and the model go in the subfolder box.
     """
 _INTERRUPTED = 130
@@ -48,6 +50,10 @@ def or_black_box(command: Command) -> Command:
 
     @functools.wraps(command)
     def wrapped(box: dict[str, Any], **given: Any) -> None:
+        key = next(name for name in given if name.startswith("problem"))
+        named = given[key] if isinstance(given[key], list) else [given[key] or ""]
+        if "machine" not in box and len(named) == 1 and _is_machine(named[0]):
+            box["machine"], given[key] = named[0], None
         if not box.keys() & {"machine", "command"}:
             _refuse(box, "goes with --machine or --command")
             return command(**given)
@@ -66,6 +72,20 @@ def or_black_box(command: Command) -> Command:
     wrapped.__doc__ = (command.__doc__ or "").rstrip() + _HELP
     box = inspect.Parameter("box", inspect.Parameter.KEYWORD_ONLY, annotation=Annotated[dict[str, Any], _BOX])
     return with_parameters(wrapped, [*parameters.values(), box])
+
+
+def _is_machine(problem: str) -> bool:
+    """A function that builds a problem takes no argument. A machine takes its input."""
+    if ".py:" not in problem:
+        return problem.lower().endswith(".fmu")
+    try:
+        function = load_function(problem)
+        inspect.signature(function).bind()
+    except TypeError:
+        return not isinstance(function, Plant)
+    except ValueError:  # Reading it as a problem says what is wrong.
+        pass
+    return False
 
 
 def _refuse(names: Collection[str], why: str) -> None:

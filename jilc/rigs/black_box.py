@@ -1,4 +1,4 @@
-"""Tune against a machine that can only be run: explore it, fit a model, tune on that, and check the winner."""
+"""Tune against a machine that can only be run: explore it, fit a model, tune, and check the winner."""
 
 import contextlib
 import dataclasses
@@ -80,6 +80,8 @@ class BlackBox(StandIn):
         self._machine, self._timeout, self._accept = as_machine(machine), timeout, accept
         self._runs, self._model = count("runs", runs, _FEWEST + 2), choice("model", model, KINDS)
         self._folder, self._options = None if folder is None else Path(folder), options
+        if options.get("periodic"):
+            raise InputError("A black box starts each trial afresh. For a periodic task, use Rig.run.")
         probe = _usual_probe(options.get("limits")) if probe is None else probe
         self._exploration = Rig(AutoILC(probe), reference, u0, **options)
         self._fit: Fit | None = None
