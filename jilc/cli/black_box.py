@@ -37,8 +37,8 @@ _BOX = Group(
 _TASK = ("reference", "column", "weights", "u0", "clipping", "response", "reading", "learner", "changes")
 _HELP = """
 
-    Given --machine or --command, or a machine as PROBLEM, it explores that machine, fits a model, tunes on the
-    model, and checks the winner on the machine. The trials and the model go in the subfolder box.
+    Given --machine or --command, or a machine as PROBLEM, it explores that machine, fits a model, tunes on
+    that, and checks the winner on the machine. The trials and the model go in the subfolder box.
     """
 _INTERRUPTED = 130
 

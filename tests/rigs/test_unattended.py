@@ -34,7 +34,7 @@ def run(u):
             os.remove(fault)
             open("began", "w").close()
             try:
-                {"raise": lambda: 1 / 0, "abort": lambda: os._exit(3), "hang": lambda: time.sleep(60)}[fault]()
+                1 / 0 if fault == "raise" else os._exit(3) if fault == "abort" else time.sleep(60)
             finally:
                 open("parked", "w").close()
     time.sleep(float(os.environ.get("PAUSE", 0)))
