@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Annotated, Any
 
 import typer
@@ -105,7 +105,7 @@ def _black_box(box: dict[str, Any], given: dict[str, Any]) -> BlackBox:
         files[0], given["column"], given["weights"], names, given["response"].get("dt"), reading
     )
     numbers = ("probe", "max_step", "y_min", "y_max")
-    build = functools.partial(
+    build: Callable[..., BlackBox] = functools.partial(
         BlackBox,
         named_machine(box, reading=options.shared_reading(reading)),
         wanted,

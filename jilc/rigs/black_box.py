@@ -130,7 +130,7 @@ class BlackBox(StandIn):
     def _taken_up(self, rig: Rig, plant: Plant | None = None) -> tuple[Rig, Callable[[], object]]:
         """The rig as an unfinished call with the same settings left it, and the function that stores it."""
         if self._folder is None or rig.trials:
-            return rig, lambda: rig._stamp and rig.save(rig._stamp.path)
+            return rig, lambda: rig.save(rig._stamp.path) if rig._stamp else None
         machine = self._machine
         name = repr(machine) if isinstance(machine, Machine) else getattr(machine, "__qualname__", "")
         move = rig._journal.moves[0]
@@ -191,7 +191,7 @@ class Explored(StandIn):
         box, journal = self.box, self.box._exploration._journal
         # The box is held to the tuner's limit on growth too.
         growth = min(float(options.growth_limit or np.inf), journal.guards.growth_limit)
-        settings = box._options | {"growth_limit": growth}
+        settings: dict[str, Any] = box._options | {"growth_limit": growth}
         fresh = Rig(winner.learner, journal.reference, journal.trials[0].asked, **settings)
         rig, store = box._taken_up(fresh, self.plant)
         check, goal = dataclasses.replace(check, rig=rig), Goal(self.trials + 1, settle=False)

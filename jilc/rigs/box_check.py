@@ -129,7 +129,9 @@ def with_check(result: Tuning | Comparison, check: BoxCheck) -> Any:
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     if isinstance(result, Comparison):
         first = {next(iter(result.ranking)): with_check(result.best, check)}
-        return CheckedComparison(**fields | {"ranking": result.ranking | first}, on_box=check)
+        fields["ranking"] = result.ranking | first
+        return CheckedComparison(**fields, on_box=check)
     found = result.validation
     tuned = dataclasses.replace(found.tuned, faults=found.tuned.faults + check.faults)
-    return CheckedTuning(**fields | {"validation": dataclasses.replace(found, tuned=tuned)}, on_box=check)
+    fields["validation"] = dataclasses.replace(found, tuned=tuned)
+    return CheckedTuning(**fields, on_box=check)

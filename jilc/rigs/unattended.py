@@ -62,7 +62,7 @@ def run_saving(
                     "jilc.Rig.load. Otherwise save to another file."
                 )
             rig.save(path)
-        ending = run_trials(rig, bench, goal, accept, lambda: path and rig.save(path), progress)
+        ending = run_trials(rig, bench, goal, accept, lambda: rig.save(path) if path else None, progress)
     if ending.reason == "guard":
         warn(ending.text)
     return ending
