@@ -66,7 +66,7 @@ def beside(rig_file: Path) -> Path:
 
 
 class Bench:
-    """A machine, which starts at its first trial. Without a `folder`, answers do not outlive the bench."""
+    """A machine, once it is started. Without a `folder`, answers do not outlive the bench."""
 
     def __init__(self, machine: AnyMachine, timeout: float | None, folder: Path | None) -> None:
         self._machine, self._lasting = as_machine(machine), folder is not None
@@ -81,9 +81,14 @@ class Bench:
     def __exit__(self, *_: object) -> None:
         self._open.close()
 
+    def start(self, journal: Journal) -> bool:
+        """It waits for any other run of this rig to end. False if the machine has started before."""
+        idle, self._run = self._run is None, self._run or self._started(journal)
+        return idle
+
     def measured(self, journal: Journal, u: np.ndarray) -> Log:
         """The coming trial's log. If an earlier run got it but did not store it, the machine is spared."""
-        self._run = self._run or self._started(journal)
+        assert self._run is not None
         machine, channels = self._machine, journal.channels
         digest = hashlib.sha256(np.concatenate([u, journal.reference], axis=None).tobytes()).hexdigest()
         answer = self._folder / f"answer-{len(journal.records)}-{digest[:16]}.npz"

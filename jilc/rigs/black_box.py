@@ -145,6 +145,7 @@ class BlackBox(StandIn):
         digest = hashlib.sha256(to_json({"settings": settings}).encode()).hexdigest()[:16]
         if (path := self._folder / _UNFINISHED / f"{digest}.json").exists():
             rig = Rig.load(path, plant)
+        if rig.trials:
             warn(f"Going on from {len(rig.trials)} earlier trial(s). To start afresh, delete {path.parent}.")
         return rig, lambda: rig.save(path)
 

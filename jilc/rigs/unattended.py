@@ -61,8 +61,9 @@ def run_saving(
                     f"{path} holds another rig, whose trials would be lost. To go on with it, use "
                     "jilc.Rig.load. Otherwise save to another file."
                 )
-            rig.save(path)
         ending = run_trials(rig, bench, goal, accept, lambda: rig.save(path) if path else None, progress)
+    if path is not None and not path.exists():  # There was nothing left to run.
+        rig.save(path)
     if ending.reason == "guard":
         warn(ending.text)
     return ending
@@ -81,6 +82,8 @@ def run_trials(
         raise InputError("progress must be a function of (fraction, text).")
     while (ending := goal.ending(rig._journal, rig.outlook)) is None:
         journal, u = rig._journal, rig.ask()
+        if bench.start(journal):
+            store()  # It refuses if another run has gone on meanwhile, so that no outdated input is applied.
         log = bench.measured(journal, u)
         repeat = accept or _may_repeat(journal, u, log) or None
         with _uninterrupted():

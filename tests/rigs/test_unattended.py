@@ -224,6 +224,14 @@ def test_ctrl_c_reaches_the_machine_and_loses_no_trial(run, truth):
     assert_complete(truth, 2)
 
 
+def test_a_rig_that_another_run_has_overtaken_does_not_move_the_machine(cli):
+    new_rig().run(lag, 1, save="rig.json")
+    late = jilc.Rig.load("rig.json")
+    jilc.Rig.load("rig.json").run(lag, 2, save="rig.json")
+    with pytest.raises(jilc.InputError, match="has changed"):
+        late.run(lambda u: 1 / 0, 3, save="rig.json")
+
+
 def test_ctrl_c_waits_for_the_update(monkeypatch):
     rig, tell = new_rig(), jilc.Rig.tell
     monkeypatch.setattr(jilc.Rig, "tell", lambda *a, **k: (signal.raise_signal(signal.SIGINT), tell(*a, **k)))
