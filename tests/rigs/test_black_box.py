@@ -1,6 +1,5 @@
 """Tuning against a machine that can only be run. `AutoILC` shares its program with its own tests."""
 
-import dataclasses
 import json
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import pytest
 from scipy.signal import lfilter
 
 import jilc
+from jilc.rigs.box_check import with_check
 from jilc.signals import write_signals
 
 T = 50
@@ -40,9 +40,14 @@ def valve(cli):
 
 
 @pytest.mark.long
-def test_compare_goes_on_after_a_crash_and_reports_the_score_of_the_box(cli, valve):
+def test_compare_goes_on_after_a_crash_and_reports_the_score_of_the_box(cli, valve, monkeypatch):
     """A linear model is quick to fit, and is not the valve. So the two scores differ."""
     command = ["compare", *valve, "--probe", 0.3, "--laws", "PDILC", "--budget", 0.05, "--model", "linear"]
+    command += ["--trust-model", "--look-ahead", 1]
+    compared = []
+    monkeypatch.setattr(
+        "jilc.rigs.black_box.with_check", lambda *both: compared.append(both[0]) or with_check(*both)
+    )
     Path("fail-3").touch()
     failed = cli(*command)
     assert failed.code == 1 and "no pressure" in failed.err
@@ -56,24 +61,17 @@ def test_compare_goes_on_after_a_crash_and_reports_the_score_of_the_box(cli, val
     rig.run("box.py:run", 28, settle=False)
     assert rig.rms_error[-1] == pytest.approx(found["measured"], rel=0.5)
 
-
-@pytest.mark.long
-@pytest.mark.filterwarnings("ignore:.*Do not run it")
-def test_a_winner_that_fails_on_the_box_is_not_feasible():
-    rng, gain, inputs = np.random.default_rng(0), [1.0], []
-
-    def machine(u):
-        inputs.append(u)
-        return np.r_[0, lfilter([0.4 * gain[0]], [1, -0.6], u)] + 1e-3 * rng.normal(size=T + 1)
-
-    box = jilc.BlackBox(machine, BUMP, probe=0.2, runs=20, model="linear", accept=True)
-    with box.explored(trials=10) as model:
-        good = model.through(jilc.tune, learner="PILC", method="evolution", budget=0.05, advise=False)
-        assert good.feasible and good.on_box.runs == len(inputs) <= 20
-        assert good.on_box.measured == pytest.approx(np.hypot(good.on_box.predicted, 1e-3), rel=0.5)
-        plain = jilc.Tuning(*(getattr(good, field.name) for field in dataclasses.fields(jilc.Tuning)))
-        gain[0] = -1.0
-        bad = model.through(lambda *_, **__: plain)
+    # The same winner, on a machine that is wired the other way round.
+    rng = np.random.default_rng(0)
+    reversed_lag = jilc.BlackBox(
+        lambda u: np.r_[0, lfilter([-0.4], [1, -0.6], u)] + 1e-3 * rng.normal(size=T + 1),
+        BUMP,
+        probe=0.2,
+        model="linear",
+        accept=True,
+    )
+    with pytest.warns(UserWarning, match="Do not run it"):
+        bad = reversed_lag.through(lambda *_, **__: compared[0].best)
     assert not bad.feasible and bad.on_box.measured is None and "stopped on the box" in repr(bad)
 
 
