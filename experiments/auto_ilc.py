@@ -109,9 +109,7 @@ def on_a_rig(task: Case, probe: np.ndarray, seed: int, objections: list[str]) ->
 
 
 def plants(names: list[str], options: argparse.Namespace) -> None:
-    print(
-        "The worst seed's trial 10 (and largest), over its first. Then with the probe ÷3 and ×3"
-    )
+    print("The worst seed's trial 10 (and largest), over its first. Then with the probe ÷3 and ×3")
     for name in names or [*PLANTS, "gantry", "robot", *FURTHER]:
         (task, probe), cells, said = case(name), [], []
         for factor in (1, 1 / 3, 3) if name in PLANTS else (1,):

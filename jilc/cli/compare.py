@@ -16,7 +16,7 @@ from jilc.tuner.compare import Comparison, compare
 from jilc.tuner.options import OF_ONE_LAW
 
 _OPTIONS = tuning_options(*OF_ONE_LAW, "method")
-_LAWS = "The laws or learner files to compare, with commas. Default: every built-in law that suits."
+_LAWS = "The laws or learner files to compare, with commas. Default: those that suit, or four on a black box."
 
 
 @with_setting(examples_disturbed=True, learner=False, family=True)

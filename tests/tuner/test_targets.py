@@ -38,6 +38,7 @@ def test_a_schedule_on_smooth_follows_gradients(table_1, seed):
     result = jilc.tune(jilc.examples.smooth(), start, 15, cases.NOISE, schedule=True, seed=seed)
     assert result.method == "gradient" and result.certificate.guaranteed and score(result) <= 0.0095
     learner = result.learner
+    assert "this reference alone" in " ".join(result.cautions)
     assert learner.lam.shape == (50,) and np.ptp(learner.lam) > 0
     assert np.all(learner.lam > learner.gamma[0] * learner.gamma[:2].sum(0) * 1.8 * learner.theta_max)
 
