@@ -47,6 +47,7 @@ from .simulation.results import Run as Run
 from .simulation.trials import simulate as simulate
 from .specs.spec import Spec as Spec, load_spec as load_spec
 from .studies.result import Study as Study
+from .studies.sensitivity import Sensitivity as Sensitivity
 from .studies.study import study as study
 from .studies.sweep import Sweep as Sweep, sweep as sweep
 from .studies.worst_case import WorstCase as WorstCase, worst_case as worst_case

@@ -19,6 +19,8 @@ from jilc.learners.base import Learner
 from jilc.simulation.disturbance import is_random
 from jilc.specs.spec import Spec
 from jilc.studies.result import Study
+from jilc.studies.sensitivity import SCALES
+from jilc.studies.statistics import Estimate
 from jilc.studies.study import study
 from jilc.studies.sweep import sweep
 from jilc.studies.worst_case import worst_case
@@ -28,6 +30,8 @@ _SWEEP = (
     "Map the score over a parameter or a level of uncertainty: lam=1,2,4, or FIRST:LAST:COUNT as in "
     "w=0:0.1:6 and mu1=1e-4:1:9:log. Give it twice for a map of two."
 )
+_TOLERANCE = "Count the trials to reach this RMS error, and give the chance of ending above it."
+_SENSITIVITY = "Rank the sources of uncertainty by their share of the spread. Each takes another study."
 _asking, _long = under("Further questions"), under("Long studies")
 
 
@@ -37,9 +41,10 @@ def command(
     trials: Annotated[int | None, run(help="Trials in each run. Default: 200, or 50 in a sweep.")] = None,
     samples: Annotated[int | None, run(help="Random runs to make. Default: 1024, or 64 in a sweep.")] = None,
     seed: Seed = 0,
-    tolerance: Annotated[float | None, _asking(help="Count the trials to reach this RMS error.")] = None,
+    tolerance: Annotated[float | None, _asking(help=_TOLERANCE)] = None,
     grid: Annotated[list[str] | None, _asking("--sweep", metavar="NAME=VALUES", help=_SWEEP)] = None,
     worst: Annotated[bool, _asking("--worst-case", help="Search for the worst disturbance too.")] = False,
+    sensitivity: Annotated[bool, _asking("--sensitivity", help=_SENSITIVITY)] = False,
     checkpoint: Annotated[Path | None, _long(metavar="DIR", help="Save progress here, to resume.")] = None,
     chunk: Annotated[int | None, _long(help="Runs to make at a time. No result depends on it.")] = None,
     out: Out = DEFAULT_OUT,
@@ -55,8 +60,10 @@ def command(
         real("--tolerance", tolerance, sign="non-negative")
     arguments = given(disturbance=spec.disturbance, seed=seed, trials=trials, samples=samples)
     if grid:
-        if worst or any(option is not None for option in (tolerance, checkpoint, chunk)):
-            raise InputError("--sweep does not go with --worst-case, --tolerance, --checkpoint or --chunk.")
+        if worst or sensitivity or any(option is not None for option in (tolerance, checkpoint, chunk)):
+            raise InputError(
+                "--sweep does not go with --worst-case, --sensitivity, --tolerance, --checkpoint or --chunk."
+            )
         return _sweep(spec, _axes(grid), arguments, out, as_json)
     if not is_random(spec.disturbance):
         if worst:
@@ -71,7 +78,14 @@ def command(
     if worst:
         summary["worst_case_lower_bound"], arrays = _worst(spec, learner, found)
         writers = {**writers, "worst-case.npz": lambda path: write_npz(path, arrays)}
-    summary = write_files(out, writers, "study.json", summary)
+    if sensitivity:
+        with progress_bar() as progress:
+            shares = found.sensitivity(progress=progress)
+        summary["sensitivity"], writers = (
+            shares.summary(),
+            {**writers, "sensitivity.png": figure(shares.plot)},
+        )
+    summary = write_files(out, writers, "study.json", summary, ["sensitivity.png"])
     finish(as_json, summary, lambda: _show(found, summary), ok=not found.diverged.any())
 
 
@@ -111,9 +125,18 @@ def _show(found: Study, summary: dict[str, Any]) -> None:
     if needed := summary.get("trials_to_tolerance"):
         reached = f"{needed['share_reached']:.1%} get there"
         rows.append((f"trials to {needed['tolerance']:g}", f"{spread(needed)}; {reached}"))
+        rows.append(
+            (f"chance of ending above {needed['tolerance']:g}", str(found.exceeds(needed["tolerance"])))
+        )
     if "worst_case_lower_bound" in summary:
         rows.append(("worst case", f"at least {number(summary['worst_case_lower_bound'])} (a lower bound)"))
     table((f"{found.samples:,} realizations, {found.trials} trials", "(95% intervals)"), rows)
+    if shares := summary.get("sensitivity"):
+        say(f"\nShares of the variance of {SCALES[shares['scale']]}:\n")
+        ranking = [
+            (x["source"], *(Estimate(**x[kind]) for kind in ("total", "alone"))) for x in shares["ranking"]
+        ]
+        table(("source", "total", "alone"), ranking)
     say_files(summary)
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self, get_args
 
 import equinox as eqx
@@ -56,7 +56,7 @@ class Realization(eqx.Module):
         return Realization(w, delta, self.noise, self.params, self.lengths)
 
 
-class _Source(enum.IntEnum):
+class Source(enum.IntEnum):
     # A stored seed names the same realization only while these numbers stay as they are.
     W, DELTA, NOISE, REPEATING_W, REPEATING_DELTA, PARAMS, MODELS, SAMPLER, CUT = range(9)
 
@@ -147,46 +147,49 @@ class Disturbance(eqx.Module):
 
     def sample(self, problem: Problem, trials: int, key: PRNGKeyArray | int) -> Realization:
         """Draw a realization. Its first trials do not depend on how many follow."""
-        root, horizon, index = as_key(key), problem.horizon, jnp.arange(count("trials", trials) + 1)
-        folded = jax.vmap(jax.random.fold_in, (None, 0))(unrolled(root), np.arange(len(_Source)))
-        keys = dict(zip(_Source, folded, strict=True))
+        return self.drawn(problem, count("trials", trials), source_keys(as_key(key)))
 
-        def each_trial(source: _Source, draw: Callable[[PRNGKeyArray], Array]) -> Array:
+    def drawn(self, problem: Problem, trials: int, keys: Mapping[Source, PRNGKeyArray]) -> Realization:
+        """With a key for each source, so that one can be drawn again while the others stay."""
+        horizon, index = problem.horizon, jnp.arange(trials + 1)
+
+        def each_trial(source: Source, draw: Callable[[PRNGKeyArray], Array]) -> Array:
             return jax.vmap(lambda k: draw(jax.random.fold_in(keys[source], k)))(index)
 
         outputs = problem.channels.y_shape
         shape, level = (horizon, *outputs), functools.partial(self.level, problem)
-        w = level("w") * each_trial(_Source.W, lambda key: self._signal(key, shape))
-        delta = level("delta") * each_trial(_Source.DELTA, lambda key: self._unit(key, outputs))
+        w = level("w") * each_trial(Source.W, lambda key: self._signal(key, shape))
+        delta = level("delta") * each_trial(Source.DELTA, lambda key: self._unit(key, outputs))
         if self.fade is not None:
             left = jnp.cumprod(jnp.where(index == 0, 1, self.fade)).reshape(-1, *[1] * len(outputs))
             w, delta = left[:, None] * w, left * delta
         if self.repeating_w is not None:
-            w += level("repeating_w") * self._signal(keys[_Source.REPEATING_W], shape)[None]
+            w += level("repeating_w") * self._signal(keys[Source.REPEATING_W], shape)[None]
         if self.repeating_delta is not None:
-            delta += level("repeating_delta") * self._unit(keys[_Source.REPEATING_DELTA], outputs)[None]
+            delta += level("repeating_delta") * self._unit(keys[Source.REPEATING_DELTA], outputs)[None]
         noise, params, lengths = None, None, None
         if self.short is not None:
-            chance, place = each_trial(_Source.CUT, lambda key: jax.random.uniform(key, (2,))).T
+            chance, place = each_trial(Source.CUT, lambda key: jax.random.uniform(key, (2,))).T
             least = 0.0 if self.shortest is None else self.shortest
             lengths = jnp.where(
                 chance < self.short, jnp.floor(horizon * (least + (1 - least) * place)), horizon
             )
         if self.noise is not None:
-            noise = level("noise") * each_trial(_Source.NOISE, lambda key: self._unit(key, shape))
+            noise = level("noise") * each_trial(Source.NOISE, lambda key: self._unit(key, shape))
         if self.models is not None:
-            params = _pick(self.models, problem.plant.params, keys[_Source.MODELS])
+            params = _pick(self.models, problem.plant.params, keys[Source.MODELS])
         if self._code is not None:
             self._code.check("disturbance")
         if self.sampler is not None:
-            own = self.sampler(jax.random.fold_in(root, int(_Source.SAMPLER)), trials, horizon)
+            own = self.sampler(keys[Source.SAMPLER], trials, horizon)
             instance("What sampler returns", own, Realization, "a jilc.Realization")
             own = own.completed(problem, trials)
             w, delta, params = w + own.w, delta + own.delta, params if own.params is None else own.params
             noise = own.noise if noise is None else noise if own.noise is None else noise + own.noise
             lengths = lengths if own.lengths is None else own.lengths
         if self.params is not None:
-            params = self._spread(problem.plant.params if params is None else params, keys[_Source.PARAMS])
+            centre = problem.plant.params if params is None else params
+            params = self.spread(centre, self.units(centre, keys[Source.PARAMS]))
         return Realization(w, delta, noise, params, lengths)
 
     def level(self, problem: Problem, name: str) -> Array:
@@ -217,17 +220,29 @@ class Disturbance(eqx.Module):
         _, x = jax.lax.scan(lambda x, v: (pole * x + jnp.sqrt(1 - pole**2) * v,) * 2, white[0], white[1:])
         return x if self.kind == "gaussian" else jax.lax.erf(x / 2**0.5)
 
-    def _spread(self, params: PyTree, key: PRNGKeyArray) -> PyTree:
+    def units(self, params: PyTree, key: PRNGKeyArray) -> list[Array]:
+        """A draw for each leaf of the plant's parameters, as a multiple of its level."""
+        leaves = enumerate(jax.tree.leaves(params))
+        return [self._unit(jax.random.fold_in(key, i), leaf.shape) for i, leaf in leaves]
+
+    def spread(self, params: PyTree, units: list[Array]) -> PyTree:
         leaves, structure = jax.tree.flatten(params)
         levels = jax.tree.leaves(levels_for(self.params, params))
         drawn = [
-            leaf + level * self._unit(jax.random.fold_in(key, i), leaf.shape) if _is_real(leaf) else leaf
-            for i, (leaf, level) in enumerate(zip(leaves, levels, strict=True))
+            leaf + level * unit if _is_real(leaf) else leaf
+            for leaf, level, unit in zip(leaves, levels, units, strict=True)
         ]
         return jax.tree.unflatten(structure, drawn)
 
 
 Uncertainty = Disturbance | Realization | None
+
+
+def source_keys(root: PRNGKeyArray) -> dict[Source, PRNGKeyArray]:
+    folded = jax.vmap(jax.random.fold_in, (None, 0))(unrolled(root), np.arange(len(Source)))
+    # A user's sampler gets a key of the kind that was given.
+    own = jax.random.fold_in(root, int(Source.SAMPLER))
+    return dict(zip(Source, folded, strict=True)) | {Source.SAMPLER: own}
 
 
 def check_uncertainty(disturbance: Any) -> None:

@@ -1,21 +1,27 @@
 """What a study returns."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jilc.atomic import PathLike
-from jilc.checks import AnyArray, count, real
+from jilc.checks import AnyArray, choice, count, in_working_precision, leaf_names, real
 from jilc.errors import InputError
 from jilc.learners.base import Learner
-from jilc.simulation.disturbance import Realization, Uncertainty, as_key, is_random, realize
+from jilc.simulation.disturbance import Disturbance, Realization, Uncertainty, as_key, is_random, realize
+from jilc.simulation.fast.batch import Progress
 from jilc.simulation.fast.blocks import realization_key
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
 from jilc.simulation.trials import simulate
+from jilc.studies.sensitivity import SCALES, Sensitivity, entry_name, sensitivity
 from jilc.studies.statistics import STATISTICS, Estimate, estimate, quantiles, share
+
+_MOST_COLUMNS, _FEWEST_SAMPLES = 256, 16
 
 
 class Records(NamedTuple):
@@ -100,6 +106,38 @@ class Study:
         settled = np.where(outside.any(axis=1), self.trials + 1 - np.argmax(outside[:, ::-1], axis=1), 0)
         return np.where(outside[:, -1], np.inf, settled)
 
+    def exceeds(self, tolerance: float) -> Estimate:
+        """The chance that the last trial's RMS error is above `tolerance`, with an exact 95% interval."""
+        above = self.final_rms > real("tolerance", tolerance, sign="non-negative")
+        return share(above, random=is_random(self.disturbance))
+
+    @functools.cached_property
+    def params(self) -> PyTree:
+        """The plant's parameters in each realization, with a first axis for those. None if none is drawn."""
+        indices = np.arange(self.samples, dtype=np.uint32)
+        drawn = _drawn_params(self.problem, self.disturbance, as_key(self.seed), indices, self.trials)
+        return jax.tree.map(np.asarray, drawn)
+
+    def sensitivity(
+        self, samples: int | None = None, scale: str | None = None, *, progress: Progress | None = None
+    ) -> Sensitivity:
+        """Rank the uncertain parameters and the disturbances by their share of the final error's spread.
+
+        It runs the study again for each of them, and twice more.
+
+        Args:
+            samples: how many runs to make each time. By default, as many as the study has.
+            scale: take the variance of the error ("linear"), of its "log", or of its "rank" among the runs.
+                The default is linear, or rank if a run diverges. Choose log if the errors span decades.
+            progress: a function that is called with the fraction done and a line of text.
+        """
+        if not (isinstance(self.disturbance, Disturbance) and self.disturbance.is_random):
+            raise InputError("Nothing is random in this study, so it has no spread. Give it a Disturbance.")
+        samples = count("samples", self.samples if samples is None else samples, _FEWEST_SAMPLES)
+        scale = None if scale is None else choice("scale", scale, SCALES)
+        job = (self.problem, self.learner, self.disturbance)
+        return sensitivity(*job, self.trials, samples, self.seed, scale, progress)
+
     def realization(self, index: int) -> Realization:
         """The disturbances and plant parameters of one realization."""
         if count("index", index) >= self.samples:
@@ -140,10 +178,14 @@ class Study:
             needed = self.trials_to(tolerance)
             reached = {"tolerance": tolerance, "share_reached": float(np.isfinite(needed).mean())}
             summary["trials_to_tolerance"] = reached | spread(needed)
+            summary["exceeds_tolerance"] = self.exceeds(tolerance)._asdict()
         return summary
 
     def export(self, path: PathLike) -> None:
-        """Write a row for each realization to a .csv file, or every array to a .npz file."""
+        """Write a row for each realization to a .csv file, or every array to a .npz file.
+
+        Both hold the parameters that were drawn. One of more than 256 entries is only in the second.
+        """
         from jilc.files.tables import export
 
         final = {"final_rms": self.final_rms, "final_max": self.max_error[:, -1]}
@@ -151,7 +193,16 @@ class Study:
         columns = {"index": np.arange(self.samples), **final, **peaks, "diverged_at": self.diverged_at}
         curves = {name: getattr(self, name) for name in ("rms_error", "max_error", "rms_by_output")}
         each = {f"final_rms {name}": errors for name, errors in self._by_output.items()}
-        export(path, columns | each, columns | {name: x for name, x in curves.items() if x is not None})
+        named = zip(leaf_names(self.params), jax.tree.leaves(self.params), strict=True)
+        drawn = {name: values for name, values in named if (values != values[:1]).any() or self.samples == 1}
+        each |= {
+            entry_name(name, at): values[:, *at]
+            for name, values in drawn.items()
+            for at in np.ndindex(values.shape[1:])
+            if values[0].size <= _MOST_COLUMNS
+        }
+        arrays = {name: x for name, x in curves.items() if x is not None}
+        export(path, columns | each, columns | arrays | {entry_name(name): x for name, x in drawn.items()})
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the median learning curve with its bands, and return the axes."""
@@ -164,3 +215,14 @@ class Study:
             f"Study of {self.samples} realizations: RMS error {self.score()} at trial {self.trials}, "
             f"{self.diverged.sum()} diverged"
         )
+
+
+@functools.partial(jax.jit, static_argnames="trials")
+def _drawn_params(
+    problem: Problem, disturbance: Uncertainty, key: PRNGKeyArray, indices: Array, trials: int
+) -> PyTree:
+    """The compiler drops the signals, which are not returned."""
+    problem, disturbance = in_working_precision((problem, disturbance))
+    return jax.vmap(lambda index: realize(disturbance, problem, trials, realization_key(key, index)).params)(
+        indices
+    )
