@@ -123,6 +123,23 @@ class Steps:
         return by_input * (outputs[:, None] / inputs[None])[None, :, None, :, None]
 
 
+class Cap:
+    """The attribute `theta_max`, which stays infinite when an optimiser rebuilds the learner.
+
+    Weight decay takes a share of infinity from infinity, and that is NaN. The law reads a traced NaN as no
+    cap too. A NaN that is typed, and so no JAX array, is still refused.
+    """
+
+    def __get__(self, learner: Any, law: type) -> Value:
+        return np.inf if learner is None else vars(learner)["theta_max"]
+
+    def __set__(self, learner: Any, cap: Any) -> None:
+        at_hand = isinstance(cap, jax.Array) and not (is_traced(cap) or cap.is_deleted())
+        if at_hand and cap.is_fully_addressable and (lost := np.isnan(np.asarray(cap))).any():
+            cap = jax.device_put(np.where(lost, np.inf, np.asarray(cap)).astype(cap.dtype))
+        vars(learner)["theta_max"] = cap
+
+
 class _EstimatorAttributes:
     # Declared outside the dataclass, so that each law orders its own arguments.
     mu1: Value

@@ -1,11 +1,14 @@
 """What a simulation returns."""
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jilc.checks import is_traced
 from jilc.learners.outlook import Outlook
+
+_ONSET, _DIVERGED, _LEAST_STEP = 2.0, 20.0, 1e-15
 
 
 class Status(eqx.Module):
@@ -79,3 +82,22 @@ class Run(eqx.Module):
     max_by_input: Float[Array, "K+1 inputs"] | None = None
     coefficients: Array | None = None
     outlook: Outlook | None = None
+    _departure: Float[Array, " K+1"] | None = eqx.field(default=None, repr=False)
+
+    @property
+    def loss(self) -> Float[Array, ""]:
+        """What to minimise by gradients: the log of the last trial's RMS error. It is always finite.
+
+        Its mean over runs is the log of their geometric mean, the tuner's score. A diverged run has a far
+        higher loss: the log of how far the input had strayed when the error first doubled, extrapolated
+        to the last trial. That leads back towards stability, where the slopes of later trials are chaotic.
+        """
+        assert self._departure is not None
+        errors, strayed = (jnp.where(jnp.isfinite(x), x, 0) for x in (self.rms_error, self._departure))
+        first, ok, precision = errors[..., 0], self.status.ok, jnp.finfo(errors.dtype)
+        floor = precision.eps * first + float(precision.tiny) ** 0.5
+        grown = self.rms_error > _ONSET * first[..., None]
+        so_far = jnp.cumsum(grown, axis=-1) - grown == 0
+        size = jnp.log1p(jnp.max(jnp.where(so_far, strayed, 0), axis=-1) / _LEAST_STEP)
+        runaway = errors.shape[-1] / jnp.maximum(jnp.argmax(grown, axis=-1), 1) * (_DIVERGED + size)
+        return jnp.log(jnp.where(ok, errors[..., -1], first) + floor) + jnp.where(ok, 0, runaway)

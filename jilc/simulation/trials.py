@@ -124,12 +124,24 @@ def _simulate(
     """`code` only keeps apart the programs of users' laws that compute different things."""
     problem, learner, disturbance, blowup = in_working_precision((problem, learner, disturbance, blowup))
     inputs = in_working_precision((problem, learner, realize(disturbance, problem, trials, key)))
-    good_trials = None
+    good = _ALL_GOOD
     if traced:
         # Only derivatives read this pilot run, so the compiler drops it when there are none.
-        status = run_trials(*jax.lax.stop_gradient(inputs), blowup=blowup).status
-        good_trials = jnp.where(status.diverged, status.diverged_at, trials + 1)
-    return run_trials(*inputs, blowup=blowup, history=history, good_trials=good_trials)
+        pilot = run_trials(*jax.lax.stop_gradient(inputs), blowup=blowup)
+        good = jax.tree.map(
+            lambda curve: jnp.sum(jnp.isfinite(curve)), _Good(pilot.rms_error, pilot._departure)
+        )
+    return run_trials(*inputs, blowup=blowup, history=history, good=good)
+
+
+class _Good(NamedTuple):
+    """How many trials come before a divergence, and how many inputs. The one that causes it may be finite."""
+
+    trials: Array | None = None
+    inputs: Array | None = None
+
+
+_ALL_GOOD = _Good()
 
 
 class _Record(NamedTuple):
@@ -149,14 +161,14 @@ def run_trials(
     *,
     blowup: Value = BLOWUP,
     history: bool | str = False,
-    good_trials: Array | None = None,
+    good: _Good = _ALL_GOOD,
     last_trial: Array | None = None,
     sensed: Callable[[Signal], Signal] = lambda error: error,
 ) -> Run:
     """Run one realization, or a block of them on a last axis. Every argument is already checked.
 
-    `good_trials` is how many trials come before the run diverges, if that is known. No derivative then
-    passes through the later ones. With `last_trial`, which may be traced, the run stops there: its curves
+    No derivative passes through the trials and inputs after the `good` ones, if those are known.
+    With `last_trial`, which may be traced, the run stops there: its curves
     mean nothing beyond that, and it has no reverse mode. `sensed` turns the measured error into the one
     that the learner gets.
     """
@@ -168,8 +180,8 @@ def run_trials(
 
     def trial(carry: tuple[PyTree, Signal, _Record], row: tuple[Array, Perturbation, Any]) -> tuple[Any, Any]:
         (state, u, record), (k, perturbation, length) = carry, row
-        gated = functools.partial(_gated, good_trials, record.alive)
-        applied = machine(*gated(k, plant, loop, u, perturbation))
+        applied = machine(*_gated(k, good.trials, record.alive, (plant, loop, u, perturbation)))
+        departure, alive = _departure(u, u0, record.alive), record.alive
         error = reference[1:] - applied.y[1:]
         gain = law.read("gain_estimate", state)
         record, curves = _recorded(problem, record, applied, error, gain, k, blowup)
@@ -177,8 +189,10 @@ def run_trials(
         measured = sensed(_measured(record, error, perturbation.noise))
         # A linear law has finite slopes, and without a gate a mapped batch shares its matrices.
         given = (law, state, record.u, measured, length)
-        state, u = Aligned.update(*(given if learner.law.linear else gated(k + 1, *given)))
-        return (state, u, record), (curves, record.alive, kept if history else None)
+        state, u = Aligned.update(
+            *(given if learner.law.linear else _gated(k + 1, good.inputs, alive, given))
+        )
+        return (state, u, record), (curves, departure, record.alive, kept if history else None)
 
     u0 = jnp.tile(problem.u0.reshape(problem.horizon, -1, 1), (1, 1, math.prod(batch)))
     state = law.init(u0, None if lengths is None else lengths[0])
@@ -224,6 +238,12 @@ def _recorded(
     return _Record(_while(alive, trial.u, old.u), _while(alive, trial.y, old.y), alive, ceiling, peak), curves
 
 
+def _departure(u: Signal, u0: Signal, alive: Array) -> Array:
+    """The RMS change from the first input, up to and with the one under which the run diverges."""
+    sound = alive & jnp.isfinite(jnp.sum((u - u0) ** 2, axis=(0, 1)))
+    return _while(sound, square_root(jnp.mean(_while(sound, u - u0, 0) ** 2, axis=(0, 1))), jnp.inf)
+
+
 def _measured(record: _Record, error: Signal, noise: Array | None) -> Signal:
     error = _while(record.alive, error, 0)
     return error if noise is None else error - noise.reshape(error.shape)
@@ -239,6 +259,7 @@ def _published(
     read: Callable[[str], Any],
     last: _Record,
     curves: Sizes,
+    departure: Array,
     alive: Array,
     kept: History | None,
 ) -> Run:
@@ -248,13 +269,13 @@ def _published(
     def shaped(x: Array, *channels: int) -> Array:
         return x.reshape((*x.shape[:-2], *channels, *batch))
 
-    rms, size, peak = (x.reshape(-1, *batch) for x in curves[:3])
+    rms, size, peak, departure = (x.reshape(-1, *batch) for x in (*curves[:3], departure))
     status = Status(jnp.where(last.alive, -1, jnp.sum(alive, axis=0)).reshape(batch), read("unsolved"))
     kept = kept and History(shaped(kept.u, *us), shaped(kept.y, *ys), kept.theta)
     by_channel = curves[3:] if problem.channels.several else (None, None)
     by_output, by_input = (x if x is None else shaped(x, x.shape[1]) for x in by_channel)
     u, y, said = shaped(last.u, *us), shaped(last.y, *ys), map(read, ("learned_coefficients", "outlook"))
-    return Run(rms, size, peak, u, y, status, last.max_estimate, kept, by_output, by_input, *said)
+    return Run(rms, size, peak, u, y, status, last.max_estimate, kept, by_output, by_input, *said, departure)
 
 
 def _while(alive: Array, value: Array, otherwise: Value) -> Array:
@@ -300,14 +321,14 @@ def _checkpointed_scan(body: Callable[..., Any], carry: Any, rows: Any) -> tuple
     return carry, jax.tree.map(lambda a, b: jnp.concatenate([a.reshape(whole, *a.shape[2:]), b]), most, rest)
 
 
-def _gated(good_trials: Array | None, alive: Array, k: Array, *trees: PyTree) -> PyTree:
-    """`trees` themselves, with derivatives only if trial k comes before the divergence.
+def _gated(k: Array, count: Array | None, alive: Array, trees: PyTree) -> PyTree:
+    """`trees` themselves, with derivatives only if k is among the first `count`, before the divergence.
 
     A zero cotangent times an overflowed slope is NaN, and would reach every parameter that a batch shares.
     """
-    if good_trials is None:
+    if count is None:
         return trees
-    good = k < good_trials
+    good = k < count
     return jax.tree.map(
         lambda x: _gate(x, good, alive[0]) if jnp.issubdtype(x.dtype, jnp.floating) else x, trees
     )

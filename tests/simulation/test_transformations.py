@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax.flatten_util import ravel_pytree
 
@@ -118,3 +119,60 @@ def test_new_values_reuse_the_compiled_program():
     before = len(traces)
     jilc.simulate(problems[1], jilc.PILC(1), 3, jilc.Disturbance(w=0, delta=np.float32(2)), key=1)
     assert len(traces) == before
+
+
+def test_the_loss_is_the_log_of_the_error_and_finite_at_zero():
+    def loss(kp, height):
+        return jilc.simulate(
+            cases.problem(a=0.0).replace(reference=height * cases.REFERENCE), jilc.PILC(kp), 6
+        ).loss
+
+    both = jax.jit(jax.value_and_grad(loss))
+    first = np.sqrt(np.mean(cases.REFERENCE[1:] ** 2))
+    assert both(0.25, 1.0) == pytest.approx((np.log(first * 0.75**6), -6 / 0.75))
+    assert np.isfinite([both(1.0, 1.0), both(0.5, 0.0)]).all()
+
+
+def root(t, y, u, p):
+    return p["b"] * (jnp.sqrt(1 - u[0]) - 1)
+
+
+@pytest.mark.parametrize(
+    ("problem", "law", "starts"),
+    [
+        (cases.problem(), lambda x: jilc.PILC(jnp.exp(x)), [1.5, 4.0, 20.0]),
+        (cases.problem(), jilc.PILC, [-9.0, 9.0]),
+        (cases.problem(root, b=-1.5), jilc.PILC, [3.0, 20.0]),  # Its first update already gives NaN.
+        (cases.problem(), lambda x: jilc.AdaptiveILC(jnp.exp(-x), theta0=0.1, theta_max=0.1), [5.0, 9.0]),
+    ],
+)
+def test_a_descent_from_a_diverging_gain_reaches_a_stable_one(problem, law, starts):
+    def loss(x):
+        run = jilc.simulate(problem, law(x), 30)
+        return run.loss, run
+
+    slopes = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    for x in starts:
+        (worst, run), _ = slopes(x)
+        assert run.status.diverged and np.isfinite(worst)
+        for step in range(120):
+            (value, run), slope = slopes(x)
+            x -= 0.4 * 0.99**step * float(np.sign(slope))
+        assert run.rms_error[-1] < 0.01 * run.rms_error[0] and value < worst
+
+
+@pytest.mark.parametrize("law", [jilc.AdaptiveILC(), cases.LEARNERS["adaptive norm-optimal"]])
+def test_an_infinite_cap_survives_weight_decay(law, tmp_path):
+    def step(learner, adamw=optax.adamw(1e-3)):  # noqa: B008
+        updates, _ = adamw.update(jax.tree.map(jnp.zeros_like, learner), adamw.init(learner), learner)
+        return optax.apply_updates(learner, updates)
+
+    def loss(learner):
+        return jilc.simulate(cases.problem(), learner, cases.TRIALS).loss
+
+    for stepped in (step(step(law)), jax.jit(step)(law)):
+        assert stepped.theta_max == np.inf and not np.isnan(ravel_pytree(stepped)[0]).any()
+    assert jax.jit(lambda law: loss(step(law)))(law) == pytest.approx(float(loss(law)), rel=1e-4)
+    jilc.save(tmp_path / "stepped.json", stepped)
+    with pytest.raises(jilc.InputError, match="theta_max"):
+        law.replace(theta_max=np.nan)

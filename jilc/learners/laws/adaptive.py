@@ -16,7 +16,7 @@ from jilc.checks import Value, count, parameter
 from jilc.errors import InputError
 from jilc.learners.base import lengths
 from jilc.learners.condition_19 import Condition19
-from jilc.learners.estimate import Estimate, EstimatingLearner, Steps
+from jilc.learners.estimate import Cap, Estimate, EstimatingLearner, Steps
 from jilc.learners.spaces.adaptive import AdaptiveSpace
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.blocks import AdaptiveBlockSpace
@@ -182,3 +182,6 @@ class AdaptiveILC(EstimatingLearner, Condition19):
     def cost(self, horizon: int) -> float:
         kept = min(self.band or horizon, horizon)
         return self._axes.paths * (float(horizon**2) if kept >= horizon else horizon * (40.0 + 6 * kept))
+
+
+AdaptiveILC.theta_max = Cap()

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jilc.checks import Value, parameter
-from jilc.learners.estimate import Estimate, EstimatingLearner
+from jilc.learners.estimate import Cap, Estimate, EstimatingLearner
 from jilc.learners.laws.adaptive import eq15, first_estimate
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.blocks import AdaptiveNormOptimalBlockSpace
@@ -69,3 +69,6 @@ class AdaptiveNormOptimalILC(EstimatingLearner):
 
     def cost(self, horizon: int) -> float:
         return self._axes.paths * (8.0 * horizon**2 + self._axes.counts[1] * horizon**3 / 16)
+
+
+AdaptiveNormOptimalILC.theta_max = Cap()

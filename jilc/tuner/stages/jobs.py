@@ -20,7 +20,7 @@ from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
 from jilc.tuner.goal import Goal, Metrics
 
-_CURVES = ("rms_error", "max_error", "max_input", "rms_by_output", "max_by_input")
+_CURVES = ("rms_error", "max_error", "max_input", "rms_by_output", "max_by_input", "_departure")
 
 
 class CandidatesJob(Job):
