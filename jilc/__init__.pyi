@@ -10,6 +10,7 @@ from .fitting.linear.frequency_response import estimate_frf as estimate_frf
 from .fitting.result import Fit as Fit
 from .learners.base import Learner as Learner
 from .learners.basis_functions import basis_function as basis_function
+from .learners.condition_19 import margin_19 as margin_19
 from .learners.laws.adaptive import AdaptiveILC as AdaptiveILC
 from .learners.laws.adaptive_norm_optimal import AdaptiveNormOptimalILC as AdaptiveNormOptimalILC
 from .learners.laws.auto import AutoILC as AutoILC
@@ -52,5 +53,6 @@ from .studies.study import study as study
 from .studies.sweep import Sweep as Sweep, sweep as sweep
 from .studies.worst_case import WorstCase as WorstCase, worst_case as worst_case
 from .tuner.compare import Comparison as Comparison, compare as compare
+from .tuner.parameterise import parameterise as parameterise
 from .tuner.result import Advice as Advice, Tuning as Tuning
 from .tuner.tune import tune as tune

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 
 from jilc.certificate.assumptions import Gap, Loop, broken, overridden, shared_gaps, unbounded, unproven
@@ -46,13 +45,10 @@ class Condition19Test(Condition):
         return dataclasses.replace(found, notes=(note, *found.notes))
 
     def headroom(self, law: AdaptiveILC, beta_f: Value, max_estimate: Value) -> Value:
-        return jnp.min(times(law.lam_ratio(beta_f, max_estimate), least_factor(law)))
+        return law.headroom(beta_f, max_estimate)
 
     def margin(self, law: AdaptiveILC, beta_f: float, max_estimate: np.ndarray) -> float:
-        bound = law.theta_max if np.isfinite(law.theta_max).all() else max_estimate
-        with np.errstate(divide="ignore"):
-            weights = np.min(np.divide(*weight_sides(law.gamma)))
-        return np.log(min(weights, np.min(times(law.lam_ratio(beta_f, bound), least_factor(law)))))
+        return float(law.margin(beta_f, law.theta_max if np.isfinite(law.theta_max).all() else max_estimate))
 
 
 class SeveralAxesTest(ConvergenceTest):

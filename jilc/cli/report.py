@@ -12,6 +12,7 @@ from jilc.atomic import write_together
 from jilc.cli.terminal import number, say, warn
 from jilc.files.documents import to_json
 from jilc.learners.base import Learner
+from jilc.learners.networks import weights_of
 from jilc.learners.registry import name_of
 from jilc.simulation.problem import Problem
 
@@ -70,6 +71,7 @@ def parameters(learner: Learner) -> dict[str, str]:
     shown = [(name, x) for name, x in fields.items() if hasattr(x, "shape") and name != "reference"]
     shown += [("band", fields["band"])] if "band" in fields else []
     found = {name: _brief(np.asarray(value)) for name, value in shown}
+    found |= {name: f"{weights.size:,} weights" for name, weights in weights_of(learner.law).items()}
     if isinstance(basis := fields.get("basis"), tuple) and basis:
         found["basis"] = ", ".join(getattr(each, "__name__", str(each)) for each in basis)
     return found

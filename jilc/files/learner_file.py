@@ -11,10 +11,12 @@ from jilc.errors import InputError, unknown
 from jilc.files.documents import plain, read_document, with_infinities, write_document
 from jilc.files.entries import entry_of
 from jilc.files.forecast_entry import forecast_in, forecast_to_dict
+from jilc.files.network_entry import network_from_dict, network_to_dict
 from jilc.files.plant_entry import NEEDS_CODE, AbsentPlant, plant_to_dict, with_code
 from jilc.learners.base import Learner
 from jilc.learners.basis_functions import function_named, stored_name
 from jilc.learners.forecast import attach, forecast_of
+from jilc.learners.networks import holds_code
 from jilc.learners.registry import known_laws
 from jilc.learners.task import Axes, Lags
 from jilc.plants.base import Plant
@@ -22,8 +24,8 @@ from jilc.plants.limits import Limits
 from jilc.plants.linear.systems import Matrices
 from jilc.simulation.problem import Problem
 
-FORMAT, VERSION = "jilc.learner", 5
-_FORECAST = 5
+FORMAT, VERSION = "jilc.learner", 6
+_FORECAST, _NETWORKS = 5, 6
 _STRUCTURED = 3
 """The version from which a field may hold a system, limits or a plant."""
 
@@ -31,9 +33,9 @@ _STRUCTURED = 3
 def save_learner(path: PathLike, learner: Learner) -> None:
     version = version_for(learner)
     body: dict[str, Any] = {"learner": learner_to_dict(learner)}
-    if (forecast := forecast_of(learner)) is not None:
-        version, body = _FORECAST, body | {"learner_version": version, "forecast": forecast_to_dict(forecast)}
-        body["forecast"]["for"] = _digest(body["learner"])
+    if (forecast := forecast_of(learner)) is not None or version >= _FORECAST:
+        foreseen = forecast and forecast_to_dict(forecast) | {"for": _digest(body["learner"])}
+        version, body = max(version, _FORECAST), body | {"learner_version": version, "forecast": foreseen}
     write_document(path, FORMAT, version, body)
 
 
@@ -52,8 +54,9 @@ def learner_in(document: dict[str, Any], path: PathLike, plant: Plant | None = N
         foreseen = document["version"] >= _FORECAST
         version = entry_of(document, "learner_version" if foreseen else "version", int)
         learner = completed(learner_from_dict(document.get("learner"), version), plant)
-        if foreseen and entry_of(entry_of(document, "forecast"), "for") == _digest(document["learner"]):
-            attach(learner, forecast_in(document["forecast"]))
+        forecast = entry_of(document, "forecast") if foreseen else None
+        if forecast is not None and entry_of(forecast, "for") == _digest(document["learner"]):
+            attach(learner, forecast_in(forecast))
         return learner
     except InputError as error:
         raise InputError(f"Cannot load the learner in {path}: {error}") from error
@@ -80,7 +83,14 @@ def version_for(learner: Learner) -> int:
     used = learner.law.arguments()
     structured = any(isinstance(value, Matrices | Limits | Plant) for value in used.values())
     fields = (_since(field) for field in dataclasses.fields(learner.law) if field.name in used)
-    return max(_STRUCTURED if structured else 1, *fields)
+    networks = any(_is_network(field, used.get(field.name)) for field in dataclasses.fields(learner.law))
+    return max(_NETWORKS if networks else _STRUCTURED if structured else 1, *fields)
+
+
+def _is_network(field: dataclasses.Field[Any], value: Any) -> bool:
+    """A static tuple of functions is a basis."""
+    basis = isinstance(value, tuple) and field.metadata.get("static", False)
+    return isinstance(value, dict) or (holds_code(value) and not basis)
 
 
 def _since(field: dataclasses.Field[Any]) -> int:
@@ -91,11 +101,15 @@ def learner_to_dict(learner: Learner) -> dict[str, Any]:
     version = version_for(learner)
     # A learner that came out of an optimiser has skipped its checks, and might not load again.
     arguments = learner.replace().arguments()
-    names = [field.name for field in dataclasses.fields(learner) if _since(field) <= version]
-    return {"type": type(learner).__name__} | {name: _entry(arguments.get(name)) for name in names}
+    fields = [field for field in dataclasses.fields(learner) if _since(field) <= version]
+    return {"type": type(learner).__name__} | {
+        each.name: _entry(each, arguments.get(each.name)) for each in fields
+    }
 
 
-def _entry(value: Any) -> Any:
+def _entry(field: dataclasses.Field[Any], value: Any) -> Any:
+    if _is_network(field, value):
+        return {"network": network_to_dict(value)}
     if isinstance(value, Learner):
         return learner_to_dict(value)
     if isinstance(value, Plant):
@@ -134,6 +148,8 @@ def _value(entry: Any, version: int) -> Any:
         return with_infinities(entry)
     if list(entry) == ["plant"]:
         return AbsentPlant(json.dumps(entry["plant"]))
+    if list(entry) == ["network"]:
+        return network_from_dict(entry["network"])
     if list(entry) == ["axes"]:
         return _axes(entry["axes"])
     if list(entry) == ["functions"]:

@@ -133,6 +133,18 @@ def fingerprint(learner: Learner, horizon: int) -> Fingerprint | None:
     return Fingerprint.of(_first_update, learner, np.zeros((horizon + 1, *learner._axes.channels.y_shape)))
 
 
+def reads_the_reference(learner: Learner, horizon: int) -> bool:
+    """Whether anything that a fitted learner computes depends on its task's reference."""
+    references = np.zeros((2, horizon + 1, *learner._axes.channels.y_shape))
+    try:  # An output that depends on a mapped argument cannot be returned unmapped.
+        jax.eval_shape(
+            jax.vmap(lambda reference: _first_update(learner, reference), out_axes=None), references
+        )
+    except ValueError:
+        return True
+    return False
+
+
 def _is_users(learner: Learner) -> bool:
     return is_users(type(learner)) or is_users(type(learner.law))
 

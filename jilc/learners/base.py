@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from jilc.checks import Value, count, parameter, real
 from jilc.errors import InputError, unknown
 from jilc.learners.annealing import check_factors
+from jilc.learners.networks import as_arrays, holds_code
 from jilc.learners.released import Hooks
 from jilc.learners.task import ONE, Axes, Task, as_axes
 from jilc.numerics.shapes import Errors, Inputs
@@ -28,6 +29,8 @@ class Learner(Hooks):
     A law sees aligned signals of N = T - delay samples: e[t] is the error at the first sample that u[t] can
     reach, e(t + 1 + delay). If its methods take a `task`, every signal is [N, channels, runs]. Without
     one, signals are [N, *batch], with the channels in between on several axes. A caller may leave it out too.
+
+    A field may hold any Equinox module, such as a network. `tune` then trains its arrays.
 
     Attributes:
         delay: the plant's delay in samples, beyond the usual one. None takes the problem's, or zero
@@ -55,6 +58,8 @@ class Learner(Hooks):
             value = getattr(self, field.name)
             if field.metadata.get("static"):
                 value = tuple(value) if isinstance(value, list) else value
+            elif holds_code(value):
+                value = as_arrays(value)
             elif type(value) in (int, float, list, tuple):
                 value = real(field.name, value, (0, 1, 2, 3, 4), infinite=True)
             object.__setattr__(self, field.name, value)

@@ -182,7 +182,8 @@ class EstimatingLearner(AnnealingLearner, _EstimatorAttributes):
         channels, theta0, steps = self._axes.channels, self.theta0, lengths(self, horizon)
         ys, us = channels.y_shape, channels.u_shape
         forms = [(), (*ys, *us), *((n, *ys, *us) for n in steps), *((n, *ys, n, *us) for n in steps)]
-        if theta0.shape not in forms and theta0.shape[1:] != channels.counts:
+        longer = theta0.ndim == 1 and len(theta0) > horizon and not channels.several
+        if theta0.shape not in forms and theta0.shape[1:] != channels.counts and not longer:
             raise InputError(
                 f"theta0 has shape {theta0.shape}, but the trial has T = {horizon} steps, with {channels}. "
                 f"Give the gains {list(forms[1]) or 'as a number'}, an impulse response {list(forms[2])}, or "

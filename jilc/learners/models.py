@@ -88,6 +88,10 @@ class ModelLearner(AnnealingLearner):
             )
         if self._has_states or shape in whole:
             return
+        # A longer response serves too, unless it seems to begin at y(0).
+        longer = shape[0] > horizon and shape[1:] in ((*ys, *us), (p, m))
+        if longer and (is_traced(self.model) or self.model[: 1 + (self.delay or 0)].any()):
+            return
         raise InputError(
             f"model has shape {shape}, but the trial has T = {horizon} steps, with {self._axes.channels}. "
             f"Give an impulse response {list(usual[0])} from y(1) on, or a lifted matrix {list(usual[1])}."
@@ -139,7 +143,7 @@ class ModelLearner(AnnealingLearner):
         if self.model.ndim in (2, 4):
             blocks = jnp.swapaxes(jnp.reshape(self.model, (horizon, p, horizon, m)), 1, 2)
         else:
-            response = jnp.reshape(jnp.asarray(self.model), (horizon, p, m))
+            response = jnp.reshape(jnp.asarray(self.model)[:horizon], (horizon, p, m))
             blocks = jnp.where(lag[..., None, None] >= 0, response[jnp.maximum(lag, 0)], 0)
         return jnp.swapaxes(self._axes.scaled(blocks), 1, 2)
 
@@ -155,7 +159,7 @@ class ModelLearner(AnnealingLearner):
             later = jax.lax.scan(lambda x, _: (product(A, x), product(C, x)), B, length=horizon - 1)[1]
             return jnp.concatenate([D[None], later])
         if self.model.ndim in (1, 3):
-            return self._axes.scaled(jnp.reshape(jnp.asarray(self.model), (horizon, p, m)))
+            return self._axes.scaled(jnp.reshape(jnp.asarray(self.model)[:horizon], (horizon, p, m)))
         lag = jnp.arange(horizon)[:, None] - jnp.arange(horizon)[None]
         lower = jnp.where(lag[..., None, None] >= 0, jnp.swapaxes(self._blocks(horizon), 1, 2), 0)
         return (

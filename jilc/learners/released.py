@@ -21,6 +21,7 @@ from jilc.checks import Value
 from jilc.learners.annealing import Annealed, Counted
 from jilc.learners.forecast import Forecast, forecast_of
 from jilc.learners.hooks import TuningHooks
+from jilc.learners.networks import weight_count
 from jilc.learners.outlook import Outlook
 from jilc.learners.task import Task
 from jilc.numerics.shapes import Inputs
@@ -200,7 +201,7 @@ class Hooks(TuningHooks):
 
     def cost(self, horizon: int) -> float:
         """Roughly how many multiplications an update takes. It sets the tuner's default budget."""
-        return float(horizon**2)
+        return float(horizon * (horizon + weight_count(self)))
 
     @property
     def law(self) -> Any:

@@ -30,6 +30,7 @@ class Range:
         low, high: its ends. With `log` they have one sign, and the search is in logarithms.
         per_step: whether the field may take a value for each time step, along a last axis.
         rank: how many axes the quantity has when it is constant in time.
+        pace: a factor on the search's steps, which are otherwise a share of the range.
     """
 
     start: Float[np.ndarray, "..."] | float
@@ -38,6 +39,7 @@ class Range:
     log: bool = True
     per_step: bool = False
     rank: int = 0
+    pace: float = 1.0
 
     @classmethod
     def around(

@@ -28,7 +28,7 @@ from jilc.rigs.learning import first_input_of
 from jilc.rigs.safeguards import Safeguards
 from jilc.simulation.problem import first_input
 
-FORMAT, VERSION = "jilc.rig", 5
+FORMAT, VERSION = "jilc.rig", 6
 NAME = "rig.json"
 _ARCHIVED, _MOVES, _GUARDED = 3, 4, 5
 _MOST_TRIALS, _MOST_SAMPLES = 64, 20_000
@@ -48,6 +48,7 @@ def write_rig(path: PathLike, journal: Journal, last: Stamp | None, state: list[
     records, own = journal.records, version_for(journal.learner)
     version = own if journal.is_regular and journal.moves[0].weights is None else _MOVES
     version = version if journal.guards.are_plain(journal.channels) and not journal.forecast else _GUARDED
+    version = max(version, own)
     task: dict[str, Any] = {"reference": journal.reference}
     if version >= _MOVES:
         moves = [

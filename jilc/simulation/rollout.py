@@ -51,6 +51,7 @@ def roll_out(
     fast: bool = False,
 ) -> Trial:
     """Run a prepared plant. `u` may have one batch axis, last; with `plant_varies`, so has the plant.
+    The reference may have one too.
 
     `fast` vectorises its elementary functions, which takes a little longer to compile.
     """
@@ -83,7 +84,8 @@ def roll_out(
     # Mapping the step, not the scan, keeps the batch on the last axis, where the vector units reach it.
     axis = -1 if plant_varies else None
     first = jax.vmap(start, (axis, -1), -1) if batch else start
-    later = jax.vmap(step, (axis, None, -1, -1), -1) if batch else step
+    own_target = -1 if reference is not None and jnp.ndim(reference) > 1 + len(channels.y_shape) else None
+    later = jax.vmap(step, (axis, (None, own_target), -1, -1), -1) if batch else step
     carry, y0 = first(plant, delta)
     clock = (jnp.arange(len(u)), None if reference is None else reference[:-1])
 

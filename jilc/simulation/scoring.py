@@ -59,10 +59,14 @@ class Scoring(NamedTuple):
         """Outputs [samples, outputs], each divided by its scale."""
         return y if self.scales is None else y / self.scales[None]
 
+    @property
+    def divisors(self) -> Float[Value, "outputs #runs"] | float:
+        return 1.0 if self.scales is None else self.scales.reshape(len(self.scales), -1)
+
     def sizes(self, error: Signal, total_input: Signal) -> Sizes:
         weights = jnp.asarray(self.counted(), error.dtype)[..., None]
         (squares, peak, by_input), share = _sums(error, total_input, weights), jnp.sum(weights, axis=0)
-        scales = 1.0 if self.scales is None else self.scales[:, None]
+        scales = self.divisors
         power = jnp.sum(squares / scales**2, axis=0) / jnp.sum(share)
         by_output = squares / jnp.where(share > 0, share, 1)
         return Sizes(power, jnp.max(peak / scales, axis=0), jnp.max(by_input, axis=0), by_output, by_input)

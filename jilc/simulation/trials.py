@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
@@ -28,7 +29,7 @@ from jilc.simulation.disturbance import (
 from jilc.simulation.problem import Problem, check_problem
 from jilc.simulation.results import History, Run, Status
 from jilc.simulation.rollout import Perturbation, Trial, roll_out
-from jilc.simulation.scoring import Sizes
+from jilc.simulation.scoring import Scoring, Sizes
 
 BLOWUP = 1e6
 """A run has diverged when its error passes this multiple of the reference or of the first error."""
@@ -164,19 +165,30 @@ def run_trials(
     good: _Good = _ALL_GOOD,
     last_trial: Array | None = None,
     sensed: Callable[[Signal], Signal] = lambda error: error,
+    varied: Problem | None = None,
 ) -> Run:
     """Run one realization, or a block of them on a last axis. Every argument is already checked.
 
     No derivative passes through the trials and inputs after the `good` ones, if those are known.
     With `last_trial`, which may be traced, the run stops there: its curves
     mean nothing beyond that, and it has no reverse mode. `sensed` turns the measured error into the one
-    that the learner gets.
+    that the learner gets. `varied` gives each run of a block its own plant, reference, u0 and scales: it has
+    a row for each run in the leaves that differ, and None in the others. The law must not read those.
     """
     batch, lengths = realization.delta.shape[1 + len(problem.channels.y_shape) :], realization.lengths
-    plant, loop = _prepared_plant(problem, realization.params, batch), problem.control_loop()
+    plant, plant_varies = _prepared_plant(problem.plant, varied and varied.plant, realization.params, batch)
+    reference, u0, scales = (_by_run(problem, varied, name) for name in ("reference", "u0", "scales"))
+    loop, scoring = (
+        problem.control_loop()._replace(reference=reference),
+        problem.scoring._replace(scales=scales),
+    )
     law = Aligned.of(learner, problem.reference, problem.weights, loop.controller, loop.limits)
-    machine = functools.partial(_applied, batch=batch, plant_varies=realization.params is not None)
-    reference = problem.reference.reshape(problem.horizon + 1, -1, 1)
+    machine = functools.partial(_applied, batch=batch, plant_varies=plant_varies)
+    outputs, inputs = problem.channels.counts
+    reference = reference.reshape(problem.horizon + 1, outputs, -1)
+    u0 = jnp.broadcast_to(
+        u0.reshape(problem.horizon, inputs, -1), (problem.horizon, inputs, math.prod(batch))
+    )
 
     def trial(carry: tuple[PyTree, Signal, _Record], row: tuple[Array, Perturbation, Any]) -> tuple[Any, Any]:
         (state, u, record), (k, perturbation, length) = carry, row
@@ -184,7 +196,7 @@ def run_trials(
         departure, alive = _departure(u, u0, record.alive), record.alive
         error = reference[1:] - applied.y[1:]
         gain = law.read("gain_estimate", state)
-        record, curves = _recorded(problem, record, applied, error, gain, k, blowup)
+        record, curves = _recorded(scoring, reference, record, applied, error, gain, k, blowup)
         kept = _history(record, law.read("estimate", state) if history == "estimates" else None)
         measured = sensed(_measured(record, error, perturbation.noise))
         # A linear law has finite slopes, and without a gate a mapped batch shares its matrices.
@@ -194,7 +206,6 @@ def run_trials(
         )
         return (state, u, record), (curves, departure, record.alive, kept if history else None)
 
-    u0 = jnp.tile(problem.u0.reshape(problem.horizon, -1, 1), (1, 1, math.prod(batch)))
     state = law.init(u0, None if lengths is None else lengths[0])
     first = state, law.first_input(state, u0), _first_record(u0, reference, law.read("gain_estimate", state))
     perturbations = Perturbation(realization.w, realization.delta, realization.noise)
@@ -219,11 +230,18 @@ def _first_record(u0: Signal, reference: Signal, gain: Array | None) -> _Record:
 
 
 def _recorded(
-    problem: Problem, old: _Record, trial: Trial, error: Signal, gain: Array | None, k: Array, blowup: Value
+    scoring: Scoring,
+    reference: Signal,
+    old: _Record,
+    trial: Trial,
+    error: Signal,
+    gain: Array | None,
+    k: Array,
+    blowup: Value,
 ) -> tuple[_Record, Sizes]:
     """The record after trial k, and its entries in the curves: the `Sizes`, with roots for the squares."""
-    found = problem.scoring.sizes(error, trial.total_input)
-    scale = jnp.maximum(found.error, jnp.max(jnp.abs(problem.scoring.in_scales(problem.reference))))
+    found = scoring.sizes(error, trial.total_input)
+    scale = jnp.maximum(found.error, jnp.max(jnp.max(jnp.abs(reference), axis=0) / scoring.divisors, axis=0))
     ceiling = jax.lax.stop_gradient(jnp.where(k == 0, blowup * jnp.where(scale > 0, scale, 1), old.ceiling))
     alive = old.alive & jnp.isfinite(found.power + found.input) & (found.error <= ceiling)
     peak = (
@@ -282,15 +300,24 @@ def _while(alive: Array, value: Array, otherwise: Value) -> Array:
     return jnp.where(jnp.broadcast_to(alive, value.shape), value, otherwise)
 
 
-def _prepared_plant(problem: Problem, params: PyTree, batch: tuple[int, ...]) -> Any:
-    if params is None:
-        return problem.plant.prepared()
-    if not batch:
-        return problem.plant.with_params(params).prepared()
+def _by_run(problem: Problem, varied: Problem | None, name: str) -> Any:
+    rows = getattr(varied, name, None)
+    return getattr(problem, name) if rows is None else jnp.moveaxis(rows, 0, -1)
+
+
+def _prepared_plant(plant: Any, varied: Any, params: PyTree, batch: tuple[int, ...]) -> tuple[Any, bool]:
+    """And whether each run has its own."""
+
+    def prepared(varied: Any, params: PyTree) -> Any:
+        own = plant if varied is None else eqx.combine(varied, plant)
+        return (own if params is None else own.with_params(params)).prepared()
+
+    if not (batch and jax.tree.leaves((varied, params))):
+        return prepared(None, params), False
     # One plant at a time: preparing may call LAPACK, whose batched form can starve several devices.
     each = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), params)
-    plants = jax.lax.map(lambda params: problem.plant.with_params(params).prepared(), each)
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), plants)
+    plants = jax.lax.map(lambda row: prepared(*row), (varied, each))
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), plants), True
 
 
 def _partial_scan(count: Array, body: Callable[..., Any], carry: Any, rows: Any) -> tuple[Any, Any]:

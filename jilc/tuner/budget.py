@@ -9,7 +9,7 @@ from jilc.simulation.analysis.cost import trial_cost
 from jilc.simulation.problem import Problem
 
 _WORK = 2.4e10
-_MOST_CANDIDATES = 4000
+_MOST_CANDIDATES, _MOST_SAMPLES = 4000, 32
 _HURDLE_WORK, _MOST_HURDLE_WORK, _HURDLE_CANDIDATES = 1e11, 4e11, (80, 500)
 
 
@@ -44,15 +44,20 @@ def larger_budget(cost: float, multiple: float) -> int | None:
     return needed if needed > max(multiple, 1) else None
 
 
-def plan(problem: Problem, learner: Learner, trials: int, random: bool, multiple: float) -> Budget:
+def plan(
+    problem: Problem, learner: Learner, trials: int, random: bool, multiple: float, tasks: int = 1
+) -> Budget:
+    """A candidate meets all the `tasks`, or a large sample. Checks and validations meet each alike."""
     per_run = (trials + 1) * trial_cost(problem, learner)
-    runs = _WORK / per_run
+    runs, met = _WORK / per_run, min(tasks, _MOST_SAMPLES)
     if not random:
-        return Budget(max(multiple * float(np.clip(runs / 2, 150, _MOST_CANDIDATES)), 40), 1, 1, 1)
-    samples = _power_of_two(runs * min(multiple, 1) / 2000, 2, 32)
+        candidates = max(multiple * float(np.clip(runs / 2 / met, 150, _MOST_CANDIDATES)), 40)
+        return Budget(candidates, met, tasks, tasks)
+    samples = _power_of_two(max(runs * min(multiple, 1) / 2000, 2 * met - 1), 2, _MOST_SAMPLES)
     candidates = max(multiple * float(np.clip(runs / samples, 100, _MOST_CANDIDATES)), 40)
-    checks = _power_of_two(runs * min(multiple, 1) / 100, 8, 1024)
-    return Budget(candidates, samples, checks, _power_of_two(runs / 40, 32, 1024))
+    checks = _power_of_two(min(runs * min(multiple, 1) / 100, 1024) / tasks, 8, 1024)
+    validations = _power_of_two(min(runs / 40, 1024) / tasks, 32, 1024)
+    return Budget(candidates, samples, tasks * checks, tasks * validations)
 
 
 def _power_of_two(value: float, least: int, most: int) -> int:

@@ -1,22 +1,20 @@
 """`compare`: tune several laws on the same realizations and budget, and rank them."""
 
-import dataclasses
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from jilc.certificate.certify import with_doubts
 from jilc.errors import InputError, warn
 from jilc.learners.base import Learner
 from jilc.learners.hooks import space_for
 from jilc.learners.registry import compared_laws, name_of
 from jilc.learners.spaces.base import space_of
-from jilc.simulation.disturbance import Uncertainty
 from jilc.simulation.fast.batch import Progress
-from jilc.simulation.problem import Problem
 from jilc.symbols import legible
 from jilc.tuner.explain.diagnosis import causes
+from jilc.tuner.family import Disturbances, HeldOut, Problems, request_for
+from jilc.tuner.family_verdict import with_doubts_of_fits
 from jilc.tuner.options import OF_ONE_LAW, Options, taking_options
 from jilc.tuner.procedure import tune_law
 from jilc.tuner.request import Request
@@ -49,6 +47,7 @@ class Comparison:
             {"law": name, "uses_model": tuning.learner.uses_model, "feasible": tuning.feasible}
             | tuning.validation.tuned.summary()
             | {"good_for": tuning.good_for, "certificate": tuning.certificate.summary()}
+            | tuning.family_summary()
             for name, tuning in self.ranking.items()
         ]
         sizes = {"trials": self.best.trials, "runs": self.runs, "samples": self.best.validation.samples}
@@ -63,6 +62,8 @@ class Comparison:
     def __repr__(self) -> str:
         ranked = (
             f"{name}: {tuning.validation.tuned.score}"
+            + (f", held out {tuning.held_out.score}" if tuning.held_out else "")
+            + (f", worst on task {tuning.worst_task.name}" if tuning.worst_task else "")
             + (", with a model" if tuning.learner.uses_model else "")
             + ("" if tuning.feasible else ", not feasible")
             + (
@@ -78,20 +79,22 @@ class Comparison:
 
 @taking_options("problem laws trials disturbance seed", without=OF_ONE_LAW, method="evolution")
 def compare(
-    problem: Problem,
+    problem: Problems,
     laws: Sequence[Starts] | Mapping[str, Starts] | None = None,
-    disturbance: Uncertainty = None,
+    disturbance: Disturbances = None,
     *,
+    held_out: HeldOut = None,
     options: Options,
     progress: Progress | None = None,
 ) -> Comparison:
-    """Tune several laws on one problem, and rank them, to see which suits the plant.
+    """Tune several laws on one problem or a family, and rank them, to see which suits the plant.
 
     Each gets the runs that `tune` would give the costliest of them. `ConstrainedILC` and `NonlinearILC`,
     which cost far more and have little to tune, may get fewer. The method is evolution by default, since
     that compiles no second program for gradients. Ctrl-C keeps the laws that have been started.
 
     Args:
+        problem, disturbance, held_out: as for `tune`. The ranking leaves out the held-out scores.
         laws: names, classes or learners to start from, or a dictionary that names them. By default,
             every built-in law that suits the problem, and two of them with a Q filter as well.
         options
@@ -101,13 +104,13 @@ def compare(
         >>> list(found.ranking)
         ['NormOptimalILC', 'PILC']
     """
-    request = Request.of(problem, disturbance, options)
+    request = request_for(problem, disturbance, options, held_out)
     usual, skipped = _usual_laws(request) if laws is None else (laws, {})
     entrants, tunings = _entrants(request, usual), {}
     request.warn_of_a_breach([starts[0] for starts in entrants.values()])
     for name, starts in list(entrants.items()):
-        if request.slopes.breach and space_of(starts[0]).needs_one_sign:
-            skipped[name] = f"Its estimator needs a gain of one sign. {request.slopes.breach}"
+        if request.breach and space_of(starts[0]).needs_one_sign:
+            skipped[name] = f"Its estimator needs a gain of one sign. {request.breach}"
             del entrants[name]
     budgets = {name: request.budget_for(starts[0]) for name, starts in entrants.items()}
     ranks = {name: (space_of(entrants[name][0]).optimises, each.runs) for name, each in budgets.items()}
@@ -133,8 +136,7 @@ def compare(
         raise InputError("No law could be tuned. " + " ".join(f"{k}: {v}" for k, v in skipped.items()))
     ranking = dict(sorted(tunings.items(), key=lambda item: item[1].validation.tuned.rank))
     name, best = next(iter(ranking.items()))
-    certificate = with_doubts(best.certificate, problem, best.learner, request.trials)
-    ranking[name] = dataclasses.replace(best, certificate=certificate)
+    ranking[name] = with_doubts_of_fits(best)
     if not best.feasible:
         warn(
             " ".join(

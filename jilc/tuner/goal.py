@@ -66,6 +66,16 @@ class Metrics(NamedTuple):
     u: Float[np.ndarray, "..."]
     by_output: Float[np.ndarray, "*runs 2 outputs"] | None = None
 
+    def padded(self, horizon: int) -> "Metrics":
+        """Those of [points, samples], with each signal as long as y is in a trial of `horizon` steps."""
+
+        def longer(x: np.ndarray) -> np.ndarray:
+            return np.pad(x, [(0, (horizon + 1 - x.shape[2]) * (axis == 2)) for axis in range(x.ndim)])
+
+        return self._replace(
+            **jax.tree.map(longer, {"y": self.y, "u": self.u, "max_estimate": self.max_estimate})
+        )
+
     def excess(self, trials: int, margins: np.ndarray) -> np.ndarray:
         """How far the worst realization breaks the limits, drawn in by `margins`; zero if none does."""
         worst = np.minimum((self.violation + margins).max(axis=(-2, -1)), _DIVERGED)

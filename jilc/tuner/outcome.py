@@ -26,6 +26,9 @@ class Outcome:
         effort: the typical peak input, as a multiple of what tracking needs.
         charge: the factor on the score with which that counts against it.
         by_output: on several axes, `first_rms` and `final_rms` of each output, by name and in its own unit.
+        by_task: in a family, the outcome on each task. All else is then over the tasks that were tuned on,
+            and `y` and `u` are of the one that is drawn.
+        held_out: the outcome over the other tasks, if there are any.
     """
 
     score: Estimate
@@ -43,6 +46,8 @@ class Outcome:
     by_output: dict[str, tuple[float, float]] | None = None
     effort: float = 1.0
     charge: float = 1.0
+    by_task: tuple["Outcome", ...] = ()
+    held_out: "Outcome | None" = None
 
     @property
     def rank(self) -> tuple[bool, float]:

@@ -11,7 +11,9 @@ import numpy as np
 from jilc.learners.base import Learner
 from jilc.simulation.fast.batch import Progress
 from jilc.tuner.budget import Budget
+from jilc.tuner.explain.transfer import narrowness
 from jilc.tuner.explain.yardstick import yardstick
+from jilc.tuner.family_verdict import Judgement, judgement_of
 from jilc.tuner.outcome import Validation
 from jilc.tuner.request import Request
 from jilc.tuner.result import Tuning
@@ -19,9 +21,9 @@ from jilc.tuner.stages.anneal import AnnealingBox, anneal, within_limit
 from jilc.tuner.stages.evaluate import Evaluator
 from jilc.tuner.stages.search import first_state, search
 from jilc.tuner.stages.state import Stage, State
-from jilc.tuner.starts import box_around, free_fields
+from jilc.tuner.starts import box_around, for_every_task, free_fields
 from jilc.tuner.validate import Validated, best_finalist, best_start, validate
-from jilc.tuner.verdict import Verdict, verdict_on
+from jilc.tuner.verdict import Verdict
 
 _SEARCHES = 4
 _HEADROOM, _NOTABLE = 1.05, 1.1
@@ -38,20 +40,24 @@ class Optimum(NamedTuple):
     interrupted: bool
     given: Learner | None
     unannealed: Validated | None = None
+    narrow: str | None = None
 
 
 def tune_law(request: Request, starts: list[Learner], budget: Budget, progress: Progress | None) -> Tuning:
     """Optimise, and judge the winner. Search again, on stricter terms, while that shows something new."""
     attempts: list[Tuning] = []
     for _ in range(_SEARCHES):
-        found, verdict = _judged(request, optimise(request, starts, budget, progress), budget, progress)
-        attempts.append(_tuning(request, found, verdict))
+        found, judged = _judged(request, optimise(request, starts, budget, progress), budget, progress)
+        attempts.append(_tuning(request, found, judged))
         if (
             found.interrupted
             or found.tuned.outcome.faults
-            or (stricter := _stricter(request, verdict)) is None
+            or (stricter := _stricter(request, judged.whole)) is None
         ):
             break
+        if stricter.tuned_on != request.tuned_on:
+            own = stricter.budget_for(starts[0])
+            budget = own._replace(candidates=min(own.candidates, budget.candidates))
         request = stricter
         budget = (
             budget.over_hurdles(request.hurdles.cost, request.options.budget) if request.hurdles else budget
@@ -77,6 +83,12 @@ def _stricter(request: Request, verdict: Verdict) -> Request | None:
         changes["hurdles"] = verdict.hurdles
     if tuned.outcome.charge > _NOTABLE and not (request.counts_effort or verdict.doubts):
         changes["counts_effort"] = True
+    # A task that was held out only by chance is tuned on after all, if the winner fails on it.
+    faulty = [bool(each.faults) for each in tuned.outcome.by_task]
+    joining = [x.held_out and not x.fixed and fails for x, fails in zip(request.family, faulty, strict=True)]
+    if any(joining):
+        members = zip(request.family, joining, strict=True)
+        changes["family"] = tuple(x._replace(held_out=False) if joins else x for x, joins in members)
     return request._replace(**changes) if changes else None
 
 
@@ -101,26 +113,27 @@ def _better(earlier: Tuning, later: Tuning) -> Tuning:
 
 def _judged(
     request: Request, found: Optimum, budget: Budget, progress: Progress | None
-) -> tuple[Optimum, Verdict]:
+) -> tuple[Optimum, Judgement]:
     """If only the annealing fails, the learner from before that stage is taken."""
     try:
         if progress is not None and not found.interrupted:
             progress(0.96, "rehearsing")
-        verdict = verdict_on(request, found.tuned, budget)
+        judged = judgement_of(request, found.tuned, budget)
     except KeyboardInterrupt:  # No learner is handed out unjudged. A second Ctrl-C ends it all.
-        found, verdict = found._replace(interrupted=True), verdict_on(request, found.tuned, budget)
-    before = found.unannealed
+        found, judged = found._replace(interrupted=True), judgement_of(request, found.tuned, budget)
+    before, verdict = found.unannealed, judged.whole
     if (
         not verdict.tuned.outcome.faults
         or verdict.hurdles is None
         or before is None
         or before.learner is found.tuned.learner
     ):
-        return found, verdict
-    return found._replace(tuned=before), verdict_on(request, before, budget)
+        return found, judged
+    return found._replace(tuned=before), judgement_of(request, before, budget)
 
 
-def _tuning(request: Request, found: Optimum, verdict: Verdict) -> Tuning:
+def _tuning(request: Request, found: Optimum, judged: Judgement) -> Tuning:
+    verdict = judged.whole
     tuned, state = verdict.tuned, found.state
     return Tuning(
         request.problem,
@@ -139,12 +152,14 @@ def _tuning(request: Request, found: Optimum, verdict: Verdict) -> Tuning:
         unannealed=found.unannealed and found.unannealed.learner,
         good_for=verdict.good_for,
         peak_kept_for=verdict.peak_kept_for,
+        tasks=judged.tasks,
+        narrow=found.narrow,
     )
 
 
 def optimise(request: Request, starts: list[Learner], budget: Budget, progress: Progress | None) -> Optimum:
     """`starts` are checked, and all of one law."""
-    options = request.options
+    options, starts = request.options, for_every_task(request, starts)
     starts = [within_limit(start, options.anneal_limit) for start in starts] if options.anneal else starts
     free = free_fields(request, starts[0])
     boxes = [box_around(request, start, free) for start in starts]
@@ -156,7 +171,10 @@ def optimise(request: Request, starts: list[Learner], budget: Budget, progress: 
         given = starts[0].with_room_for(free, request.surveyed.facts.horizon)
         as_given = validate(evaluator, given) if len(starts) == 1 and _differ(given, start.learner) else None
         validation = Validation(budget.validations, tuned.outcome, start.outcome, as_given)
-        return Optimum(tuned, start.learner, validation, state, interrupted, given if as_given else None)
+        narrow = None if interrupted else narrowness(evaluator, state, tuned.learner)
+        return Optimum(
+            tuned, start.learner, validation, state, interrupted, given if as_given else None, None, narrow
+        )
 
     state = first_state(evaluator)
     found = _followed(
@@ -177,7 +195,7 @@ def _annealed(
     box = AnnealingBox.around(
         box_around(request, before.learner, free),
         request.trials,
-        request.problem.horizon,
+        request.shared_horizon or 1,
         request.options.anneal_limit,
     )
     # The same realizations judge it, so that the two stages can be compared.
@@ -192,7 +210,7 @@ def _annealed(
             validation = dataclasses.replace(validation, yardstick=mark[0], yardstick_rms=mark[1])
         if tuned.learner is before.learner:
             state = state._replace(method=found.state.method, reason=found.state.reason)
-        return Optimum(tuned, found.start, validation, state, interrupted, found.given, before)
+        return Optimum(tuned, found.start, validation, state, interrupted, found.given, before, found.narrow)
 
     planned = 1.1 * evaluator.budget.candidates
     state = found.state._replace(

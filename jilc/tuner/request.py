@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -53,7 +53,18 @@ class Hurdles:
         return 0.0
 
 
+class Member(NamedTuple):
+    """A task of a family. If the user holds it out, that is `fixed`."""
+
+    name: str
+    request: "Request"
+    held_out: bool
+    fixed: bool
+
+
 class Request(NamedTuple):
+    """With a `family`, the problem is that of its lead: the task from which the starts and ranges come."""
+
     problem: Problem
     disturbance: Uncertainty
     options: Options
@@ -64,6 +75,7 @@ class Request(NamedTuple):
     objective_code: Fingerprint | None
     hurdles: Hurdles = Hurdles()
     counts_effort: bool = False
+    family: tuple[Member, ...] = ()
 
     @classmethod
     def of(cls, problem: Problem, disturbance: Uncertainty, options: Options) -> Self:
@@ -97,6 +109,32 @@ class Request(NamedTuple):
         return self.options.trials
 
     @property
+    def tasks(self) -> list["Request"]:
+        """Each task on its own, on the terms of this request."""
+        terms: dict[str, Any] = {name: getattr(self, name) for name in ("options", "beta_f", "counts_effort")}
+        return [member.request._replace(**terms) for member in self.family] or [self]
+
+    @property
+    def lead(self) -> int:
+        return next((i for i, each in enumerate(self.family) if each.request.problem is self.problem), 0)
+
+    @property
+    def tuned_on(self) -> list[int]:
+        """The tasks that are not held out."""
+        return [i for i, member in enumerate(self.family) if not member.held_out] or [0]
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether two runs of a task can differ."""
+        return any(is_random(task.disturbance) for task in self.tasks)
+
+    @property
+    def shared_horizon(self) -> int | None:
+        """T, unless the tasks differ in length."""
+        alike = all(member.request.problem.horizon == self.problem.horizon for member in self.family)
+        return self.problem.horizon if alike else None
+
+    @property
     def last_trial(self) -> int:
         """Of the look-ahead."""
         return self.options.look_ahead * self.trials
@@ -127,19 +165,27 @@ class Request(NamedTuple):
             goal, output_scales=problem.scales, evenness=np.float64(1 if apart else _EVENNESS)
         )
 
+    @property
+    def breach(self) -> str | None:
+        """How the plant breaches (A1), or the first of a family that does."""
+        found = (f"Task {x.name}: {x.request.slopes.breach}" for x in self.family if x.request.slopes.breach)
+        return next(found, self.slopes.breach)
+
     def warn_of_a_breach(self, learners: list[Learner]) -> None:
         """A law that plans with a model needs no gain of one sign."""
-        if self.slopes.breach and any(condition_of(each) or not each.uses_model for each in learners):
+        if self.breach and any(condition_of(each) or not each.uses_model for each in learners):
             kept = any(map(condition_of, learners))
             needs = "Condition (19) cannot hold." if kept else "A law without a model may fail."
-            warn(f"{self.slopes.breach} {needs}")
+            warn(f"{self.breach} {needs}")
 
     def goal_for(self, learner: Learner) -> Goal:
         observed = self.options.constraint == "observed" and condition_of(learner)
         return dataclasses.replace(self.goal, beta_f=np.float64(self.beta_f)) if observed else self.goal
 
     def budget_for(self, learner: Learner) -> Budget:
-        return plan(self.problem, learner, self.trials, is_random(self.disturbance), self.options.budget)
+        return plan(
+            self.problem, learner, self.trials, self.is_noisy, self.options.budget, len(self.tuned_on)
+        )
 
 
 def idle(problem: Problem) -> Learner:

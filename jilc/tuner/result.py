@@ -11,8 +11,10 @@ from jilc.learners.base import Learner
 from jilc.learners.laws.adaptive import AdaptiveILC
 from jilc.simulation.problem import Problem
 from jilc.symbols import legible
-from jilc.tuner.outcome import Milestone, Validation
+from jilc.tuner.outcome import Milestone, Outcome, Validation
 from jilc.tuner.stages.state import Step
+
+_WORSE = 0.05
 
 
 class Advice(NamedTuple):
@@ -41,6 +43,23 @@ class Advice(NamedTuple):
         return f"Try {self.words(self.changes)}: {reached}.{price}"
 
 
+class TaskResult(NamedTuple):
+    """How the tuned learner did on one task of a family. Those of a list are named "0", "1" and so on."""
+
+    name: str
+    problem: Problem
+    held_out: bool
+    outcome: Outcome
+    certificate: Certificate
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "held_out": self.held_out,
+            "verdict": self.certificate.verdict,
+        } | self.outcome.summary()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Tuning:
     """What `tune` returns: the tuned `learner`, its `certificate`, and the other evidence for it.
@@ -61,6 +80,9 @@ class Tuning:
         advised: whether other laws and options were tried.
         peak_kept_for: if a rehearsed run passes `peak_input` after the look-ahead, the trial before that.
         hint: a sentence on `AutoILC`, if the model is poor or this law is too slow for the trials.
+        tasks: for a family, the `name`, `problem`, `outcome` and `certificate` of each task, and whether it
+            was `held_out`. `certificate` is then the weakest of those, and `problem` the task that is drawn.
+        narrow: a warning, if a schedule is likely to serve only the reference that it was tuned on.
     """
 
     problem: Problem
@@ -82,6 +104,33 @@ class Tuning:
     advised: bool = False
     peak_kept_for: int | None = None
     hint: str | None = None
+    tasks: tuple[TaskResult, ...] = ()
+    narrow: str | None = None
+
+    @property
+    def held_out(self) -> Outcome | None:
+        """The outcome on the tasks that were not tuned on. Its `score` is what to expect of others."""
+        return self.validation.tuned.held_out
+
+    @property
+    def worst_task(self) -> TaskResult | None:
+        """Of a family: the task with the highest score, among those with a fault if any has one."""
+        return max(self.tasks, key=lambda task: task.outcome.plain_rank, default=None)
+
+    @property
+    def on_the_family(self) -> str:
+        """The held-out score and the worst task in words, if there are any."""
+        if (worst := self.worst_task) is None:
+            return ""
+        held = sum(task.held_out for task in self.tasks)
+        unseen = (
+            "" if self.held_out is None else f"On the {held} held out, the score is {self.held_out.score}."
+        )
+        return (
+            f"It was tuned on {len(self.tasks) - held} of {len(self.tasks)} tasks. "
+            f"{unseen or 'None was held out, so nothing speaks for other tasks.'} The worst task is "
+            f"{worst.name}{' (held out)' * worst.held_out}, with {worst.outcome.score}."
+        )
 
     @property
     def milestones(self) -> list[Milestone]:
@@ -124,7 +173,14 @@ class Tuning:
     def cautions(self) -> list[str]:
         """What to know before running a feasible learner."""
         effort, (low, _, high) = self.validation.tuned.effort, self.validation.tuned.bands[:, 0]
+        before, after = self.validation.start.held_out, self.held_out
         found = {
+            self.narrow or "": self.narrow is not None,
+            "On the held-out tasks it does worse than its start. Tune on more tasks, or free fewer "
+            "parameters.": before
+            and after
+            and not before.faults
+            and after.score.value > before.score.value + _WORSE * abs(before.score.value),
             f"The learner is good for {self.good_for or 0:,} trials only. Stop learning by then, and keep "
             "the best input.": self.good_for is not None,
             f"Its input passes peak_input after trial {self.peak_kept_for or 0:,}. To learn for longer, give "
@@ -141,13 +197,26 @@ class Tuning:
     def summary(self) -> dict[str, Any]:
         """The main results as plain numbers and text, ready for JSON."""
         plain = ("feasible", "trials", "method", "reason", "found_by", "interrupted", "causes", "good_for")
-        return {name: getattr(self, name) for name in plain} | {
-            "peak_kept_for": self.peak_kept_for,
-            "hint": self.hint,
-            "runs": self.history[-1].runs if self.history else 0,
-            "advice": [each._asdict() for each in self.advice],
-            "validation": self.validation.summary(),
-            "certificate": self.certificate.summary(),
+        return (
+            {name: getattr(self, name) for name in plain}
+            | {
+                "peak_kept_for": self.peak_kept_for,
+                "hint": self.hint,
+                "runs": self.history[-1].runs if self.history else 0,
+                "advice": [each._asdict() for each in self.advice],
+                "validation": self.validation.summary(),
+                "certificate": self.certificate.summary(),
+            }
+            | self.family_summary()
+        )
+
+    def family_summary(self) -> dict[str, Any]:
+        if self.worst_task is None:
+            return {}
+        return {
+            "held_out": self.held_out and self.held_out.summary(),
+            "worst_task": self.worst_task.name,
+            "tasks": [task.summary() for task in self.tasks],
         }
 
     def plot(self, axes: Any = None) -> Any:
@@ -163,7 +232,9 @@ class Tuning:
             f"{self.method}. "
             + (f"Not feasible: it {faults}." if faults else f"Certificate: {self.certificate.verdict}.")
         )
-        return legible("\n".join([headline, *self.explanation]), sys.stdout)
+        return legible(
+            "\n".join([headline, *filter(None, [self.on_the_family]), *self.explanation]), sys.stdout
+        )
 
 
 def _is_table_1(learner: Learner) -> bool:

@@ -11,11 +11,12 @@ from jilc.errors import InputError
 from jilc.learners.base import Learner
 from jilc.learners.q_filter import QFilter
 from jilc.learners.registry import DEFAULT_LAW, law_named
-from jilc.learners.spaces.base import field_of, space_of
+from jilc.learners.spaces.base import field_of, ranges_of, space_of
 from jilc.learners.tunable import PlantFacts
 from jilc.simulation.analysis.survey import survey
 from jilc.simulation.problem import Problem
 from jilc.simulation.trials import simulate
+from jilc.tuner.family import on_task
 from jilc.tuner.request import Request
 from jilc.tuner.stages.box import Box
 
@@ -40,6 +41,26 @@ def given_starts(learner: Starts, problem: Problem, facts: PlantFacts) -> list[L
     if len(starts) > 1:  # One shape, so that they share a compiled program.
         starts = [start.with_room_for(start.law.arguments(), facts.horizon) for start in starts]
     return starts
+
+
+def for_every_task(request: Request, starts: list[Learner]) -> list[Learner]:
+    """Those that fit each task of a family as they are. An impulse response serves a shorter trial too."""
+    if not request.family:
+        return starts
+    longest = max(task.problem.horizon for task in request.tasks)
+    fitting, faults = [], []
+    for start in starts:
+        try:
+            own = start if longest == request.problem.horizon else start.stretched(longest)
+            for member in request.family:
+                with on_task(member.name):
+                    member.request.problem.fitted(own)
+            fitting.append(own)
+        except InputError as error:
+            faults.append(error)
+    if not fitting:
+        raise faults[0]
+    return fitting
 
 
 def _with_scales(start: Any, facts: PlantFacts) -> list[Any]:
@@ -69,12 +90,15 @@ def _with_scales(start: Any, facts: PlantFacts) -> list[Any]:
 
 def derived_start(problem: Problem, law: type[Learner] | str | None, trials: int) -> Learner:
     """An untuned learner in the plant's units: of the law's starts, the best in an undisturbed run."""
+    return best_undisturbed(problem, given_starts(law, problem, survey(problem).facts), trials)
 
+
+def best_undisturbed(problem: Problem, starts: list[Learner], trials: int) -> Learner:
     def merit(start: Learner) -> tuple[bool, float]:
         errors = np.asarray(simulate(problem, start, trials).rms_error)
         return bool(errors.max() > 2 * errors[0]), float(errors[-1])
 
-    return min(given_starts(law, problem, survey(problem).facts), key=merit)
+    return min(starts, key=merit)
 
 
 def free_fields(request: Request, start: Learner) -> set[str]:
@@ -86,7 +110,10 @@ def free_fields(request: Request, start: Learner) -> set[str]:
 def box_around(request: Request, start: Learner, free: set[str]) -> Box:
     facts, options = request.surveyed.facts, request.options
     start, beta_f = space_of(start).prepared(start, free, facts, options.constraint, request.beta_f)
-    spans = start.tunable(facts, beta_f).items()
+    for member in request.family:  # It refuses a plant whose gain has the other sign.
+        with on_task(member.name):
+            space_of(start).prepared(start, set(), member.request.surveyed.facts, "none", request.beta_f)
+    spans = ranges_of(start, facts, beta_f).items()
     ranges = {key: span for key, span in spans if field_of(key) in free and np.size(span.start)}
     for key in ranges.keys() & set(space_of(start).by_input):
         rank = max(ranges[key].rank, len(request.problem.channels.u_shape))

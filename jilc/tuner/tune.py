@@ -1,27 +1,25 @@
 """`tune`: from a problem to a validated, certified learner."""
 
 import contextlib
-import dataclasses
 
-from jilc.certificate.certify import with_doubts
 from jilc.errors import warn
-from jilc.simulation.disturbance import Uncertainty
 from jilc.simulation.fast.batch import Progress
-from jilc.simulation.problem import Problem
 from jilc.tuner.explain.advice import explained
+from jilc.tuner.family import Disturbances, HeldOut, Problems, request_for
+from jilc.tuner.family_verdict import with_doubts_of_fits
 from jilc.tuner.options import Options, taking_options
 from jilc.tuner.procedure import tune_law
-from jilc.tuner.request import Request
 from jilc.tuner.result import Tuning
 from jilc.tuner.starts import Starts, given_starts
 
 
 @taking_options("problem learner trials disturbance free method schedule seed")
 def tune(
-    problem: Problem,
+    problem: Problems,
     learner: Starts = None,
-    disturbance: Uncertainty = None,
+    disturbance: Disturbances = None,
     *,
+    held_out: HeldOut = None,
     options: Options,
     progress: Progress | None = None,
 ) -> Tuning:
@@ -34,9 +32,14 @@ def tune(
     number; the runs are then averaged by their mean.
 
     Args:
+        problem: a problem; or a family of them, as a list or a dictionary, which one learner is to serve.
+            They may differ in reference, plant and length. The limits and the tests then hold on each.
         learner: the learner to start from, or a list of them. Given a class, or a name such as "PDILC+Q",
             the tuner derives starts from the plant. None means the class `AdaptiveILC`.
         disturbance: what varies from run to run, such as noise. The score is an average over it.
+            A family may have a list, with one for each task.
+        held_out: of a family, the tasks to score but not to tune on: further problems, or places or names in
+            it. By default, a random quarter. An empty list holds out none.
         options
         progress: a function that is called with the fraction done and a line of text.
 
@@ -45,12 +48,10 @@ def tune(
         >>> result.feasible, result.validation.tuned.score.value < result.validation.start.score.value
         (True, True)
     """
-    request = Request.of(problem, disturbance, options)
-    starts = given_starts(learner, problem, request.surveyed.facts)
+    request = request_for(problem, disturbance, options, held_out)
+    starts = given_starts(learner, request.problem, request.surveyed.facts)
     request.warn_of_a_breach(starts)
-    result = tune_law(request, starts, request.budget_for(starts[0]), progress)
-    certificate = with_doubts(result.certificate, request.problem, result.learner, request.trials)
-    result = dataclasses.replace(result, certificate=certificate)
+    result = with_doubts_of_fits(tune_law(request, starts, request.budget_for(starts[0]), progress))
     if options.advise and not result.interrupted:
         with contextlib.suppress(KeyboardInterrupt):
             result = explained(result, request, learner, progress)

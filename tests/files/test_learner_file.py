@@ -39,7 +39,7 @@ def test_the_oldest_version_that_holds_the_learner_is_written(tmp_path, anneal, 
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda d: d.update(version=6), "newer than this jilc"),
+        (lambda d: d.update(version=99), "newer than this jilc"),
         (lambda d: d.update(version=2), "'anneal' of AdaptiveILC is missing"),
         (lambda d: d.pop("format"), "format"),
         (lambda d: d.pop("learner"), "missing"),

@@ -10,9 +10,15 @@ import numpy as np
 
 from jilc.checks import Value
 from jilc.errors import InputError, unknown
+from jilc.learners.networks import weights_of, with_weights
 from jilc.learners.tunable import PlantFacts, Range
 
 Law = TypeVar("Law", bound=Any)
+
+WEIGHTS = ".network"
+"""The ending of the key under which a field's weights are searched."""
+
+_WIDEST_WEIGHT, _WEIGHT_STEP = 10.0, 0.5
 
 
 class SearchSpace(Generic[Law]):
@@ -93,4 +99,24 @@ def field_of(key: str) -> str:
 
 
 def tunable_fields(learner: Any, facts: PlantFacts) -> list[str]:
-    return list(dict.fromkeys(map(field_of, learner.tunable(facts, None))))
+    return list(dict.fromkeys(map(field_of, ranges_of(learner, facts, None))))
+
+
+def ranges_of(learner: Any, facts: PlantFacts, beta_f: float | None) -> dict[str, Range]:
+    """Those that the learner declares, and one for the weights of each field that holds a network."""
+    ranges = learner.tunable(facts, beta_f)
+    for name, weights in weights_of(learner.law).items():
+        if name not in map(field_of, ranges):
+            widest = _WIDEST_WEIGHT * max(1.0, float(np.abs(weights).max()))
+            ranges = ranges | {
+                name + WEIGHTS: Range(weights, -widest, widest, False, pace=_WEIGHT_STEP / widest / 2)
+            }
+    return ranges
+
+
+def built(learner: Any, values: Mapping[str, Value], beta_f: Value | None) -> Any:
+    """The learner with these `values`, which have some of the keys of `ranges_of`."""
+    weights = {field_of(key): x for key, x in values.items() if key.endswith(WEIGHTS)}
+    learner = learner.build({key: x for key, x in values.items() if not key.endswith(WEIGHTS)}, beta_f)
+    networks = {name: with_weights(getattr(learner.law, name), x) for name, x in weights.items()}
+    return learner.replace(**networks) if networks else learner

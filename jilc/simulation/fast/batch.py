@@ -18,7 +18,7 @@ from jilc.fingerprint import Fingerprint
 from jilc.learners.alignment import fingerprint, state_size
 from jilc.learners.base import Learner
 from jilc.simulation.disturbance import Realization, Uncertainty, is_random, realize
-from jilc.simulation.fast.blocks import Blocks, devices, run_blocks
+from jilc.simulation.fast.blocks import Blocks, Work, devices, run_blocks
 from jilc.simulation.problem import Problem
 from jilc.simulation.results import Run
 from jilc.simulation.trials import run_size, run_trials
@@ -89,14 +89,14 @@ def busy_devices(blocks: int) -> int:
     return min(blocks, jax.local_device_count())
 
 
-def choose_lanes(job: Job, trials: int, samples: int, points: int = 1) -> int:
+def choose_lanes(job: Job, trials: int, samples: int, points: int = 1, tasks: int = 1) -> int:
     """How many realizations a block holds. It refuses a job that is past the memory limit."""
-    problem, lanes = job.problem, 1
-    if is_random(job.disturbance):
+    problem, lanes, differ = job.problem, 1, tasks > 1 or is_random(job.disturbance)
+    if differ:
         room = _wide_room(job, trials) if resources.is_wide() else _narrow_room(job, trials)
         while 2 * lanes <= room and lanes < samples:
             lanes *= 2
-    busy = busy_devices(points * -(-samples // lanes) if is_random(job.disturbance) else points)
+    busy = busy_devices(points * -(-samples // lanes) if differ else points)
     resources.require_memory(job.size(trials) * busy, f"{trials} trials of T = {problem.horizon} steps")
     return lanes
 
@@ -132,13 +132,26 @@ def _slots(job: Job, trials: int, lanes: int, blocks: int) -> int:
 
 
 def evaluate(
-    job: Job, points: np.ndarray, key: PRNGKeyArray, samples: int, *, trials: int, lanes: int, first: int = 0
+    job: Job,
+    points: np.ndarray,
+    key: PRNGKeyArray,
+    samples: int,
+    *,
+    trials: int,
+    lanes: int,
+    first: int = 0,
+    work: Work | None = None,
+    labels: np.ndarray | None = None,
 ) -> PyTree:
-    """Run realizations first..first+samples-1 at each point. Leaves are NumPy, [points, samples, ...]."""
+    """Run realizations first..first+samples-1 at each point. Leaves are NumPy, [points, samples, ...].
+
+    Any `work` runs in the job's place. It finds the `labels` of a block's realizations after the point.
+    """
     each = -(-samples // lanes)
     block, point = np.divmod(np.arange(each * len(points)), len(points))
-    blocks = Blocks(points[point], (first + lanes * block).astype(np.uint32), (point > 0) & job.shares_draws)
-    pieces = list(run_blocks(job, blocks, key, trials, lanes, _slots(job, trials, lanes, len(block))))
+    rows = points[point] if labels is None else np.hstack([points[point], labels.reshape(each, lanes)[block]])
+    blocks = Blocks(rows, (first + lanes * block).astype(np.uint32), (point > 0) & job.shares_draws)
+    pieces = list(run_blocks(work or job, blocks, key, trials, lanes, _slots(job, trials, lanes, len(block))))
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         whole = np.concatenate(parts)

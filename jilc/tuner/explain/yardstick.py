@@ -41,13 +41,14 @@ def yardstick(
 ) -> tuple[Estimate, float] | None:
     """Its score and final RMS error. None if no moderate input is exact, or nothing new disturbs it.
 
-    It is found for one axis only.
+    It is found for one axis and one task only.
     """
     problem, disturbance = request.problem, request.disturbance
     if (
         not isinstance(disturbance, Disturbance)
         or disturbance.sampler is not None
         or problem.channels.several
+        or request.family
     ):
         return None
     # What repeats can be learned, and noise on the sensor acts only through feedback.

@@ -10,6 +10,7 @@ from jilc.checks import Value
 from jilc.errors import InputError
 from jilc.learners.annealing import factors_of
 from jilc.learners.base import Learner
+from jilc.learners.spaces.base import built
 from jilc.learners.tunable import Range
 from jilc.tuner.stages.box import Axis, Box
 from jilc.tuner.stages.descent import OUTLIER, Descent
@@ -45,6 +46,7 @@ class AnnealingBox(Box):
 
     @classmethod
     def around(cls, box: Box, trials: int, horizon: int, limit: float) -> "AnnealingBox":
+        """With a `horizon` of 1, each trial has one factor, which fits any length."""
         given, reach = factors_of(box.start), np.log(limit)
         factors = np.ones((1, 1)) if given is None else given.reshape(len(given), -1)
         rows = np.minimum(np.arange(max(trials, len(factors))), len(factors) - 1)
@@ -55,7 +57,12 @@ class AnnealingBox(Box):
         }
         axes = box.axes | {name: Axis.of(span, None) for name, span in spans.items()}
         return cls(
-            box.start.replace(anneal=factors), axes, box.beta_f, np.int32(0), np.False_, np.float64(limit)
+            box.start.replace(anneal=_squeezed(factors)),
+            axes,
+            box.beta_f,
+            np.int32(0),
+            np.False_,
+            np.float64(limit),
         )
 
     def learner(self, point: Value) -> Learner:
@@ -64,10 +71,12 @@ class AnnealingBox(Box):
         fixed = {name: self.axes[name].value(self.axes[name].start) for name in values}
         values = {name: jnp.where(self.held, fixed[name], values[name]) for name in values}
         acts = jnp.arange(len(slowing))[:, None] >= self.first
-        factors = self.start.law.arguments()["anneal"] * jnp.exp(jnp.where(acts, slowing, 0))
+        factors = self.start.law.arguments()["anneal"].reshape(slowing.shape) * jnp.exp(
+            jnp.where(acts, slowing, 0)
+        )
         # Unlike `clip`, this keeps the slope at a wall.
         factors = jnp.where(factors < 1, 1, jnp.where(factors > self.limit, self.limit, factors))
-        return self.start.build(values, self.beta_f).replace(anneal=factors)
+        return built(self.start, values, self.beta_f).replace(anneal=_squeezed(factors))
 
     def starting_at(self, first: int) -> "AnnealingBox":
         return dataclasses.replace(self, first=np.int32(first), held=np.True_)
@@ -93,6 +102,10 @@ class AnnealingBox(Box):
     def by_trial(self, slope: np.ndarray) -> np.ndarray:
         """Of a slope in this box, the part that belongs to the logarithm of each trial's factor."""
         return self.split(slope)[_TRIAL] / (self.axes[_TRIAL].high - self.axes[_TRIAL].low)
+
+
+def _squeezed(factors: Value) -> Value:
+    return factors[:, 0] if factors.shape[1] == 1 else factors
 
 
 def within_limit(start: Learner, limit: float) -> Learner:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jilc.checks import Value, in_working_precision, is_traced
 from jilc.learners.base import Learner
+from jilc.learners.spaces.base import WEIGHTS, built
 from jilc.learners.tunable import Range
 
 _AT_ONCE = 16
@@ -28,6 +29,7 @@ class Axis(eqx.Module):
     start: Float[np.ndarray, "*shape"]
     profile: Float[np.ndarray, "..."]
     log: bool = eqx.field(static=True)
+    pace: np.float64
 
     @classmethod
     def of(cls, span: Range, steps: int | None) -> Self:
@@ -39,7 +41,9 @@ class Axis(eqx.Module):
             unit = np.repeat(unit[..., None], steps, axis=-1)
         level = unit.mean(axis=-1) if span.per_step and unit.ndim > span.rank else unit
         low, high = (np.float64(end) for end in ends)
-        return cls(np.float64(sign), low, high, level, unit - _widened(level, unit), span.log)
+        return cls(
+            np.float64(sign), low, high, level, unit - _widened(level, unit), span.log, np.float64(span.pace)
+        )
 
     def value(self, unit: Value) -> Array:
         # Unlike `clip`, this keeps the slope at a wall, so that a descent can leave it again.
@@ -73,11 +77,28 @@ class Box(eqx.Module):
         """The point of the start."""
         return np.concatenate([np.ravel(self.axes[name].start) for name in sorted(self.axes)])
 
+    @property
+    def paces(self) -> np.ndarray:
+        """The factor on a step in each coordinate."""
+        return np.concatenate(
+            [np.full(np.size(axis.start), axis.pace) for _, axis in sorted(self.axes.items())]
+        )
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether a network is trained. Its many weights need gradients, and gain nothing from scouting."""
+        return any(name.endswith(WEIGHTS) for name in self.axes)
+
+    def paced(self, start: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """`points`, with their steps from `start` shortened by the `paces`."""
+        paces = self.paces
+        return np.where(paces == 1, points, start + paces * (points - start))
+
     def values(self, point: Value) -> dict[str, Value]:
         return {name: self.axes[name].value(unit) for name, unit in self.split(point).items()}
 
     def learner(self, point: Value) -> Learner:
-        return self.start.build(self.values(point), self.beta_f)
+        return built(self.start, self.values(point), self.beta_f)
 
     def learner_at(self, point: np.ndarray) -> Learner:
         """The learner at a concrete point, checked. Fields that are not tuned keep every digit."""

@@ -28,9 +28,10 @@ class Descent:
         outlier: float = OUTLIER,
     ) -> None:
         self.evaluator, self.best, self.rate, self.stage = evaluator, start, rate, stage
-        self.samples = samples if evaluator.random else 1
+        self.samples = evaluator.distinct(samples)
         self._mean = functools.partial(_robust_mean, outlier=outlier)
         self._point = self._safe = start.point
+        self._has_run = False
         self._adam = jax.tree.map(
             lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(_adam().init, start.point)
         )
@@ -60,8 +61,12 @@ class Descent:
         return state
 
     def _propose(self, metrics: Metrics, slopes: np.ndarray, margins: np.ndarray, rate: float) -> None:
-        """Step downhill or, if no realization has a usable gradient, half-way back."""
-        usable = np.isfinite(slopes).all(axis=1) & np.isfinite(metrics.cost)
+        """Step downhill or, if no realization has a usable gradient, half-way back.
+
+        Diverged runs count only while there is no point to go back to.
+        """
+        self._has_run |= bool(np.isfinite(metrics.cost).any())
+        usable = np.isfinite(slopes).all(axis=1) & (np.isfinite(metrics.cost) | (not self._has_run))
         if not usable.any():
             self._point = (self._point + self._safe) / 2
             return
@@ -74,7 +79,8 @@ class Descent:
         if breaking.any():
             direction = direction + 2 * self._mean(slopes[breaking])
         move, self._adam = _adam().update(direction, self._adam)
-        self._safe, self._point = self._point, np.clip(self._point - rate * np.asarray(move), 0, 1)
+        step = rate * self.best.box.paces * np.asarray(move)
+        self._safe, self._point = self._point, np.clip(self._point - step, 0, 1)
 
 
 def _robust_mean(slopes: np.ndarray, outlier: float) -> np.ndarray:

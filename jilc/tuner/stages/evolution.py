@@ -43,7 +43,7 @@ class Evolution:
             state, key = state.next_key()
             repeats, share = (2, 0.6) if state.spent > closing else (1, 1.0)
             state, ranking = race(
-                self.evaluator, state, self.best.box, _mirrored(proposed), key, share, repeats
+                self.evaluator, state, self.best.box, self._placed(proposed), key, share, repeats
             )
             self._select(proposed, ranking)
             state = yield from record(state, self.best)
@@ -63,11 +63,10 @@ class Evolution:
         if self.evaluator.random:
             # The luckiest member says little. The recent centre of the population is the estimate.
             centre = np.mean(self._means[-1 - len(self._means) // 8 :], axis=0)
-            self.best = Candidate(ranking[len(ranking) // 4][1], box, _mirrored(centre), self.stage)
+            self.best = Candidate(ranking[len(ranking) // 4][1], box, self._placed(centre), self.stage)
         elif fitness < self.best.fitness:
-            self.best = Candidate(fitness, box, _mirrored(proposed[winner]), self.stage)
+            self.best = Candidate(fitness, box, self._placed(proposed[winner]), self.stage)
 
-
-def _mirrored(points: np.ndarray) -> np.ndarray:
-    """Fold all of space into the unit box, so that no draw is wasted and the walls bias nothing."""
-    return 1 - np.abs(np.mod(points, 2) - 1)
+    def _placed(self, points: np.ndarray) -> np.ndarray:
+        """Fold all of space into the unit box, so that no draw is wasted and the walls bias nothing."""
+        return 1 - np.abs(np.mod(self.best.box.paced(self._means[0], points), 2) - 1)

@@ -9,7 +9,7 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jilc.checks import Value
 from jilc.learners.alignment import state_size
@@ -61,11 +61,15 @@ class GradientJob(CandidatesJob):
     def size(self, trials: int) -> float:
         return super().size(trials) + gradient_size(self.problem, self.learner, trials)
 
+    def measure(self, learner: Learner, run: Run) -> PyTree:
+        metrics = self.goal.measure(learner, run)
+        excess = jnp.max(metrics.violation + self.margins)
+        return jnp.where(run.status.ok, jnp.where(excess > 0, excess, metrics.cost), run.loss), metrics
+
     def block(self, point: Array, drawn: Realization) -> tuple[Metrics, Float[Array, "1 entries"]]:
         def aim(point: Array) -> tuple[Array, Metrics]:
-            metrics = CandidatesJob.block(self, point, drawn)
-            excess = jnp.max(metrics.violation[0] + self.margins)
-            return jnp.where(excess > 0, excess, metrics.cost[0]), metrics
+            aims, metrics = CandidatesJob.block(self, point, drawn)
+            return aims[0], metrics
 
         slope, metrics = jax.grad(aim, has_aux=True)(point)
         return metrics, slope[None]

@@ -35,6 +35,8 @@ class Agreement(NamedTuple):
 
 def settled_method(evaluator: Evaluator, state: State) -> State | None:
     """`state` with its method, if that needs no measurement."""
+    if evaluator.has_weights:
+        return state._replace(method="gradient", reason="the law holds a network")
     if evaluator.request.hurdles:
         return state._replace(method="evolution", reason="a first choice failed its test or its rehearsal")
     if (asked := evaluator.request.options.method) != "auto":
@@ -73,7 +75,7 @@ def agreement(evaluator: Evaluator, state: State, start: Candidate, samples: int
     """A much smaller step stands in for the gradient at first, which spares its compilation under chaos."""
     point, (state, key) = np.clip(start.point, _STEP, 1 - _STEP), state.next_key()
     state, rng = state.next_rng()
-    steps = _STEP * rng.choice([-1.0, 1.0], (_DIRECTIONS, len(point)))
+    steps = _STEP * start.box.paces * rng.choice([-1.0, 1.0], (_DIRECTIONS, len(point)))
     moves = np.concatenate([0 * steps[:1], steps, -steps, steps / _FINER, -steps / _FINER])
     moved = evaluator.metrics(start.box, point[None] + moves, key, samples, evaluator.trials)
     state = evaluator.charged(state, len(moves) * samples / evaluator.budget.samples)

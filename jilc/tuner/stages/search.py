@@ -60,7 +60,7 @@ def _scout(
     total, found = evaluator.budget.candidates, []
     # What clears the hurdles may lie far from every start.
     share = 0.4 if evaluator.request.hurdles else 0.0 if state.method == "gradient" else 0.15
-    many = int(share * total / len(boxes) / 2)
+    many = 0 if evaluator.has_weights else int(share * total / len(boxes) / 2)
     state, key = state.next_key()
     for box in boxes:
         state, rng = state.next_rng()
@@ -111,7 +111,8 @@ def _optimise(evaluator: Evaluator, state: State, seeds: list[Candidate]) -> Sta
         kept = [each for each in state.finalists if each.fitness.excess == 0] or [winner.best]
         best = min(kept, key=lambda each: score(evaluator, each))
         winner = Evolution(evaluator, best, 0.08, rng, "evolution", crowd)
-    polish = 0.2 if evaluator.request.options.method == "auto" and isinstance(winner, Descent) else 0.0
+    free_to_choose = evaluator.request.options.method == "auto" and not evaluator.has_weights
+    polish = 0.2 if free_to_choose and isinstance(winner, Descent) else 0.0
     state = yield from _finish(winner, state, (1 - polish) * total - state.spent)
     if polish:
         # A descent stalls on a kink or against a limit, where a population slides along.

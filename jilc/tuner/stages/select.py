@@ -25,7 +25,9 @@ def fitness(evaluator: Evaluator, finalist: Candidate) -> Fitness:
 
 def _excess(evaluator: Evaluator, finalist: Candidate) -> float:
     ahead = evaluator.for_selection(finalist, evaluator.last_trial)
-    return float(ahead.excess(evaluator.trials, _RESERVE * evaluator.random))
+    return max(
+        float(x.excess(evaluator.trials, _RESERVE * evaluator.random)) for x in evaluator.by_task(ahead)
+    )
 
 
 def ranked(evaluator: Evaluator, state: State) -> list[Candidate]:
