@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import typing
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +12,8 @@ import equinox as eqx
 from typer import Argument
 
 from jilc import examples
+from jilc.checks import Value
+from jilc.cli.family import Read, Tasks, all_tasks, one_task
 from jilc.cli.groups import Command, under, with_parameters
 from jilc.cli.options import (
     Column,
@@ -43,12 +46,20 @@ from jilc.rigs.log_file import anchored_to_log
 from jilc.simulation.disturbance import Disturbance
 from jilc.simulation.problem import Problem
 from jilc.specs.sections import Source
-from jilc.specs.spec import Spec, load_spec
+from jilc.specs.spec import Spec, family_of, load_spec
+from jilc.tuner.family import named_tasks
 from jilc.tuner.starts import derived_start
 
 _PROBLEM = (
     f"The plant and its task: an example ({', '.join(examples.BY_NAME)}), a TOML spec, an object in a Python "
     "file as file.py:name, the plant.json that `jilc fit` wrote, or a frequency response such as frf.csv."
+)
+_PROBLEMS = f"{_PROBLEM} Several make a family of tasks, which one learner is to serve."
+_REFERENCE = "The output to follow, from t = 0."
+_REFERENCES = f"{_REFERENCE} Repeat it for a family, in which each PROBLEM meets each reference."
+_HELD_OUT = (
+    "Of a family: a task, PROBLEM or reference to score but not to tune on, or none. May be repeated. "
+    "Default: a random quarter."
 )
 _LEARNER = "A learner.json, an object as file.py:name, or the name of a law, such as PDILC or PDILC+Q."
 _DISTURB = "Any other uncertainty, such as kind=gaussian, short=0.1 or plant.mass=0.05. May be repeated."
@@ -60,26 +71,43 @@ _random, _law = under("Uncertainty"), under("The learner")
 _level = functools.partial(_random, metavar="X")
 
 
-def with_setting(*, examples_disturbed: bool, learner: bool = True) -> Callable[[Command], Command]:
+def with_setting(
+    *, examples_disturbed: bool, learner: bool = True, family: bool = False
+) -> Callable[[Command], Command]:
     """Give a command the shared options. Its first argument is the `Spec` that they describe.
 
-    With `examples_disturbed`, an example comes with its usual uncertainty.
+    With `examples_disturbed`, an example comes with its usual uncertainty. With `family`, the spec may have
+    several tasks.
     """
 
     def decorate(command: Command) -> Command:
-        readers: list[Callable[..., Spec]] = [_problem, _uncertainty, *[_learner] * learner]
-        groups = [list(inspect.signature(each).parameters.values())[1:] for each in (*readers, command)]
+        steps: list[Any] = [_several if family else _one, _problem, _uncertainty, _learner, command]
+        groups = {step: _options_of(step) for step in steps if learner or step is not _learner}
 
         @functools.wraps(command)
         def wrapped(**options: Any) -> None:
-            setting: Any = examples_disturbed
-            for step, group in zip((*readers, command), groups, strict=True):
-                setting = step(setting, **{option.name: options[option.name] for option in group})
+            bound = {
+                step: functools.partial(step, **{option.name: options[option.name] for option in group})
+                for step, group in groups.items()
+            }
+
+            def read(problem: str, references: list[Path]) -> Tasks:
+                tasks, held = bound[_problem](problem, references, examples_disturbed)
+                return {name: bound[_uncertainty](task) for name, task in tasks.items()}, held
+
+            spec = bound[steps[0]](read)
+            bound[command](bound[_learner](spec) if learner else spec)
 
         # The command's own options come first in its help.
-        return with_parameters(wrapped, [option for group in (groups[-1], *groups[:-1]) for option in group])
+        *shared, own = groups.values()
+        return with_parameters(wrapped, [option for group in (own, *shared) for option in group])
 
     return decorate
+
+
+def _options_of(step: Callable[..., Any]) -> list[inspect.Parameter]:
+    parameters = inspect.signature(step).parameters.values()
+    return [each for each in parameters if typing.get_origin(each.annotation) is Annotated]
 
 
 def concrete_learner(spec: Spec) -> Learner:
@@ -88,11 +116,35 @@ def concrete_learner(spec: Spec) -> Learner:
     return derived_start(spec.problem, spec.learner, _START_TRIALS)
 
 
+def _one(
+    read: Read,
+    problem: Annotated[str, Argument(metavar="[PROBLEM]", help=_PROBLEM)] = "paper",
+    reference: Annotated[Path | None, task(metavar="FILE", help=_REFERENCE)] = None,
+    name: Annotated[
+        str | None, task("--task", metavar="NAME", help="The task, if PROBLEM is a family.")
+    ] = None,
+) -> Spec:
+    return one_task(read(problem, [reference] if reference else [])[0], problem, name)
+
+
+def _several(
+    read: Read,
+    problems: Annotated[list[str] | None, Argument(metavar="[PROBLEM]...", help=_PROBLEMS)] = None,
+    reference: Annotated[list[Path] | None, task(metavar="FILE", help=_REFERENCES)] = None,
+    held_out: Annotated[list[str] | None, task(metavar="NAME", help=_HELD_OUT)] = None,
+) -> Spec:
+    problems, references = problems or ["paper"], reference or []
+    for kind, names in (("PROBLEM", problems), ("--reference", list(map(str, references)))):
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"{twice[0]} is given twice as {kind}. Give each once.")
+    return all_tasks({problem: read(problem, references) for problem in problems}, held_out)
+
+
 def _problem(
+    problem: str,
+    references: list[Path],
     examples_disturbed: bool,
     *,
-    problem: Annotated[str, Argument(metavar="[PROBLEM]", help=_PROBLEM)] = "paper",
-    reference: Annotated[Path | None, task(metavar="FILE", help="The output to follow, from t = 0.")] = None,
     column: Column = None,
     weights: Weights = None,
     u0: FirstInput = None,
@@ -105,7 +157,7 @@ def _problem(
     clipping: InputLimits,
     response: Response,
     reading: Reading,
-) -> Spec:
+) -> Tasks:
     if trial is None and (trial_output or trial_input):
         raise InputError("--trial-output and --trial-input name columns of a log. Add --trial LOG.")
     if Path(problem).suffix.lower() in _TABLES and plant is None:
@@ -116,35 +168,48 @@ def _problem(
         )
     else:
         found = _named(problem, plant, examples_disturbed)
-    if reference is None and (isinstance(found, Source) or column is not None):
-        needing = problem if column is None else "--column"
-        raise InputError(f"{needing} needs a reference. Add --reference FILE.")
-    old = found.problem
-    machine = found.plant if isinstance(found, Source) else found.problem.plant
-    dt, channels = machine.dt, machine.channels
-    units: tuple[str, ...] = ()
-    if old and not reference:
-        wanted, counted = old.reference, weights_from(weights, channels.outputs, dt, reading)
-    else:
-        wanted, counted, _, units = wanted_output(
-            Path(str(reference)), column, weights, channels.outputs, dt, reading
-        )
-    first = first_input(u0, len(wanted) - 1, dt, reading, channels)
-    limits = limits_from(None if old is None else old.limits, clipping)
-    if isinstance(found, Source):
-        build = functools.partial(Problem, found.plant) if found.fit is None else found.fit.problem
-        spec = Spec(build(wanted, first, limits=limits, weights=counted), found.disturbance)
-    else:
-        usual = found.problem.u0
-        first = first if first is not None else usual[0] if (usual == usual[:1]).all() else usual
-        changed = found.problem.replace(reference=wanted, u0=first, limits=limits, **given(weights=counted))
-        spec = dataclasses.replace(found, problem=changed)
-    if trial is None:
-        return spec
-    anchored = anchored_to_log(
-        spec.problem, trial, trial_output, trial_input, units, **shared_reading(reading)
-    )
-    return dataclasses.replace(spec, problem=anchored)
+    members = found.tasks if isinstance(found, Spec) and found.tasks else {"": found}
+    if trial is not None and len(references) > 1:
+        raise InputError("A trial holds for one reference. In a spec, each task can have its own.")
+
+    def changed(member: Spec | Source, reference: Path | None) -> Spec:
+        if reference is None and (isinstance(member, Source) or column is not None):
+            needing = problem if column is None else "--column"
+            raise InputError(f"{needing} needs a reference. Add --reference FILE.")
+        old = member.problem
+        machine = member.plant if isinstance(member, Source) else member.problem.plant
+        dt, channels = machine.dt, machine.channels
+        units: tuple[str, ...] = ()
+        if old and not reference:
+            wanted, counted = old.reference, weights_from(weights, channels.outputs, dt, reading)
+        else:
+            wanted, counted, _, units = wanted_output(
+                Path(str(reference)), column, weights, channels.outputs, dt, reading
+            )
+        first = first_input(u0, len(wanted) - 1, dt, reading, channels)
+        limits = limits_from(None if old is None else old.limits, clipping)
+        new = _with_task(member, wanted, first, limits, counted)
+        if trial is not None:
+            new = anchored_to_log(new, trial, trial_output, trial_input, units, **shared_reading(reading))
+        job = (found.learner, found.tuning) if isinstance(found, Spec) else ()
+        return Spec(new, member.disturbance, *job)
+
+    files: list[Any] = references or [None]
+    tasks: dict[tuple[str, ...], Spec] = {
+        (name, str(file) if len(files) > 1 else ""): changed(member, file)
+        for name, member in members.items()
+        for file in files
+    }
+    return tasks, getattr(found, "held_out", None)
+
+
+def _with_task(member: Spec | Source, reference: Value, u0: Value, limits: Any, weights: Value) -> Problem:
+    if isinstance(member, Source):
+        build = functools.partial(Problem, member.plant) if member.fit is None else member.fit.problem
+        return build(reference, u0, limits=limits, weights=weights)
+    usual = member.problem.u0
+    u0 = u0 if u0 is not None else usual[0] if (usual == usual[:1]).all() else usual
+    return member.problem.replace(reference=reference, u0=u0, limits=limits, **given(weights=weights))
 
 
 def _named(name: str, code: str | None, examples_disturbed: bool) -> Spec | Source:
@@ -159,7 +224,9 @@ def _named(name: str, code: str | None, examples_disturbed: bool) -> Spec | Sour
     if suffix == ".toml":
         return load_spec(name)
     if suffix == ".py" or ".py:" in name:
-        found = load_object(name, (Problem, Spec, Plant))
+        found = load_object(name, (Problem, Spec, Plant, list, tuple, dict))
+        if isinstance(found, list | tuple | dict):
+            return family_of({key: Spec(each) for key, each in named_tasks(found).items()}, None)
         if isinstance(found, Plant):
             return Source(found)
         return Spec(found) if isinstance(found, Problem) else found

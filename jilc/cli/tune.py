@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from jilc.cli.family import say_tasks, validated_on
 from jilc.cli.options import DEFAULT_OUT, Json, Out, listed, require_folder
 from jilc.cli.report import figure, parameters, say_files, say_scales, write_files
 from jilc.cli.setting import with_setting
@@ -17,7 +18,7 @@ from jilc.tuner.result import Tuning
 _OPTIONS = tuning_options()
 
 
-@with_setting(examples_disturbed=True)
+@with_setting(examples_disturbed=True, family=True)
 def command(
     spec: Spec, options: Annotated[dict[str, Any], _OPTIONS], out: Out = DEFAULT_OUT, as_json: Json = False
 ) -> None:
@@ -41,8 +42,7 @@ def command(
 
 def _show(result: Tuning, summary: dict[str, Any]) -> None:
     found, steps = result.validation, result.milestones
-    random = found.samples > 1
-    where = f"{found.samples:,} fresh realizations" if random else "one run, since nothing is random"
+    random, where = found.samples > 1, validated_on(result)
     say_scales(result.problem)
     say(f"{name_of(result.learner)}, from an RMS error of {number(found.tuned.first_rms)}, on {where}:\n")
     rows = [
@@ -62,6 +62,7 @@ def _show(result: Tuning, summary: dict[str, Any]) -> None:
         body.append((f"RMS of {name}, from {number(first)}", *errors))
     body += [(name, *(each.get(name, "-") for each in values)) for name in values[-1]]
     table(("", *(step.name for step in steps)), body)
+    say_tasks(result)
     if found.yardstick is not None:
         say(
             f"\nYardstick: {number(found.yardstick.value)}. That is the score of the input that is exact for "
@@ -81,7 +82,7 @@ def _show(result: Tuning, summary: dict[str, Any]) -> None:
         say(f"Nothing feasible was found: the nearest {' and '.join(found.tuned.faults)}.")
     for sentence in result.explanation:
         say(f"  {sentence}")
-    say(f"\n{result.certificate}")
+    say(f"\n{'The weakest certificate of the tasks follows. ' * bool(result.tasks)}{result.certificate}")
     say_files(summary)
 
 

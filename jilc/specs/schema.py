@@ -21,6 +21,8 @@ _BACKSLASHES = (
     "as in 'C:\\data\\move.csv', or write it with forward slashes."
 )
 
+_ANOTHER_PLANT = ("example", "python", "fitted", "frf")
+
 Vector = list[float]
 Matrix = list[list[float]]
 
@@ -126,9 +128,8 @@ _TUNING_KEYS: dict[str, Any] = {name: (f.metadata["written"] | None, None) for n
 TuningTable = pydantic.create_model("TuningTable", __base__=_Table, **_TUNING_KEYS)
 
 
-class Document(_Table):
-    version: int = VERSION
-    plant: PlantTable
+class _Setting(_Table):
+    plant: PlantTable | None = None
     reference: ReferenceTable | None = None
     weights: SignalTable | None = None
     u0: SignalTable | None = None
@@ -137,8 +138,28 @@ class Document(_Table):
     feedback: FeedbackTable | None = None
     trial: TrialTable | None = None
     disturbance: DisturbanceTable | None = None
+
+
+class TaskTable(_Setting):
+    held_out: bool | None = None
+
+
+class Document(_Setting):
+    version: int = VERSION
     learner: dict[str, Any] | None = None
     tuning: TuningTable | None = None  # type: ignore[valid-type]
+    tasks: dict[str, TaskTable] = {}
+
+    def for_task(self, name: str) -> "Document":
+        """The shared tables, with those of a task in their place. Two of them are changed key by key."""
+        own = self.tasks[name].given("held_out")
+        for key in own.keys() & {"plant", "disturbance"}:
+            shared = getattr(self, key)
+            old, new = {} if shared is None else shared.given(), own[key].given()
+            if not new.keys() & set(_ANOTHER_PLANT):
+                params = {"params": old["params"] | new["params"]} if "params" in old.keys() & new else {}
+                own[key] = type(own[key])(**old | new | params)
+        return self.model_copy(update=own)
 
 
 def read_tables(path: PathLike) -> Document:
@@ -168,6 +189,9 @@ def _file_names(tables: dict[str, Any]) -> Iterator[str]:
     for table in (each for each in tables.values() if isinstance(each, dict)):
         for given in map(table.get, ("file", "python", "fitted", "frf", "sampler")):
             yield from _texts(given)
+    if isinstance(tasks := tables.get("tasks"), dict):
+        for task in (each for each in tasks.values() if isinstance(each, dict)):
+            yield from _file_names({name: table for name, table in task.items() if name != "tasks"})
 
 
 def _texts(value: Any) -> Iterator[str]:
@@ -177,19 +201,26 @@ def _texts(value: Any) -> Iterator[str]:
         yield from _texts(each)
 
 
-def _table(name: Any) -> Any:
-    annotation = Document.model_fields[name].annotation
+def _table(within: Any, name: Any) -> Any:
+    annotation = within.model_fields[name].annotation
     return (typing.get_args(annotation) or (annotation,))[0]
 
 
 def _described(fault: Any) -> str:
-    table, key = (*fault["loc"], None)[:2]
+    path, within, prefix = fault["loc"], Document, ""
+    if path[0] == "tasks" and len(path) > 2:
+        path, within, prefix = path[2:], TaskTable, f"tasks.{path[1]}."  # type: ignore[assignment]
+    table, key = (*path, None)[:2]
     if fault["type"] == "extra_forbidden":
-        name, fields = (table, Document.model_fields) if key is None else (key, _table(table).model_fields)
-        homes = [f"[{t}]" for t in Document.model_fields if name in getattr(_table(t), "model_fields", ())]
+        tables = within.model_fields
+        name, fields = (table, tables) if key is None else (key, _table(within, table).model_fields)
+        homes = [f"[{prefix}{t}]" for t in tables if name in getattr(_table(within, t), "model_fields", ())]
         moved = f" A key of that name belongs under {' or '.join(homes)}." if homes else ""
-        return f"{unknown('table or key' if key is None else f'key in [{table}]', name, fields)}{moved}"
-    where = f"[{table}]" if key is None else f"{key} in [{table}]"
+        outer = f"table or key in [{prefix[:-1]}]" if prefix else "table or key"
+        return f"{unknown(outer if key is None else f'key in [{prefix}{table}]', name, fields)}{moved}"
+    if table == "tasks":
+        return "Each task is a table with a name, such as [tasks.heavy]."
+    where = f"[{prefix}{table}]" if key is None else f"{key} in [{prefix}{table}]"
     if fault["type"] == "missing":
         return f"{where} is missing. Add it."
     wanted = "It should be a table" if fault["type"] in ("model_type", "dict_type") else fault["msg"]

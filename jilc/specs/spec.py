@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,25 +32,70 @@ class Spec:
     Attributes:
         learner: a learner; or a law's name, or None, for a start that is derived from the plant.
         tuning: further arguments of `jilc.tune`.
+        tasks: for a family, a `Spec` with each task's problem and disturbance, by name. `problem` and
+            `disturbance` are then those of the longest task that is tuned on.
+        held_out: the names of the tasks that are only scored. None leaves the choice to the tuner.
     """
 
     problem: Problem
     disturbance: Disturbance | None = None
     learner: Learner | str | None = None
     tuning: dict[str, Any] = field(default_factory=dict)
+    tasks: dict[str, "Spec"] = field(default_factory=dict)
+    held_out: list[str] | None = None
 
     def tune(self, **changes: Any) -> Tuning:
         """Run `jilc.tune` as the spec says, with any of its arguments changed."""
-        arguments: dict[str, Any] = {"learner": self.learner, "disturbance": self.disturbance}
-        return tune(self.problem, **arguments | self.tuning | changes)
+        return tune(**task_arguments(self) | {"learner": self.learner} | self.tuning | changes)
+
+
+def task_arguments(spec: Spec) -> dict[str, Any]:
+    """What `tune` and `compare` are to work on."""
+    if not spec.tasks:
+        return {"problem": spec.problem, "disturbance": spec.disturbance}
+    return {
+        "problem": {name: task.problem for name, task in spec.tasks.items()},
+        "disturbance": [task.disturbance for task in spec.tasks.values()],
+        "held_out": spec.held_out,
+    }
+
+
+def family_of(tasks: dict[str, Spec], held_out: list[str] | None) -> Spec:
+    """The first task brings the learner and the options."""
+    tuned_on = [task for name, task in tasks.items() if name not in (held_out or ())]
+    if not tuned_on:
+        raise InputError("Every task is held out, so none is left to tune on. Hold out fewer.")
+    first, lead = next(iter(tasks.values())), max(tuned_on, key=lambda task: task.problem.horizon)
+    return Spec(lead.problem, lead.disturbance, first.learner, first.tuning, tasks, held_out)
 
 
 def load_spec(path: PathLike) -> Spec:
     """Read a spec. Its paths count from its own folder. A spec that names Python files runs them."""
     tables, folder = read_tables(path), Path(path).parent
+    spec, learner = _family(path, tables) if tables.tasks else _task(str(path), folder, tables), None
+    if tables.learner is not None:
+        with _within(path, "learner"):
+            learner = sections.learner_from(tables.learner, folder, spec.problem)
+    return replace(spec, learner=learner, tuning={} if tables.tuning is None else tables.tuning.given())
+
+
+def _family(path: PathLike, tables: Document) -> Spec:
+    if tables.trial is not None and any(task.reference for task in tables.tasks.values()):
+        raise InputError(f"{path}: a trial holds for one reference. Move [trial] to [tasks.NAME.trial].")
+    folder = Path(path).parent
+    tasks = {name: _task(f"{path}, task {name}", folder, tables.for_task(name)) for name in tables.tasks}
+    marks = {name: task.held_out for name, task in tables.tasks.items() if task.held_out is not None}
+    with _within(path, "tasks"):
+        return family_of(tasks, [name for name, held in marks.items() if held] if marks else None)
+
+
+def _task(path: str, folder: Path, tables: Document) -> Spec:
+    """`path` names it in messages."""
+    if tables.plant is None:
+        raise InputError(f"{path}: [plant] is missing. Add it.")
     with _within(path, "plant"):
         source = sections.plant_from(tables.plant, folder)
-    problem, disturbance, learner = _problem(path, tables, source), source.disturbance, None
+    problem, disturbance = _problem(path, folder, tables, source), source.disturbance
     if tables.trial is not None:
         with _within(path, "trial"):
             columns = (tables.trial.output, tables.trial.input)
@@ -64,10 +109,7 @@ def load_spec(path: PathLike) -> Spec:
             drawn = (disturbance or Disturbance()).replace(**levels)
             jax.eval_shape(lambda: drawn.sample(problem, 0, 0))
             disturbance = drawn
-    if tables.learner is not None:
-        with _within(path, "learner"):
-            learner = sections.learner_from(tables.learner, folder, problem)
-    return Spec(problem, disturbance, learner, {} if tables.tuning is None else tables.tuning.given())
+    return Spec(problem, disturbance)
 
 
 @contextlib.contextmanager
@@ -78,8 +120,8 @@ def _within(path: PathLike, table: str) -> Iterator[None]:
         raise InputError(f"{path}, [{table}]: {error}") from error
 
 
-def _problem(path: PathLike, tables: Document, source: sections.Source) -> Problem:
-    folder, dt, base = Path(path).parent, source.plant.dt, source.problem
+def _problem(path: str, folder: Path, tables: Document, source: sections.Source) -> Problem:
+    dt, base = source.plant.dt, source.problem
     parts = {key: getattr(base, key) for key in ("reference", "bounds", "limits", "feedback") if base}
     channels, gaps = source.plant.channels, None
     if base is not None and base.weights is not None and tables.reference is None:

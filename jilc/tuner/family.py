@@ -23,7 +23,7 @@ _HELD_OUT = 4
 
 
 def request_for(problem: Problems, disturbance: Disturbances, options: Options, held_out: HeldOut) -> Request:
-    tasks = _named(problem)
+    tasks = named_tasks(problem)
     held = None if held_out is None else _held_out(tasks, held_out)
     each: Any = disturbance if isinstance(disturbance, list | tuple) else [disturbance] * len(tasks)
     if len(each) != len(tasks):
@@ -56,7 +56,7 @@ def on_task(name: str) -> Iterator[None]:
         raise InputError(f"Task {name}: {error}") from error
 
 
-def _named(problems: Any) -> dict[str, Problem]:
+def named_tasks(problems: Any) -> dict[str, Problem]:
     """The tasks of a list are named by their places in it."""
     if not isinstance(problems, list | tuple | Mapping):
         check_problem(problems)

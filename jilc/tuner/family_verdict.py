@@ -9,6 +9,7 @@ import numpy as np
 from jilc.certificate.certify import with_doubts
 from jilc.certificate.result import Certificate
 from jilc.learners.forecast import attach, forecast_of
+from jilc.simulation.fast.batch import Progress
 from jilc.tuner.budget import Budget
 from jilc.tuner.request import Hurdles, Request
 from jilc.tuner.result import TaskResult, Tuning
@@ -24,12 +25,17 @@ class Judgement(NamedTuple):
     tasks: tuple[TaskResult, ...] = ()
 
 
-def judgement_of(request: Request, tuned: Validated, budget: Budget) -> Judgement:
+def judgement_of(
+    request: Request, tuned: Validated, budget: Budget, progress: Progress | None = None
+) -> Judgement:
     if not request.family:
         return Judgement(verdict_on(request, tuned, budget))
-    # Each gets a copy, to which it attaches its own forecast.
-    alone = (Validated(copy.copy(tuned.learner), tuned.stage, each) for each in tuned.outcome.by_task)
-    verdicts = [verdict_on(task, own, budget) for task, own in zip(request.tasks, alone, strict=True)]
+    verdicts = []
+    for member, task, own in zip(request.family, request.tasks, tuned.outcome.by_task, strict=True):
+        if progress is not None:
+            progress(0.96, f"rehearsing task {member.name}")
+        # Each gets a copy, to which it attaches its own forecast.
+        verdicts.append(verdict_on(task, Validated(copy.copy(tuned.learner), tuned.stage, own), budget))
     each, held = [x.tuned.outcome for x in verdicts], [i for i, x in enumerate(request.family) if x.held_out]
     outcome = with_faults_of(request, tuned.outcome, each, range(len(each)))
     if outcome.held_out is not None:

@@ -51,6 +51,7 @@ class Metrics(NamedTuple):
         value: the objective.
         cost: the objective as the search sees it, with round-off taken out and any charge added.
         violation: for each of LIMITS, the log of the run's value over the limit. Positive breaks it.
+            A last entry is for the goal's `must_fall`.
         effort: the peak input of the last trial and of any, as multiples of what tracking needs.
         by_output: on several axes, each output's RMS error in the first trial and in the last.
     """
@@ -99,6 +100,8 @@ class Goal(eqx.Module):
         code: what a user's objective computes, as of this tuning.
         evenness: the score hardly feels an output that is far better than the rest. From 0 to 1, this turns
             the search's cost into the geometric mean over the outputs, which still improves that one.
+        must_fall: the share of its first error below which a run must end. Without it, a search would give up
+            a family's hardest task for a better score on the others.
     """
 
     objective: Objective = eqx.field(static=True)
@@ -112,6 +115,7 @@ class Goal(eqx.Module):
     output_scales: Value = None
     evenness: Value = None
     code: Fingerprint | None = eqx.field(static=True, default=None)
+    must_fall: Value = np.inf
 
     def measure(self, learner: Learner, run: Run) -> Metrics:
         first = run.rms_error[0]
@@ -137,7 +141,8 @@ class Goal(eqx.Module):
         efforts = [jnp.max(jnp.maximum(each, learned) / self.need.peak_input) for each in (last, peaks)]
         effort = jnp.stack(efforts) / harder
         cost *= jnp.where(self.counts_effort, self.charge(effort), 1)
-        used = jnp.stack([growth / self.growth_limit, jnp.max(peaks / self.peak_input), 1 / room])
+        left = run.rms_error[-1] / (first + floor) / self.must_fall
+        used = jnp.stack([growth / self.growth_limit, jnp.max(peaks / self.peak_input), 1 / room, left])
         violation = jnp.where(run.status.ok, jnp.log(used + 1e-30), jnp.inf)
         value, cost = (jnp.where(run.status.ok & ~jnp.isnan(x), x, jnp.inf) for x in (value, cost))
         estimate = None if self.beta_f is None else run.max_estimate

@@ -118,7 +118,7 @@ def _judged(
     try:
         if progress is not None and not found.interrupted:
             progress(0.96, "rehearsing")
-        judged = judgement_of(request, found.tuned, budget)
+        judged = judgement_of(request, found.tuned, budget, None if found.interrupted else progress)
     except KeyboardInterrupt:  # No learner is handed out unjudged. A second Ctrl-C ends it all.
         found, judged = found._replace(interrupted=True), judgement_of(request, found.tuned, budget)
     before, verdict = found.unannealed, judged.whole

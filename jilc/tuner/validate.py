@@ -134,7 +134,7 @@ def _outcome(evaluator: Evaluator, found: list[Metrics], tasks: list[int]) -> Ou
     random = evaluator.noisy or len(tasks) > 1
     diverged = np.isinf(ahead.rms_error[:, -1])
     worst = ahead.violation[~diverged].max(axis=0, initial=-np.inf)
-    faults = [f"breaks the limit on {limit}" for limit, by in zip(LIMITS, worst, strict=True) if by > 0]
+    faults = [f"breaks the limit on {limit}" for limit, by in zip(LIMITS, worst, strict=False) if by > 0]
     if diverged.any():
         faults.insert(0, f"diverges within {evaluator.last_trial} trials")
     elif ahead.relapse(evaluator.trials) > 0:

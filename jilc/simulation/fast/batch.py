@@ -38,9 +38,10 @@ class Job(eqx.Module):
     learner: Learner
     disturbance: Uncertainty
     code: Fingerprint | None = eqx.field(static=True, default=None, kw_only=True)
+    """Finding it traces a user's law, so many jobs with one law may hand it on."""
 
     def __check_init__(self) -> None:
-        object.__setattr__(self, "code", fingerprint(self.learner, self.problem.horizon))
+        object.__setattr__(self, "code", self.code or fingerprint(self.learner, self.problem.horizon))
 
     def at(self, point: Array) -> tuple[Problem, Learner, Uncertainty]:
         return self.problem, self.learner, self.disturbance

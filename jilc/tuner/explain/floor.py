@@ -30,9 +30,19 @@ def has_learned(request: Request, outcome: Outcome) -> bool:
 
 
 def began_at_the_floor(request: Request, learner: Learner, outcome: Outcome) -> bool:
+    return outcome.first_rms <= NEAR_THE_FLOOR * _first_floor(request, learner)
+
+
+def must_fall(request: Request, learner: Learner) -> float:
+    """The share of its first error that every run must get below. Near the floor, chance decides."""
+    if callable(request.goal.objective):
+        return np.inf
+    return LEARNED if request.need.first_rms > 2 * NEAR_THE_FLOOR * _first_floor(request, learner) else np.inf
+
+
+def _first_floor(request: Request, learner: Learner) -> float:
     """An error that the sensor's noise hides counts too."""
-    floor = max(request.rehearser(learner).first_floor.measured, round_off(request, 0))
-    return outcome.first_rms <= NEAR_THE_FLOOR * max(floor, 1e-300)
+    return max(request.rehearser(learner).first_floor.measured, round_off(request, 0), 1e-300)
 
 
 def _unlearned(request: Request) -> list[Run]:

@@ -1,8 +1,9 @@
 """Evaluate candidates: simulate them on the fast path, and count what that costs."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -10,12 +11,14 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jilc import resources
 from jilc.checks import Value, in_working_precision
+from jilc.learners.alignment import fingerprint
 from jilc.learners.base import Learner
 from jilc.simulation.disturbance import as_key
 from jilc.simulation.fast.batch import Job, busy_devices, choose_lanes
 from jilc.simulation.fast.stack import Fields, Stack, shape_of
 from jilc.tuner.budget import Budget
-from jilc.tuner.goal import Metrics
+from jilc.tuner.explain.floor import must_fall
+from jilc.tuner.goal import Goal, Metrics
 from jilc.tuner.request import Request
 from jilc.tuner.stages.box import Box
 from jilc.tuner.stages.jobs import CandidatesJob, GradientJob, MetricsJob, gradient_size
@@ -38,6 +41,11 @@ class _Group(NamedTuple):
     places: list[int]
     first: Fields
     stack: Stack
+
+    @classmethod
+    def of(cls, places: list[int], tasks: list[Fields], learner: Learner) -> Self:
+        code = fingerprint(learner, tasks[0]["problem"].horizon)
+        return cls(places, tasks[0] | {"code": code}, Stack.of(tasks, learner))
 
 
 class Evaluator:
@@ -239,15 +247,16 @@ class Evaluator:
 
 
 def _grouped(requests: list[Request], learner: Learner) -> list[_Group]:
+    def goal(task: Request) -> Goal:
+        own = task.goal_for(learner)
+        return dataclasses.replace(own, must_fall=must_fall(task, learner)) if len(requests) > 1 else own
+
     tasks = [
-        {"problem": task.problem, "disturbance": task.disturbance, "goal": task.goal_for(learner)}
-        for task in requests
+        {"problem": task.problem, "disturbance": task.disturbance, "goal": goal(task)} for task in requests
     ]
     shapes = list(map(shape_of, tasks))
     groups = [[i for i, each in enumerate(shapes) if each == shape] for shape in dict.fromkeys(shapes)]
-    return [
-        _Group(places, tasks[places[0]], Stack.of([tasks[i] for i in places], learner)) for places in groups
-    ]
+    return [_Group.of(places, [tasks[i] for i in places], learner) for places in groups]
 
 
 def _first(tree: PyTree) -> PyTree:

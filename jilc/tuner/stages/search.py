@@ -30,7 +30,7 @@ def first_state(evaluator: Evaluator) -> State:
         key=key,
         rng=np.random.default_rng(np.asarray(jax.random.key_data(key))),
         planned=evaluator.budget.candidates * (2 if options.schedule else 1),
-        margins=np.array([growth, 0.02, 0.1]) if evaluator.random else np.full(3, growth / 10),
+        margins=np.array([growth, 0.02, 0.1, 0.1]) if evaluator.random else np.full(4, growth / 10),
         last_trial=evaluator.trials,
         method="evolution" if undecided else options.method,
         reason="the search ended before a method was chosen" if undecided else "it was asked for",

@@ -7,7 +7,7 @@ from jilc.tuner.stages.state import Candidate, Fitness, State
 
 _FAR = 2.0
 _NEARLY = 0.1
-_RESERVE = np.array([0.02, 0.005, 0.02])
+_RESERVE = np.array([0.02, 0.005, 0.02, 0.0])
 """A little room inside each limit, so that the validation's own worst realization keeps it too."""
 
 
