@@ -11,7 +11,7 @@ nav:
   - index.md
   - tutorial.md
   - Describe the machine: [plants.md, fitting.md, axes.md]
-  - Find a learner: [learners.md, tuning.md]
+  - Find a learner: [learners.md, tuning.md, families.md, gradients.md]
   - Check it and run it: [certificate.md, studies.md, rig.md]
   - Look up: [cli.md, signals.md, formats.md, reference.md]
   - About: [paper.md, benchmarks.md, development.md]

@@ -24,8 +24,8 @@ def narrowness(evaluator: Evaluator, state: State, learner: Learner) -> str | No
     best = next(each for each in finalists if len(each.point) == fewest)
     constants = best.box.learner_at(best.point)
     problems = [request.problem, *(_shifted(request.problem, share) for share in _SHIFTS)]
-    family = tuple(Member("", request._replace(problem=each), False, False) for each in problems)
-    budget = evaluator.budget._replace(validations=len(family) * min(evaluator.budget.validations, 64))
+    family = tuple(Member("", request._replace(problem=x), x is not request.problem, True) for x in problems)
+    budget = evaluator.budget._replace(validations=min(evaluator.budget.validations, 64))
     both = Evaluator(request._replace(family=family), best.box, budget)
     new, old = (
         both.goal.pooled(both.for_validation(each, both.trials).value) for each in (learner, constants)

@@ -64,7 +64,7 @@ class Evaluator:
             box.start,
             box.varying(),
         )
-        self._groups, self.has_weights = _grouped(self.tasks, box.start), box.has_weights
+        self._groups, self.has_weights = _grouped(request, box.start), box.has_weights
         self._varying, key = tuple(self._shapes), as_key(request.options.seed)
         self.search_key, later = jax.random.fold_in(key, _SEARCH), jax.random.fold_in(key, _SELECTION)
         self._selection_key, self.validation_key = (jax.random.fold_in(later, part) for part in (0, 1))
@@ -246,13 +246,16 @@ class Evaluator:
         return box.vectors(points, self._varying)
 
 
-def _grouped(requests: list[Request], learner: Learner) -> list[_Group]:
+def _grouped(request: Request, learner: Learner) -> list[_Group]:
     def goal(task: Request) -> Goal:
         own = task.goal_for(learner)
-        return dataclasses.replace(own, must_fall=must_fall(task, learner)) if len(requests) > 1 else own
+        return (
+            dataclasses.replace(own, must_fall=must_fall(task, learner)) if len(request.tuned_on) > 1 else own
+        )
 
     tasks = [
-        {"problem": task.problem, "disturbance": task.disturbance, "goal": goal(task)} for task in requests
+        {"problem": task.problem, "disturbance": task.disturbance, "goal": goal(task)}
+        for task in request.tasks
     ]
     shapes = list(map(shape_of, tasks))
     groups = [[i for i, each in enumerate(shapes) if each == shape] for shape in dict.fromkeys(shapes)]
