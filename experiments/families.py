@@ -8,8 +8,8 @@ auto: AutoILC with its constants tuned on that family, against its defaults.
 import runpy
 import sys
 import time
-import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +37,13 @@ def score(errors: np.ndarray) -> float:
     return float(np.exp(np.log(errors).mean()))
 
 
+def tuned(name: str, *arguments: Any, **options: Any) -> jilc.Tuning:
+    start = time.process_time()
+    result = jilc.tune(*arguments, advise=False, **options)
+    print(f"{name}, in {time.process_time() - start:.0f} CPU seconds:", result, flush=True)
+    return result
+
+
 def schedule() -> None:
     family, held, unseen = ([on_smooth(i) for i in range(*ends)] for ends in ((16,), (16, 24), (100, 164)))
     tunings = {
@@ -45,19 +52,11 @@ def schedule() -> None:
         "a schedule, 16 references": (family, {"schedule": True, "held_out": held}),
     }
     for name, (tasks, options) in tunings.items():
-        start = time.process_time()
-        with warnings.catch_warnings(record=True) as caught:
-            result = jilc.tune(tasks, None, 15, NOISE, advise=False, **options)
-        print(
-            f"{name}, in {time.process_time() - start:.0f} CPU seconds:", result, *(x.message for x in caught)
-        )
-        print(
-            f"  on 64 unseen references: {score(curves(unseen, result.learner, 15, NOISE, 64)[..., -1]):.5f}"
-        )
-        if result.held_out:
-            print(
-                f"  a study of the held out: {score(curves(held, result.learner, 15, NOISE, 1024)[..., -1]):.5f}"
-            )
+        result = tuned(name, tasks, None, 15, NOISE, **options)
+        studies = [("unseen", unseen, 64), ("held out", held, 1024)]
+        for label, others, samples in studies if result.tasks else studies[:1]:
+            errors = curves(others, result.learner, 15, NOISE, samples)
+            print(f"  a study of the {len(others)} {label}: {score(errors[..., -1]):.5f}", flush=True)
 
 
 def example() -> tuple[dict, list]:
@@ -66,13 +65,10 @@ def example() -> tuple[dict, list]:
 
 
 def report(name: str, errors: np.ndarray) -> None:
-    by_task, last = np.exp(np.log(errors[..., 5]).mean(axis=1)), errors[..., -1]
-    print(
-        f"{name}: {score(errors[..., 5]):.3g} at trial 5 (worst task {by_task.max():.3g}), {score(last):.3g} at "
-        f"trial {errors.shape[-1] - 1} (worst run {last.max():.3g}), {np.isinf(last).sum()} of {last.size} "
-        f"diverged, growth {np.max(errors / errors[..., :1]):.3g}",
-        flush=True,
-    )
+    worst, last = max(map(score, errors[..., 5])), errors[..., -1]
+    print(f"  {name}, {len(errors)} unseen plants: {score(errors[..., 5]):.3g} at trial 5, worst {worst:.3g}")
+    print(f"  trial {errors.shape[-1] - 1}: {score(last):.3g}, worst run {last.max():.3g}")
+    print(f"  {np.isinf(last).sum()} of {last.size} diverged; growth {np.max(errors / errors[..., :1]):.3g}")
 
 
 def trained() -> None:
@@ -85,10 +81,8 @@ def trained() -> None:
         "Algorithm 1 without (19)": ("AdaptiveILC", "none"),
     }
     for name, (law, constraint) in laws.items():
-        start = time.process_time()
-        result = jilc.tune(family, law, 5, noise, constraint=constraint, advise=False)
-        print(f"{name}, in {time.process_time() - start:.0f} CPU seconds:", result)
-        report(f"  {name} on 64 unseen plants", curves(unseen, result.learner, 200, noise, 16))
+        result = tuned(name, family, law, 5, noise, constraint=constraint)
+        report(name, curves(unseen, result.learner, 200, noise, 16))
 
 
 if __name__ == "__main__":

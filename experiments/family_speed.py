@@ -1,8 +1,10 @@
 """The tuner's compiled work on 16 tasks of one shape, against one task with 16 times the realizations.
 
 Each figure is a ratio of CPU times: the median of nine pairs that are run in turns.
+Arguments choose families by name.
 """
 
+import sys
 import time
 from collections.abc import Callable
 
@@ -52,12 +54,13 @@ if __name__ == "__main__":
         for each, m in zip(scaled(arm), np.linspace(0.4, 0.6, TASKS), strict=True)
     ]
     families = {
-        "smooth, references": (scaled(smooth), "AdaptiveILC"),
-        "arm, references and masses": (loaded, "NormOptimalILC"),
-        "gantry, references": (scaled(gantry), "PDILC"),
-        "smooth, a law that reads the reference": (scaled(smooth), "BasisILC"),
+        "smooth": (scaled(smooth), "AdaptiveILC"),
+        "arm": (loaded, "NormOptimalILC"),
+        "gantry": (scaled(gantry), "PDILC"),
+        "basis": (scaled(smooth), "BasisILC"),
     }
-    for name, (family, law) in families.items():
+    for name in sys.argv[1:] or families:
+        family, law = families[name]
         for each in (2, 16):
             both = [
                 jobs(tasks, law, jilc.Disturbance(w=1e-5), TASKS * each) for tasks in (family, family[:1])

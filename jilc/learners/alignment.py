@@ -130,16 +130,16 @@ def fingerprint(learner: Learner, horizon: int) -> Fingerprint | None:
     """Of what users' code in a fitted learner computes, if it has any."""
     if not (_is_users(learner) or any(map(callable, jax.tree.leaves(getattr(learner.law, "basis", ()))))):
         return None
-    return Fingerprint.of(_first_update, learner, np.zeros((horizon + 1, *learner._axes.channels.y_shape)))
+    signal = np.zeros((horizon + 1, *learner._axes.channels.y_shape))
+    return Fingerprint.of(_first_update, learner, signal, signal)
 
 
 def reads_the_reference(learner: Learner, horizon: int) -> bool:
     """Whether anything that a fitted learner computes depends on its task's reference."""
     references = np.zeros((2, horizon + 1, *learner._axes.channels.y_shape))
+    updates = jax.vmap(lambda reference: _first_update(learner, reference, references[0]), out_axes=None)
     try:  # An output that depends on a mapped argument cannot be returned unmapped.
-        jax.eval_shape(
-            jax.vmap(lambda reference: _first_update(learner, reference), out_axes=None), references
-        )
+        jax.eval_shape(updates, references)
     except ValueError:
         return True
     return False
@@ -149,10 +149,10 @@ def _is_users(learner: Learner) -> bool:
     return is_users(type(learner)) or is_users(type(learner.law))
 
 
-def _first_update(learner: Learner, reference: Array) -> Any:
+def _first_update(learner: Learner, reference: Array, error: Value) -> Any:
     aligned = Aligned.of(*in_working_precision((learner, reference)))
     state = aligned.init(u := jnp.zeros((len(reference) - 1, learner._axes.counts[1])))
-    return aligned.first_input(state, u), aligned.update(state, u, reference[1:])
+    return aligned.first_input(state, u), aligned.update(state, u, jnp.asarray(error, u.dtype)[1:])
 
 
 def state_size(learner: Learner, horizon: int, batch: tuple[int, ...] = ()) -> int:

@@ -110,9 +110,16 @@ def free_fields(request: Request, start: Learner) -> set[str]:
 def box_around(request: Request, start: Learner, free: set[str]) -> Box:
     facts, options = request.surveyed.facts, request.options
     start, beta_f = space_of(start).prepared(start, free, facts, options.constraint, request.beta_f)
-    for member in request.family:  # It refuses a plant whose gain has the other sign.
-        with on_task(member.name):
-            space_of(start).prepared(start, set(), member.request.surveyed.facts, "none", request.beta_f)
+    opposed = [
+        x.name
+        for x in request.family
+        if facts.axes is None and x.request.surveyed.facts.gain * facts.gain < 0
+    ]
+    if opposed and space_of(start).needs_one_sign:
+        raise InputError(
+            f"The input gains of tasks {request.family[request.lead].name} and {opposed[0]} have opposite "
+            "signs, and this law needs one sign. Tune them apart."
+        )
     spans = ranges_of(start, facts, beta_f).items()
     ranges = {key: span for key, span in spans if field_of(key) in free and np.size(span.start)}
     for key in ranges.keys() & set(space_of(start).by_input):

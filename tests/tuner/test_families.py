@@ -7,6 +7,7 @@ import pytest
 
 import jilc
 from jilc.signals import write_signals
+from jilc.simulation.fast.stack import Stack
 from tests import cases
 
 QUICK = {"advise": False, "method": "evolution", "look_ahead": 1, "budget": 0.03}
@@ -69,6 +70,14 @@ def test_19_holds_on_a_held_out_plant_too():
     assert result.feasible and all(each.certificate.guaranteed for each in result.tasks)
 
 
+def test_tasks_share_a_block_unless_the_law_would_see_a_difference():
+    family = [{"problem": task(b, b)} for b in (1.0, 2.0)]
+    fitted = {name: task(1.0).fitted(cases.LEARNERS[name]) for name in ("adaptive", "pd", "basis")}
+    assert [name for name, law in fitted.items() if not Stack.of(family, law).mixes] == ["basis"]
+    limited = [{"problem": task(1.0).replace(limits=jilc.Limits(u_max=most))} for most in (1.0, 2.0)]
+    assert not Stack.of(limited, fitted["pd"]).mixes
+
+
 def test_tasks_of_one_shape_are_traced_once():
     traces = []
 
@@ -104,6 +113,7 @@ def test_the_held_out_score_agrees_with_a_study_for_a_law_that_reads_the_referen
         ([task(1.0), task(2.0)], {"disturbance": [None]}, "2 tasks, but 1 disturbances"),
         ([task(1.0), task(1.0, steps=7)], {"schedule": True}, "one length"),
         ([task(1.0), cases.axes(2, 2)], {}, "tune them apart"),
+        ([task(1.0), task(-1.0)], {"learner": "AdaptiveILC"}, "opposite signs"),
     ],
 )
 def test_mistakes_are_named(family, options, cause):
