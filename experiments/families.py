@@ -85,7 +85,18 @@ def trained() -> None:
         report(name, curves(unseen, result.learner, 200, noise, 16))
 
 
+def auto() -> None:
+    """Each update refits a model, so it is tuned on four plants without noise, and studied on few runs."""
+    script, unseen = example()
+    options = {"held_out": [], "method": "evolution", "budget": 0.1, "look_ahead": 1}
+    result = tuned("AutoILC", script["family"][:4], "AutoILC", 5, **options)
+    for name, law in (("defaults", result.start), ("tuned", result.learner)):
+        print(f"{name}: probe {law.probe:.3g}, growth {law.growth:.3g}, caution {law.caution:.3g}")
+        report(name, curves(unseen, law, 5, script["noise"], 1))
+        report(name, curves(unseen[:4], law, 200, script["noise"], 1))
+
+
 if __name__ == "__main__":
     jilc.configure()
-    for part in sys.argv[1:] or ("schedule", "trained"):
-        {"schedule": schedule, "trained": trained}[part]()
+    for part in sys.argv[1:] or ("schedule", "trained", "auto"):
+        {"schedule": schedule, "trained": trained, "auto": auto}[part]()

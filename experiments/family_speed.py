@@ -61,7 +61,7 @@ if __name__ == "__main__":
     }
     for name in sys.argv[1:] or families:
         family, law = families[name]
-        for each in (2, 16):
+        for each in (2,) if name == "gantry" else (2, 16):  # Its long trials make gradients slow.
             both = [
                 jobs(tasks, law, jilc.Disturbance(w=1e-5), TASKS * each) for tasks in (family, family[:1])
             ]
