@@ -292,7 +292,8 @@ def _published(
     kept = kept and History(shaped(kept.u, *us), shaped(kept.y, *ys), kept.theta)
     by_channel = curves[3:] if problem.channels.several else (None, None)
     by_output, by_input = (x if x is None else shaped(x, x.shape[1]) for x in by_channel)
-    u, y, said = shaped(last.u, *us), shaped(last.y, *ys), map(read, ("learned_coefficients", "outlook"))
+    u, y = shaped(last.u, *us), shaped(last.y, *ys)
+    said = read("learned_coefficients"), read("outlook")
     return Run(rms, size, peak, u, y, status, last.max_estimate, kept, by_output, by_input, *said, departure)
 
 
