@@ -7,7 +7,7 @@ from jilc.tuner.stages.state import Candidate, Fitness, State
 
 _FAR = 2.0
 _NEARLY = 0.1
-_RESERVE = np.array([0.02, 0.005, 0.02])
+_RESERVE = np.array([0.02, 0.005, 0.02, 0.0])
 """A little room inside each limit, so that the validation's own worst realization keeps it too."""
 
 
@@ -25,7 +25,9 @@ def fitness(evaluator: Evaluator, finalist: Candidate) -> Fitness:
 
 def _excess(evaluator: Evaluator, finalist: Candidate) -> float:
     ahead = evaluator.for_selection(finalist, evaluator.last_trial)
-    return float(ahead.excess(evaluator.trials, _RESERVE * evaluator.random))
+    return max(
+        float(x.excess(evaluator.trials, _RESERVE * evaluator.random)) for x in evaluator.by_task(ahead)
+    )
 
 
 def ranked(evaluator: Evaluator, state: State) -> list[Candidate]:
