@@ -152,6 +152,9 @@ def _of_the_plant(loop: Loop) -> list[Gap]:
     jumps = f"{_ENDS} the plant is not differentiable, as (A1) asks. It jumps, or has an infinite slope."
     wild, refuted = unbounded(loop.disturbance), refutation(loop.problem.bounds, loop.slopes)
     return [
+        *broken(
+            "a direct input", loop.problem.on_setpoint and f"{_ENDS} the input passes through a controller."
+        ),
         *broken("a differentiable plant", rough and jumps),
         *broken("bounded disturbances", wild and f"{_ENDS} {wild}, which (A2) asks for."),
         *broken("the bounds on its trials", refuted and f"{refuted} That was on this learner's own trials."),

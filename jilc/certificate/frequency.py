@@ -31,6 +31,10 @@ _PROVES = (
     "The test proves that on an endless trial, every frequency with a gain below 1 converges{}. "
     "It is blind to the ends of a real trial, for which only the rehearsal speaks."
 )
+_SEAM = (
+    "The test takes the machine to have settled under each input. It is blind to the transient that a new "
+    'input starts at the seam, for which only the rehearsal speaks. test="lifted" includes it.'
+)
 
 
 class Outcome(NamedTuple):
@@ -62,9 +66,10 @@ def frequency_test(loop: Loop) -> Outcome:
         return Outcome(False, gaps, figures)
     idle = "The gain is 1 to rounding at some frequencies: they are neither learned nor amplified."
     gaps += unproven("a gain below 1", peak > 1 - neutral and idle)
-    gaps += unproven(
-        "the ends of the trial", _PROVES.format("" if problem.channels.several else " monotonically")
+    blind = (
+        _SEAM if problem.periodic else _PROVES.format("" if problem.channels.several else " monotonically")
     )
+    gaps += unproven("the ends of the trial", blind)
     errors, first = loop.rehearsal.calm.rms_error, loop.rehearsal.calm.rms_error[:, 0]
     idles = np.any(errors[:, -1] > LEARNED * first + loop.rehearsal.negligible) and loop.rehearsal.passed
     slow = "The error hardly falls in the rehearsal. Check the learner's gain and model."

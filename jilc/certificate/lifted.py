@@ -22,6 +22,7 @@ from jilc.certificate.assumptions import (
 )
 from jilc.certificate.convergence import ConvergenceTest, Observation
 from jilc.certificate.frequency import frequency_shortfalls, frequency_test
+from jilc.certificate.periodic import periodic_shortfalls, periodic_test
 from jilc.certificate.reach import Linearised, astronomical, lingers, swamped, working_eps
 from jilc.certificate.result import Certificate, verdict_on
 from jilc.certificate.slopes import varies_the_plant
@@ -58,7 +59,9 @@ class LiftedTest(ConvergenceTest):
         if loop.learner.law.linear:
             span = None if observation.test == "frequency" else self.span(loop)
             long = loop.surveyed.facts.is_long and observation.test == "auto" and span is None
-            return _by_frequency(loop) if long or observation.test == "frequency" else _lifted(loop, span)
+            if long or observation.test == "frequency":
+                return _by_frequency(loop)
+            return _by_periods(loop, span) if loop.problem.periodic else _lifted(loop, span)
         note = (
             f"The paper's theorem does not apply: {type(loop.learner.law).__name__} is another law. It is "
             "not a fixed linear one either, so only a study can speak for it."
@@ -73,6 +76,8 @@ class LiftedTest(ConvergenceTest):
     def shortfalls(self, loop: Loop) -> list[Callable[[Learner], float]]:
         if (span := self.span(loop)) is None and loop.surveyed.facts.is_long:
             return frequency_shortfalls(loop)
+        if loop.problem.periodic:
+            return periodic_shortfalls(loop, span)
 
         def shortfall(plant: Linearised, learner: Learner) -> float:
             M = _trial_map(loop.problem.aligned(in_the_end(learner)), plant)[0]
@@ -116,6 +121,13 @@ def _by_frequency(loop: Loop) -> Certificate:
     )
     notes = _notes(loop, [] if holds else [remedy])
     return verdict_on("frequency", holds, _of_the_loop(loop) + gaps, loop, notes, **figures)
+
+
+def _by_periods(loop: Loop, span: np.ndarray | None) -> Certificate:
+    holds, gaps, figures = periodic_test(loop, span)
+    remedy = "Lower the gain or the cut-off of a Q filter, or let the machine settle under each input."
+    notes = _notes(loop, [] if holds else [remedy])
+    return verdict_on("periodic", holds, _of_the_loop(loop) + gaps, loop, notes, **figures)
 
 
 def _of_the_loop(loop: Loop) -> list[Gap]:

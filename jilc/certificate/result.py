@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jilc.certificate.assumptions import Gap, Loop, lasting
+from jilc.certificate.assumptions import Gap, Loop, lasting, unproven
 from jilc.certificate.proof import Proof
 from jilc.certificate.rehearsal import Rehearsal
 from jilc.certificate.slopes import Region
@@ -16,6 +16,8 @@ from jilc.symbols import legible
 
 OUT_OF_REACH = {"a moderate input", "a limit within reach"}
 _OF_NO_USE = {*OUT_OF_REACH, "a limit that tracks"}
+
+_PERIODIC = "On a periodic task jilc gives evidence, and no guarantee."
 
 _SOURCES = {
     "declared": "declared, and not refuted near the trials",
@@ -49,7 +51,8 @@ class Certificate:
     """The verdict on a learner. `print` it for the reasons. Fields of another test are None.
 
     Attributes:
-        test: "condition 19" for Algorithm 1, "lifted" or "frequency" for a fixed linear law, or "none".
+        test: "condition 19" for Algorithm 1, "lifted", "periodic" or "frequency" for a fixed linear law, or
+            "none".
         holds: whether the test is passed, with the bounds that were used.
         applies: whether the theory covers this loop. A filter or a jump in the plant ends that, and so
             does a failed rehearsal.
@@ -171,6 +174,11 @@ class Certificate:
                 f"  spectral radius {radius} (converges below 1)",
                 f"  largest singular value {_near_one(self.max_singular_value)} (monotone below 1)",
             ]
+        if self.test == "periodic" and self.spectral_radius is not None:
+            lines = [
+                f"Periodic convergence test: {self.verdict}.",
+                f"  spectral radius {_near_one(self.spectral_radius)} of input and state (converges below 1)",
+            ]
         if self.curve is not None and self.frequency_gain is not None:
             unit, bands = self.curve.unit, self.failing_bands or ()
             lines = [
@@ -208,6 +216,7 @@ def verdict_on(
     **figures: Any,
 ) -> Certificate:
     """The one place that grants a guarantee: the test is passed, and no assumption is left open."""
+    gaps = gaps + unproven("trials that start afresh", loop.problem.periodic and _PERIODIC)
     applies = not any(gap.broken for gap in gaps)
     bounded = lasting(loop.disturbance) if holds and applies else None
     said = tuple(note for note in (*(gap.reason for gap in gaps), bounded, *notes) if note)

@@ -157,6 +157,8 @@ def beta_f_of(problem: Problem, slopes: Slopes) -> tuple[float, str]:
 
 def proved_beta_f(problem: Problem, slopes: Slopes) -> float:
     """For a problem that declares none. It is infinite if there is no proof, or no guarantee to earn."""
+    if problem.on_setpoint:
+        return np.inf
     if problem.bounds or problem.channels.several or problem.plant.origin or problem.limits or slopes.breach:
         return np.inf
     proof = slopes.prover.everywhere

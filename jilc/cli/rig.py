@@ -50,6 +50,7 @@ _DELAY = "The dead time in samples, or one for each output. Default: the learner
 _PROBE = "Learn with no model, by AutoILC: an RMS change of input that is safe to try, or one for each input."
 _LEARNER = "A learner.json, such as `jilc tune` writes, or the name of a law that needs no tuning."
 _CHANGES = "Fit how the output changed with the input, as under feedback. Default: the first trial decides."
+_PERIODIC = "The machine never stops, and a trial is one period. The input joins up at the seam."
 _SHORT = "The trial was cut short, so the log may end early. It teaches the inputs before the cut."
 _stop, _inputs, _log = under("Safety"), under("The input files"), under("The log")
 _MARK = "Their decimal mark from now on. LabVIEW in many languages needs a comma, and reads 0.5 as 0."
@@ -79,6 +80,7 @@ def start(
     functions: Functions = None,
     delay: Annotated[str | None, task(metavar="N", help=_DELAY)] = None,
     dt: Annotated[float | None, task(help="The sampling time in seconds. Default: the reference's.")] = None,
+    periodic: Annotated[bool, task("--periodic", help=_PERIODIC)] = False,
     clipping: InputLimits,
     rest: Rest = None,
     growth_limit: Annotated[float, _stop(help=_GROWTH)] = GROWTH_LIMIT,
@@ -104,7 +106,7 @@ def start(
         "growth_limit": growth_limit,
         "units": units if any(units) else None,
     }
-    rig = Rig(law, wanted, first, limits=limits, dt=dt, weights=counted, **guards)
+    rig = Rig(law, wanted, first, limits=limits, dt=dt, weights=counted, periodic=periodic, **guards)
     rig._rehearse()
     with Folder.created(home, rig, Layout(extension, header, input_decimal)) as folder:
         _report(folder, as_json, lambda: say(f"Started. {_takes(rig)}"))

@@ -65,6 +65,10 @@ _LEARNER = "A learner.json, an object as file.py:name, or the name of a law, suc
 _DISTURB = "Any other uncertainty, such as kind=gaussian, short=0.1 or plant.mass=0.05. May be repeated."
 _SET = "Change one of its parameters, such as lam=2 or gamma=0.8,0.2. May be repeated."
 _TRIAL = "A trial that the machine ran on this reference. The model is corrected to give that output."
+_PERIODIC = "Whether the machine never stops, so that each period begins where the last one ended."
+_SETTLE = "How many periods run under a new input before one is measured."
+_WAIT = "How many periods pass under the old input while the update is computed."
+_LEARN = "Where the learned input enters a loop with feedback: feedforward or setpoint."
 _START_TRIALS = 50
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".npz", ".mat")
 _random, _law = under("Uncertainty"), under("The learner")
@@ -154,6 +158,10 @@ def _problem(
     trial: Annotated[Path | None, task(metavar="LOG", help=_TRIAL)] = None,
     trial_output: Annotated[str | None, task(help="Its output's column. Default: y, or their names.")] = None,
     trial_input: Annotated[str | None, task(help="Its input's column, or none for u0. Default: u.")] = None,
+    periodic: Annotated[bool | None, task("--periodic/--no-periodic", help=_PERIODIC)] = None,
+    settle: Annotated[int | None, task(metavar="N", help=_SETTLE)] = None,
+    wait: Annotated[int | None, task(metavar="N", help=_WAIT)] = None,
+    learn: Annotated[str | None, task(metavar="WHERE", help=_LEARN)] = None,
     clipping: InputLimits,
     response: Response,
     reading: Reading,
@@ -189,6 +197,8 @@ def _problem(
         first = first_input(u0, len(wanted) - 1, dt, reading, channels)
         limits = limits_from(None if old is None else old.limits, clipping)
         new = _with_task(member, wanted, first, limits, counted)
+        if kind := given(periodic=periodic, settle=settle, wait=wait, learn=learn):
+            new = new.replace(**kind)
         if trial is not None:
             new = anchored_to_log(new, trial, trial_output, trial_input, units, **shared_reading(reading))
         job = (found.learner, found.tuning) if isinstance(found, Spec) else ()

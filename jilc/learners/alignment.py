@@ -42,10 +42,14 @@ class Aligned(eqx.Module):
         weights: Value | None = None,
         controller: Matrices | None = None,
         limits: Limits | None = None,
+        periodic: bool = False,
     ) -> Self:
         if _is_users(learner):
             learner = learner.for_task(reference, controller, limits)
-        task = Task.of(learner, len(reference) - 1 - (learner.delay or 0), reference, weights)
+        if periodic:
+            task = Task.of_period(learner, reference, weights)
+        else:
+            task = Task.of(learner, len(reference) - 1 - (learner.delay or 0), reference, weights)
         return cls(learner, task.replace(controller=controller, limits=limits))
 
     def fingerprinted(self) -> Self:
@@ -66,13 +70,14 @@ class Aligned(eqx.Module):
         Of a trial that was cut short only e(1..length) counts, and the inputs that reach no such error stay.
         """
         task, law = self._cut_at(length), self.learner.law
-        e = e[task.delay :].reshape(task.size, task.axes.counts[0], -1) / task.axes.scales[1][None, :, None]
+        e = jnp.roll(e, -(self.learner.delay or 0), axis=0) if task.periodic else e[task.delay :]
+        e = e.reshape(task.size, task.axes.counts[0], -1) / task.axes.scales[1][None, :, None]
         if not law.weighs:
             e = e * (task.weights / task.weights.max())[..., None]
         if task.measured is not None:
             e = jnp.where(task.measured[:, None], e, 0)
         if not law.couples:
-            e = task.axes.mixed(e)
+            e = task.axes.mixed(e, periodic=task.periodic)
         state, learned = wrapped(self.learner).update(state, self._scaled(u), e, task)
         return state, self._whole(learned, u, None if law.extrapolates else task.measured)
 
@@ -100,9 +105,13 @@ class Aligned(eqx.Module):
         return jnp.concatenate([learned.reshape(size, *u.shape[1:]), u[size:]])
 
 
-def fitted_to(learner: Learner, horizon: int, delay: int, axes: Axes | None = None) -> Learner:
+def fitted_to(
+    learner: Learner, horizon: int, delay: int, axes: Axes | None = None, periodic: bool = False
+) -> Learner:
     """`learner`, checked against the task, and with `delay` and `axes` filled in unless it has its own."""
     instance("learner", learner, Learner, "a learner such as jilc.AdaptiveILC()")
+    if periodic and (refusal := cannot_repeat(type(learner.law))):
+        raise InputError(refusal)
     learner = learner.replace(delay=delay if learner.delay is None else learner.delay)
     learner = on_axes(learner, _merged(learner.axes, axes))
     if (latest := (learner.delay or 0) + max(learner._axes.lags.waits)) >= horizon:
@@ -111,6 +120,17 @@ def fitted_to(learner: Learner, horizon: int, delay: int, axes: Axes | None = No
         learner._axes.require_mixing(type(learner.law).__name__, "Give it axes=jilc.Axes(..., mixing=...)")
     learner.check_horizon(horizon)
     return learner
+
+
+def cannot_repeat(law: type[Learner]) -> str | None:
+    """Why a law cannot learn a periodic task, if it cannot."""
+    if law.wraps:
+        return None
+    own = " A law of your own that heeds task.periodic says so with wraps = True." * is_users(law)
+    return (
+        f"{law.__name__} cannot learn a periodic task: it takes each trial to start afresh. Use "
+        f"FrequencyILC, NormOptimalILC, GradientILC, BasisILC, PILC, PDILC or AutoILC.{own}"
+    )
 
 
 def _merged(own: Axes | None, task: Axes | None) -> Axes | None:

@@ -51,6 +51,10 @@ class Learner(Hooks):
     """Whether a trial that was cut short may change the inputs after the cut."""
     linear: ClassVar[bool] = False
     """Whether `update` is one fixed linear map of u and e, so that the lifted test applies."""
+    wraps: ClassVar[bool] = False
+    """Whether `update` joins up the ends of its signals where `task.periodic` says so."""
+    feeds_forward: ClassVar[bool] = False
+    """Whether the law models any controller, and takes its own input to be added to the action."""
 
     def __check_init__(self) -> None:
         # A user's law may be given plain numbers and lists, and is given them when it is loaded.

@@ -105,6 +105,19 @@ def evaluated(
     return _held(differences if order % 2 else _between(differences), lead, horizon)
 
 
+def evaluated_on_period(
+    function: Any, reference: Array, lead: Int[np.ndarray, "inputs outputs"], dt: float
+) -> Float[Array, "T inputs outputs"]:
+    """`evaluated`, for a reference that repeats."""
+    horizon = len(reference) - 1
+    if not callable(function):
+        repeated = reference[np.arange(4 * horizon + 1) % horizon]
+        return evaluated(function, repeated, lead, dt)[horizon : 2 * horizon]
+    own = evaluated(function, reference, 0 * lead, dt)
+    leads = lead * (len(function(reference)) > horizon)
+    return jnp.take_along_axis(own, (jnp.arange(horizon)[:, None, None] + leads[None]) % horizon, axis=0)
+
+
 def _between(samples: Array) -> Array:
     return (samples[1:] + samples[:-1]) / 2
 

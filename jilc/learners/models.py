@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jilc.checks import Value, is_traced, real
 from jilc.errors import InputError
 from jilc.learners.base import AnnealingLearner
+from jilc.learners.task import Task
 from jilc.learners.tunable import LONG
 from jilc.numerics.convolution import padded, spectrum_of, through, transposed
 from jilc.numerics.small_matrices import product
@@ -156,8 +157,7 @@ class ModelLearner(AnnealingLearner):
         horizon, (p, m) = size + (self.delay or 0), self._axes.counts
         if self._has_states:
             A, B, C, D = self._system
-            later = jax.lax.scan(lambda x, _: (product(A, x), product(C, x)), B, length=horizon - 1)[1]
-            return jnp.concatenate([D[None], later])
+            return jnp.concatenate([D[None], _decay(A, B, C, horizon - 1)])
         if self.model.ndim in (1, 3):
             return self._axes.scaled(jnp.reshape(jnp.asarray(self.model)[:horizon], (horizon, p, m)))
         lag = jnp.arange(horizon)[:, None] - jnp.arange(horizon)[None]
@@ -167,18 +167,44 @@ class ModelLearner(AnnealingLearner):
             / jnp.arange(horizon, 0.0, -1)[:, None, None]
         )
 
-    def _spectrum(self, size: int) -> Array:
-        return spectrum_of(self._response(size))
+    def _folded(self, size: int) -> Float[Array, "T outputs inputs"]:
+        """The lasting response to an impulse in every period of `size` samples, from y(1) on."""
+        if self._has_states:
+            A, B, C, D = self._system
+            # Earlier periods fade a little, so that an integrator's gain on a constant is large but finite.
+            with jax.default_matmul_precision("highest"):
+                carried = (1 - float(jnp.finfo(A.dtype).eps) ** (1 / 3)) * jnp.linalg.matrix_power(A, size)
+            lasting = jnp.linalg.solve(jnp.eye(len(A)) - carried, B)
+            return jnp.roll(_decay(A, lasting, C, size), 1, 0).at[0].add(D)
+        length = len(self.model) if self.model.ndim in (1, 3) else size
+        response = padded(self._response(length - (self.delay or 0)), 0, -length % size)
+        return response.reshape(-1, size, *response.shape[1:]).sum(0)
 
-    def _times(self, spectrum: Array, x: Float[Array, "N inputs *runs"]) -> Float[Array, "N outputs *runs"]:
+    def _spectrum(self, task: Task) -> Array:
+        if task.periodic:
+            return jnp.fft.rfft(jnp.roll(self._folded(task.size), -(self.delay or 0), axis=0), axis=0)
+        return spectrum_of(self._response(task.size))
+
+    def _times(
+        self, spectrum: Array, x: Float[Array, "N inputs *runs"], task: Task
+    ) -> Float[Array, "N outputs *runs"]:
         """G·x, aligned."""
-        return through(spectrum, padded(x, 0, self.delay or 0))[self.delay or 0 :]
+        return through(spectrum, padded(x, 0, task.delay))[task.delay :]
 
     def _transposed(
-        self, spectrum: Array, e: Float[Array, "N outputs *runs"]
+        self, spectrum: Array, e: Float[Array, "N outputs *runs"], task: Task
     ) -> Float[Array, "N inputs *runs"]:
         """Gᵀ·e, aligned."""
-        return through(transposed(spectrum), padded(e, self.delay or 0, 0))[: len(e)]
+        return through(transposed(spectrum), padded(e, task.delay, 0))[: len(e)]
+
+    def _by_matrix(self, task: Task) -> bool:
+        """A periodic task has a circulant model, which the FFT diagonalises."""
+        return self._is_dense and not task.periodic
+
+
+def _decay(A: Array, x: Array, C: Array, length: int) -> Array:
+    """C·x, C·A·x, and so on."""
+    return jax.lax.scan(lambda x, _: (product(A, x), product(C, x)), x, length=length)[1]
 
 
 def transform_cost(horizon: int) -> float:

@@ -35,10 +35,10 @@ def check_cutoff(cutoff: Value) -> None:
         )
 
 
-def low_pass(x: Signal, cutoff: Value, order: int) -> Signal:
-    """Q·x, by the FFT of the signal and its mirror image."""
+def low_pass(x: Signal, cutoff: Value, order: int, periodic: bool = False) -> Signal:
+    """Q·x, by the FFT of the signal and, unless it repeats, its mirror image."""
     gains = jnp.concatenate([jnp.ones(1), _gains(len(x), cutoff, order), jnp.zeros(1)])
-    return filtered(gains, jnp.concatenate([x, x[::-1]]))[: len(x)]
+    return filtered(gains[::2], x) if periodic else filtered(gains, jnp.concatenate([x, x[::-1]]))[: len(x)]
 
 
 def _gains(size: int, cutoff: Value, order: int) -> Array:
@@ -96,14 +96,13 @@ class QFilter(Learner):
         return 1 / size + apply_matrix(basis.T, _gains(size, self.cutoff, self.order)[:, None] * basis)
 
     def init(self, u0: Inputs, task: Task) -> State:
-        return State(
-            wrapped(self.learner).init(u0, task), self.matrix(len(u0)) if task.horizon <= LONG else None
-        )
+        dense = task.horizon <= LONG and not task.periodic
+        return State(wrapped(self.learner).init(u0, task), self.matrix(len(u0)) if dense else None)
 
     def update(self, state: State, u: Inputs, e: Errors, task: Task) -> tuple[State, Inputs]:
         inner, wanted = wrapped(self.learner).update(state.inner, u, e, task)
         if state.matrix is None:
-            return State(inner, None), low_pass(wanted, self.cutoff, self.order)
+            return State(inner, None), low_pass(wanted, self.cutoff, self.order, task.periodic)
         return State(inner, state.matrix), apply_matrix(state.matrix, wanted)
 
     def replace(self, **changes: Any) -> Self:

@@ -34,6 +34,10 @@ BUILT_IN: tuple[type[Learner], ...] = (
 )
 
 
+def default_law(periodic: bool) -> str:
+    return FrequencyILC.__name__ if periodic else DEFAULT_LAW
+
+
 def compared_laws() -> dict[str, type]:
     """The names under which `compare` runs laws, unless it is told which."""
     names = {law: [law.__name__ + ending for ending in law.search_space.compared] for law in BUILT_IN}

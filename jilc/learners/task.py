@@ -126,21 +126,26 @@ class Axes(eqx.Module):
                 f"{remedy}, or have jilc.tune derive the learner from the plant."
             )
 
-    def mixed(self, e: Float[Array, "N outputs runs"], mixing: Value = None) -> Float[Array, "N inputs runs"]:
+    def mixed(
+        self, e: Float[Array, "N outputs runs"], mixing: Value = None, periodic: bool = False
+    ) -> Float[Array, "N inputs runs"]:
         """The errors that each input acts on, from the times at which it reaches them."""
         mixing, lags = self.mixing if mixing is None else mixing, self.lags
 
         soonest = min(lags.inputs)
         ahead = np.subtract(lags.inputs, soonest)
-        together = shifted(e, np.add(lags.outputs, soonest), len(e) + ahead.max())
+        together = shifted(e, np.add(lags.outputs, soonest), len(e) + ahead.max(), periodic)
         shares = together if mixing is None else times(jnp.asarray(mixing)[None, :, :, None], together)
         return shifted(shares, ahead, len(e))
 
 
-def shifted(x: Shaped[Array, "N channels *rest"], lags: Sequence[int] | np.ndarray, size: int) -> Array:
-    """x(t + lag) for t below `size`, with a lag for each channel, and zeros where x has no sample."""
+def shifted(
+    x: Shaped[Array, "N channels *rest"], lags: Sequence[int] | np.ndarray, size: int, periodic: bool = False
+) -> Array:
+    """x(t + lag) for t below `size`, with a lag for each channel. Beyond its ends x is zero, or repeats."""
     before, after = max(-min(lags), 0), max(size + max(lags) - len(x), 0)
-    x = jnp.pad(x, [(before, after), *[(0, 0)] * (x.ndim - 1)]) if before or after else x
+    if before or after:
+        x = jnp.pad(x, [(before, after), *[(0, 0)] * (x.ndim - 1)], "wrap" if periodic else "constant")
     if min(lags) == max(lags):
         return x[lags[0] + before :][:size]
     return x[jnp.arange(size)[:, None] + np.add(lags, before)[None], np.arange(len(lags))[None]]
@@ -188,6 +193,8 @@ class Task(eqx.Module):
         limits: those of the plant's whole input, if it has any.
         measured: which aligned errors of the last trial were measured. None if no trial is ever cut short.
         slowing: the factor by which annealing shortens this update, for all steps or for each.
+        periodic: whether the signals join up at their ends. Every input then reaches an error, so N is T and
+            `delay` is zero: the errors, their weights and the reference are rotated by the learner's delay.
     """
 
     size: int = eqx.field(static=True)
@@ -199,6 +206,7 @@ class Task(eqx.Module):
     controller: Matrices | None = None
     limits: Limits | None = None
     measured: Bool[Array, "N runs"] | None = None
+    periodic: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(
@@ -210,6 +218,16 @@ class Task(eqx.Module):
         weights = reached if weights is None else weights[-size:].reshape(size, -1) * reached
         reference = None if reference is None else reference.reshape(len(reference), -1)
         return cls(size, learner.delay or 0, axes, weights, np.ones((1, 1)), reference)
+
+    @classmethod
+    def of_period(cls, learner: Any, reference: Value, weights: Value | None = None) -> Self:
+        """For a periodic task."""
+        axes, size = learner._axes, len(reference) - 1
+        times = (np.arange(-1, size) + (learner.delay or 0)) % size + 1
+        weights = np.ones((size, axes.counts[0])) if weights is None else weights[times[1:]].reshape(size, -1)
+        return cls(
+            size, 0, axes, weights, np.ones((1, 1)), reference[times].reshape(size + 1, -1), periodic=True
+        )
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

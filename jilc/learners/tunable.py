@@ -69,7 +69,7 @@ class PlantFacts:
             long trial, each is formed only when it is read.
         delay: how many samples later than t+1 the input u(t) first shows.
         response: the impulse response from y(1) on, [T], averaged over the tracking trial.
-        system: for a long trial of a linear plant, that response as a state-space system, if it is small.
+        system: on a long or periodic trial of a small linear plant, that response as a state-space system.
         plant: the plant itself.
         axes: on several axes, their delays and the scales that make them alike. The three sizes above are
             then between the scaled signals, and the arrays have axes for the channels.
@@ -77,6 +77,7 @@ class PlantFacts:
             units.
         input_scales: `input_scale` for each of several inputs.
         weight: the largest weight on an error.
+        periodic: whether the task is.
     """
 
     gain: float
@@ -91,6 +92,7 @@ class PlantFacts:
     gains: Float[np.ndarray, "outputs inputs"] | None = None
     input_scales: Float[np.ndarray, " inputs"] | None = None
     weight: float = 1.0
+    periodic: bool = False
 
     def __post_init__(self) -> None:
         if self.response is None:

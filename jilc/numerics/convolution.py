@@ -1,4 +1,7 @@
-"""Products with a lower triangular Toeplitz matrix, by FFT. Time is the first axis."""
+"""Products with a lower triangular Toeplitz matrix, by FFT. Time is the first axis.
+
+A spectrum at just the harmonics of a signal, with no padding, gives the product with a circulant matrix.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +23,14 @@ def spectrum_of(response: Array) -> Array:
 
 def filtered(spectrum: Array, x: Float[Array, "N *batch"]) -> Float[Array, "N *batch"]:
     """The first samples of the convolution. The conjugate spectrum gives the transpose."""
-    size = 2 * (len(spectrum) - 1)
+    size = max(2 * (len(spectrum) - 1), len(x))
     gains = spectrum.reshape(-1, *[1] * (x.ndim - 1))
     return jnp.fft.irfft(gains * jnp.fft.rfft(x, size, axis=0), size, axis=0)[: len(x)]
 
 
 def through(spectra: Inexact[Array, "F rows columns"], x: Float[Array, "N columns *batch"]) -> Array:
     """`filtered`, with a matrix at each frequency. Its `transposed` gives the transpose."""
-    size = 2 * (len(spectra) - 1)
+    size = max(2 * (len(spectra) - 1), len(x))
     parts = jnp.fft.rfft(x.reshape(*x.shape[:2], -1), size, axis=0)
     mixed = jnp.fft.irfft(small_matrices.times(spectra[..., None], parts), size, axis=0)
     return mixed[: len(x)].reshape(len(x), -1, *x.shape[2:])
@@ -48,7 +51,12 @@ def power_of(response: Float[Array, "T outputs inputs"], size: int) -> Inexact[A
     spectrum = jnp.fft.rfft(
         jnp.concatenate([response, fade * (2 * response[-1:] - response[::-1][1 : tail + 1])]), size, axis=0
     )
-    if response.shape[2] == 1:
+    return squared(spectrum)
+
+
+def squared(spectrum: Inexact[Array, "F outputs inputs"]) -> Inexact[Array, "F inputs inputs"]:
+    """HᴴH."""
+    if spectrum.shape[2] == 1:
         return jnp.sum(spectrum.real**2 + spectrum.imag**2, axis=1, keepdims=True)
     return jax.vmap(small_matrices.product)(transposed(spectrum), spectrum)
 

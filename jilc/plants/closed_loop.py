@@ -4,26 +4,33 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jilc.checks import AnyArray, Value, real
 from jilc.errors import InputError
 from jilc.plants.base import Plant, Sample, Step
 from jilc.plants.channels import Channels
 from jilc.plants.linear.systems import Matrices, control, narrowed, widened
+from jilc.plants.wrapper import Wrapper
 
 
-class ClosedLoop(Plant):
-    plant: Plant
+class OnSetpoint(Matrices):
+    """A controller whose setpoint takes the learned input. The plant then gets only its action."""
+
+    __slots__ = ()
+
+
+def driven(controller: Matrices, memory: Array, error: Sample, u: Sample) -> tuple[Array, Sample]:
+    """The controller's next state, and the plant's whole input under the learned input `u`."""
+    if isinstance(controller, OnSetpoint):
+        return control(controller, memory, error + u)
+    memory, correction = control(controller, memory, error)
+    return memory, u + correction
+
+
+class ClosedLoop(Wrapper):
     controller: Matrices
     reference: Float[AnyArray, "T+1 *outputs"]
-
-    @property
-    def channels(self) -> Channels:
-        return self.plant.channels
-
-    def prepared(self) -> Plant:
-        return self._with(plant=self.plant.prepared())
 
     def start(self, delta: Sample) -> tuple[PyTree, Sample]:
         x, y = self.plant.start(delta)
@@ -31,8 +38,8 @@ class ClosedLoop(Plant):
 
     def step(self, t: Step, x: PyTree, u: Sample, w: Sample) -> tuple[PyTree, Sample]:
         inner, memory, y = x
-        memory, correction = control(self.controller, memory, jnp.asarray(self.reference)[t] - y)
-        inner, y = self.plant.step(t, inner, u + correction, w)
+        memory, total = driven(self.controller, memory, jnp.asarray(self.reference)[t] - y, u)
+        inner, y = self.plant.step(t, inner, total, w)
         return (inner, memory, y), y
 
 

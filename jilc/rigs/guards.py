@@ -1,5 +1,6 @@
 """What stands between a learner and a machine: the bounds on its input, and the stops."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -8,7 +9,7 @@ from jilc.plants.limits import Limits
 from jilc.rigs.journal import Journal, Trial
 from jilc.sizes import peaks
 
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE, _ROUNDING = 1e-6, 1e-9
 _CLIMB, _PAST_HALFWAY, _SLIGHT = 5.0, 2.0, 0.02
 
 
@@ -29,8 +30,20 @@ def in_step(max_step: np.ndarray, last: np.ndarray, wanted: np.ndarray) -> np.nd
     return wanted if share == 1 else last + share * (wanted - last)
 
 
-def within(limits: Limits | None, u: np.ndarray) -> np.ndarray:
-    """`Limits.apply` in double precision, rounded inwards: a drive may check the limits exactly."""
+def allowed(journal: Journal, u: np.ndarray, after: Trial | None = None) -> np.ndarray:
+    """`u` within the rig's limits. A period goes on from the last one that ran, or from `after`."""
+    if not journal.periodic or journal.limits is None:
+        return within(journal.limits, u)
+    last = after or next(reversed(journal.records), None)
+    limits = journal.limits if last is None else dataclasses.replace(journal.limits, rest=last.u[-1])
+    return within(limits, u, periodic=True)
+
+
+def within(limits: Limits | None, u: np.ndarray, periodic: bool = False) -> np.ndarray:
+    """`Limits.apply` in double precision, rounded inwards: a drive may check the limits exactly.
+
+    A `periodic` input also ends within the rate of where it began, so that it can be repeated.
+    """
     values = np.array(u, dtype=np.float64)
     if limits is None:
         return values
@@ -42,6 +55,9 @@ def within(limits: Limits | None, u: np.ndarray) -> np.ndarray:
     for column, low, high, rate, rest in zip(columns.T, *each, strict=True):
         last = min(max(rest, low), high)
         for t, wanted in enumerate(column.tolist()):
+            if periodic and t:
+                room = (len(column) - t) * rate * (1 - _ROUNDING)
+                wanted = min(max(wanted, column[0] - room), column[0] + room)
             value = min(max(wanted, low, last - rate), high, last + rate)
             while abs(value - last) > rate:
                 value = math.nextafter(value, last)

@@ -25,6 +25,8 @@ def as_trial(
 ) -> Trial:
     """From the arguments of `Rig.tell`."""
     instance("note", note, str, "text")
+    if short and journal.periodic:
+        raise InputError("A periodic rig learns from whole periods only. Hand in the next whole one.")
     shapes, measured = journal.channels, as_columns(y, "y", journal.channels.y_shape)
     length = _steps_run(journal, len(measured), short) if short else None
     as_output(measured, length or journal.horizon, "y", shape=shapes.y_shape)

@@ -111,6 +111,7 @@ class Journal:
     next_input: np.ndarray | None
     records: tuple[Trial, ...] = ()
     forecast: Forecast | None = None
+    periodic: bool = False
 
     @property
     def reference(self) -> np.ndarray:
@@ -152,7 +153,7 @@ class Journal:
         if horizon == self.moves[0].horizon:
             return self.learner
         try:
-            return fitted_to(self.learner.stretched(horizon), horizon, 0, self.learner.axes)
+            return fitted_to(self.learner.stretched(horizon), horizon, 0, self.learner.axes, self.periodic)
         except InputError as error:
             raise InputError(
                 f"The rig's learner was made for {self.moves[0].horizon} steps, and does not fit {horizon}. "
@@ -168,7 +169,8 @@ class Journal:
         if axes.counts[0] > 1:
             span, usual = spans(own.reference, own.weights), np.asarray(axes.scales[1], float)
             scales = np.where(span > 0, span, usual * (np.max(span / usual) or 1))
-        return Scoring(own.horizon, self.learner.delay or 0, axes.channels, axes.lags, own.weights, scales)
+        scoring = Scoring(own.horizon, self.learner.delay or 0, axes.channels, axes.lags, own.weights, scales)
+        return scoring.all_round() if self.periodic else scoring
 
     def error(self, trial: Trial) -> np.ndarray:
         """e(1..T), with zeros where nothing was measured."""

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from jilc.checks import in_working_precision
 from jilc.learners.alignment import Aligned
 from jilc.learners.base import Learner
-from jilc.rigs.guards import in_step, within
+from jilc.rigs.guards import allowed, in_step
 from jilc.rigs.journal import Journal, Trial
 
 
@@ -45,8 +45,8 @@ def learned(
     if not np.isfinite(wanted).all():
         return state, None
     # Both ends of the step are within the limits, unless the logged input was not.
-    step = in_step(journal.guards.max_step, trial.u, within(journal.limits, wanted))
-    return state, within(journal.limits, step)
+    step = in_step(journal.guards.max_step, trial.u, allowed(journal, wanted, trial))
+    return state, allowed(journal, step, trial)
 
 
 def starting_input(journal: Journal) -> np.ndarray:
@@ -78,7 +78,7 @@ def _has_own(learner: Learner, method: str) -> bool:
 def _aligned(journal: Journal, move: int) -> Aligned:
     own = journal.moves[move]
     return Aligned.of(
-        journal.learner_for(move), own.reference, own.weights, None, journal.limits
+        journal.learner_for(move), own.reference, own.weights, None, journal.limits, journal.periodic
     ).fingerprinted()
 
 

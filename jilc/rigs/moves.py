@@ -12,10 +12,11 @@ from jilc.learners.alignment import state_size
 from jilc.learners.base import Learner
 from jilc.learners.task import Axes
 from jilc.plants.channels import Channels, Names, as_names, size_of
-from jilc.rigs.guards import within
+from jilc.rigs.guards import allowed
 from jilc.rigs.journal import Journal, Move
 from jilc.rigs.learning import brings_feedforward, first_input_of, starting_input
 from jilc.signals.lengths import as_input
+from jilc.simulation.periods import require_a_seam
 from jilc.simulation.problem import first_input
 from jilc.simulation.reference import as_target
 from jilc.simulation.scoring import require_a_sample
@@ -53,12 +54,14 @@ def opened(journal: Journal) -> Journal:
     """With the first input of its last move, which is checked."""
     learner, horizon = journal.learner_for(-1), journal.horizon
     require_a_sample(journal.scoring())
+    if journal.periodic:
+        require_a_seam(journal.reference, journal.moves[-1].weights)
     resources.require_memory(6 * state_size(learner, horizon), f"A rig with T = {horizon}")
     if not np.isfinite(first := starting_input(journal)).all():
         raise InputError(
             "The learner's first input for this reference is not finite. Check its basis functions."
         )
-    return dataclasses.replace(journal, next_input=within(journal.limits, first))
+    return dataclasses.replace(journal, next_input=allowed(journal, first))
 
 
 def moved(journal: Journal, waiting: np.ndarray, reference: Any, weights: Any, u0: Any) -> Journal:

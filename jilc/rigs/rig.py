@@ -26,7 +26,7 @@ from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.channels import Channels, Names
 from jilc.plants.limits import Limits
 from jilc.rigs.fitting import fitted_to_trials
-from jilc.rigs.guards import RigStopped, in_step, reason_to_stop, within
+from jilc.rigs.guards import RigStopped, allowed, in_step, reason_to_stop
 from jilc.rigs.intake import as_trial, refuse_if_suspect, refuse_repeat, with_units
 from jilc.rigs.journal import Journal, Trial
 from jilc.rigs.learning import brings_feedforward, learned, looks_ahead, replayed
@@ -34,6 +34,7 @@ from jilc.rigs.moves import as_move, axes_for, moved, opened
 from jilc.rigs.outlook import surprises
 from jilc.rigs.rig_file import Stamp, read_rig, write_rig
 from jilc.rigs.safeguards import GROWTH_LIMIT, Safeguards
+from jilc.simulation.periods import as_periodic
 
 Units = str | Sequence[str] | None
 
@@ -57,6 +58,8 @@ class Rig:
             step is shortened as a whole. One number, or one for each input.
         y_min, y_max: the rig stops when the output passes one. One number, or one for each output.
         units: those of the outputs, such as "m". A log that is declared to be in another is refused.
+        periodic: the machine never stops, and a trial is one period. The input then joins up at the seam.
+            Any number of periods may pass between two that are handed in.
 
     Examples:
         >>> rig = jilc.Rig(jilc.PILC(kp=0.5), reference=[0.0, 1.0, 1.0])
@@ -81,6 +84,7 @@ class Rig:
         y_min: ArrayLike | None = None,
         y_max: ArrayLike | None = None,
         units: Units = None,
+        periodic: bool = False,
     ) -> None:
         if is_traced(learner, reference, u0, limits, weights):
             raise InputError("A rig needs concrete values. Inside jit or grad, use jilc.simulate.")
@@ -90,9 +94,12 @@ class Rig:
         move = as_move(channels := (axes or ONE).channels, reference, weights, u0)
         if limits is not None:
             limits.check_inputs(channels.u_shape)
-        forecast, learner = forecast_of(learner), fitted_to(learner, move.horizon, 0, axes)
+        periodic = as_periodic(periodic)
+        forecast, learner = forecast_of(learner), fitted_to(learner, move.horizon, 0, axes, periodic)
         guards = Safeguards.of(learner._axes.channels, growth_limit, max_step, y_min, y_max, units)
-        journal = Journal(learner, (move,), limits, guards, as_sampling_time(dt), None, forecast=forecast)
+        journal = Journal(
+            learner, (move,), limits, guards, as_sampling_time(dt), None, (), forecast, periodic
+        )
         self._open(opened(journal), None)
 
     def _open(self, journal: Journal, stamp: Stamp | None, leaves: list[Any] | None = None) -> None:
@@ -143,6 +150,10 @@ class Rig:
         return self._journal.dt
 
     @property
+    def periodic(self) -> bool:
+        return self._journal.periodic
+
+    @property
     def trials(self) -> tuple[Trial, ...]:
         """The trials so far, from trial 0, without those that were undone."""
         return self._journal.trials
@@ -188,7 +199,7 @@ class Rig:
         """The input of the trial with the least RMS error on the current reference, within the limits."""
         if (best := self._best()) is None:
             raise InputError("There is no best input before the first trial on a reference. Run one.")
-        return within(self._journal.limits, self.trials[best].u)
+        return allowed(self._journal, self.trials[best].u)
 
     def tell(
         self,
@@ -281,7 +292,7 @@ class Rig:
                 "The reference has changed since the last trial, so that can no longer be undone."
             )
         records = tuple(r.taken_back() if r is last else r for r in journal.records)
-        asked = within(journal.limits, last.asked)
+        asked = allowed(journal, last.asked)
         # The trial that takes its place has not been approved by any `resume`.
         resumed = journal.guards.resumed
         guards = journal.guards._replace(resumed=resumed if resumed < len(self.trials) - 1 else -1)
@@ -313,7 +324,7 @@ class Rig:
             raise InputError(f"{reason} Undo that trial, or give a limit that it meets.")
         if journal.current and journal.next_input is not None:
             step = in_step(guards.max_step, self.trials[-1].u, journal.next_input)
-            journal = dataclasses.replace(journal, next_input=within(journal.limits, step))
+            journal = dataclasses.replace(journal, next_input=allowed(journal, step))
         self._journal = journal
 
     def fit(self, *, changes: bool | None = None, **options: Any) -> Fit:
@@ -367,6 +378,7 @@ class Rig:
             "horizon": journal.horizon,
             "delay": journal.learner.delay,
             "dt": journal.dt,
+            "periodic": journal.periodic,
             **{name: getattr(journal.guards, name) for name in ("growth_limit", "units")},
             **{name: _if_set(getattr(journal.guards, name)) for name in ("max_step", "y_min", "y_max")},
             "next_peak_input": None if self.stopped else np.abs(self.ask()).max(axis=0).tolist(),

@@ -28,9 +28,9 @@ from jilc.rigs.learning import first_input_of
 from jilc.rigs.safeguards import Safeguards
 from jilc.simulation.problem import first_input
 
-FORMAT, VERSION = "jilc.rig", 6
+FORMAT, VERSION = "jilc.rig", 7
 NAME = "rig.json"
-_ARCHIVED, _MOVES, _GUARDED = 3, 4, 5
+_ARCHIVED, _MOVES, _GUARDED, _PERIODIC = 3, 4, 5, 7
 _MOST_TRIALS, _MOST_SAMPLES = 64, 20_000
 _STATE_LAYOUT = 2
 """Raise it when the state of a built-in law changes its meaning but not its shapes."""
@@ -48,7 +48,7 @@ def write_rig(path: PathLike, journal: Journal, last: Stamp | None, state: list[
     records, own = journal.records, version_for(journal.learner)
     version = own if journal.is_regular and journal.moves[0].weights is None else _MOVES
     version = version if journal.guards.are_plain(journal.channels) and not journal.forecast else _GUARDED
-    version = max(version, own)
+    version = _PERIODIC if journal.periodic else max(version, own)
     task: dict[str, Any] = {"reference": journal.reference}
     if version >= _MOVES:
         moves = [
@@ -59,6 +59,8 @@ def write_rig(path: PathLike, journal: Journal, last: Stamp | None, state: list[
         task |= journal.guards._asdict() | {
             "forecast": journal.forecast and forecast_to_dict(journal.forecast)
         }
+    if version >= _PERIODIC:
+        task["periodic"] = journal.periodic
     body: dict[str, Any] = {
         "learner": learner_to_dict(journal.learner),
         **task,
@@ -136,12 +138,16 @@ def _journal(document: dict[str, Any], archive: Archive) -> Journal:
     if not (entries := entry_of(document, "moves", list) if with_moves else [document]):
         raise InputError("it has no reference.")
     moves = tuple(_move(entry, channels, with_moves) for entry in entries)
-    learner = fitted_to(learner, moves[0].horizon, 0, learner.axes)
+    periodic = document["version"] >= _PERIODIC and entry_of(document, "periodic", bool)
+    learner = fitted_to(learner, moves[0].horizon, 0, learner.axes, periodic)
     limits, following = entry_of(document, "limits", dict | None), entry_of(document, "next_input")
     if (limits := None if limits is None else limits_in(limits)) is not None:
         limits.check_inputs(channels.u_shape)
     if following is not None:
-        following = within(limits, array_of(document, "next_input", (moves[-1].horizon, *channels.u_shape)))
+        following = array_of(document, "next_input", (moves[-1].horizon, *channels.u_shape))
+        # A period goes on from the one before, and not from rest.
+        own = dataclasses.replace(limits, rest=following[0]) if limits and periodic else limits
+        following = within(own, following, periodic)
     guarded = document["version"] >= _GUARDED
     bounds: list[Any] = [
         array_of(document, name, (-1,), infinite=True) for name in ("max_step", "y_min", "y_max") * guarded
@@ -150,7 +156,7 @@ def _journal(document: dict[str, Any], archive: Archive) -> Journal:
     guards = Safeguards.of(channels, array_of(document, "growth_limit", infinite=True), *bounds, *rest)
     forecast = forecast_in(document["forecast"]) if guarded and entry_of(document, "forecast") else None
     dt, count = as_sampling_time(entry_of(document, "dt")), entry_of(document, "count", int)
-    journal = Journal(learner, moves, limits, guards, dt, following, forecast=forecast)
+    journal = Journal(learner, moves, limits, guards, dt, following, (), forecast, periodic)
     if archived:
         records = archive.trials(document["index"], count, document["version"])
         for trial in records:

@@ -127,8 +127,9 @@ def _spike(log: _Log) -> str | None:
     if not (log.counts & spikes(signals, starts)[1]).any():
         return None
     # No input has acted yet at t = 0, so the change from the last trial starts at about zero.
+    before = np.nan if log.journal.periodic else 0.0  # Unless the last period left it elsewhere.
     height, found = (
-        spikes([*signals, log.y - log.of(last)], [*starts, 0.0]) if last else spikes(signals, starts)
+        spikes([*signals, log.y - log.of(last)], [*starts, before]) if last else spikes(signals, starts)
     )
     found &= log.counts & (np.abs(height) > _driven(log, last))
     if not found.any():

@@ -13,21 +13,29 @@ from jaxtyping import Array, Float, PyTree
 from jilc.checks import Value
 from jilc.plants.base import Plant, Sample, Step
 from jilc.plants.wrapper import Wrapper
-from jilc.simulation.rollout import ControlLoop, roll_out
+from jilc.simulation.periods import run_in
+from jilc.simulation.rollout import ControlLoop, Trial, roll_out
 
 
 class Anchored(Wrapper):
-    """It gives y(0..T), or y(1..T), under the learned input u. So does every plant that is drawn from it."""
+    """It gives y(0..T), or y(1..T), under the learned input u. So does every plant that is drawn from it.
+
+    If the trial was `periodic`, it does so once it has run in, as the machine had.
+    """
 
     u: Value
     y: Value
     around: ControlLoop
+    periodic: bool = eqx.field(static=True, default=False)
 
     def prepared(self) -> Plant:
-        plant, u = self.plant.prepared(), jnp.asarray(self.u)
-        own = roll_out(plant, self.around, u)
-        y = jnp.concatenate([own.y[: len(own.y) - len(self.y)], self.y])
-        applied = roll_out(_Replay(y, _channels=plant.channels), self.around, u).total_input
+        def trial(plant: Plant) -> Trial:
+            u = jnp.asarray(self.u)
+            return run_in(plant, self.around, u)[1] if self.periodic else roll_out(plant, self.around, u)
+
+        own = trial(plant := self.plant.prepared())
+        y = jnp.concatenate([(self.y[-1:] if self.periodic else own.y)[: len(own.y) - len(self.y)], self.y])
+        applied = trial(_Replay(y, _channels=plant.channels)).total_input
         return _Shifted(plant, own.total_input - applied, y - own.y)
 
     def start(self, delta: Sample) -> tuple[PyTree, Sample]:

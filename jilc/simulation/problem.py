@@ -1,5 +1,6 @@
 """A task: a plant, the output that it should follow, and what surrounds it."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -8,19 +9,21 @@ from typing import Any, Self
 import equinox as eqx
 import numpy as np
 
-from jilc.checks import Value, counts, instance, is_traced, parameter, real
+from jilc.checks import Value, choice, counts, instance, is_traced, parameter, real
 from jilc.errors import InputError, unknown, warn
-from jilc.learners.alignment import Aligned, fitted_to
+from jilc.learners.alignment import Aligned, cannot_repeat, fitted_to
 from jilc.learners.base import Learner
 from jilc.learners.task import Axes, Lags
 from jilc.plants.base import Plant, warn_if_changed
 from jilc.plants.channels import Channels
+from jilc.plants.closed_loop import OnSetpoint, closed
 from jilc.plants.limits import Limits
 from jilc.simulation.analysis.delay import detect_timing
 from jilc.simulation.analysis.operating_point import warn_of_a_jump
 from jilc.simulation.analysis.pairing import Timing
 from jilc.simulation.anchoring import Anchored, as_modelled
 from jilc.simulation.feedback import Feedback
+from jilc.simulation.periods import Pace, require_a_seam
 from jilc.simulation.reference import Target, as_target, output_scales
 from jilc.simulation.rollout import ControlLoop
 from jilc.simulation.scoring import Scoring, require_a_sample
@@ -78,6 +81,12 @@ class Problem(eqx.Module):
             sample.
         scales: for several outputs, the size by which each one's error is divided in the score. By default,
             how far its reference moves.
+        learn: where the learned input enters a loop with feedback. "feedforward" adds it to the controller's
+            action. "setpoint" adds it to the controller's setpoint, so it is in the output's unit.
+        periodic: the machine never stops: y(0) of a period is y(T) of the one before, and the input joins up
+            at the seam. Only the first period starts as the plant does.
+        settle, wait: on a periodic task, how many periods run under each input unmeasured: before the
+            measured one, so that the machine settles; and after it, while the update is computed.
 
     Examples:
         >>> plant = jilc.from_lti(([900], [1, 42, 900]), dt=0.01, delay=3)
@@ -94,6 +103,10 @@ class Problem(eqx.Module):
     delay: int = eqx.field(static=True)
     weights: Value
     scales: Value
+    learn: str = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True)
+    settle: int = eqx.field(static=True)
+    wait: int = eqx.field(static=True)
     _lags: Lags = eqx.field(static=True, repr=False)
     _scales_given: bool = eqx.field(static=True, repr=False)
     _at_waypoints: bool = eqx.field(static=True, repr=False)
@@ -110,6 +123,10 @@ class Problem(eqx.Module):
         delay: int | Sequence[int] | None = None,
         weights: Value | None = None,
         scales: Value | None = None,
+        learn: str = "feedforward",
+        periodic: bool = False,
+        settle: int = 0,
+        wait: int = 0,
     ) -> None:
         instance("plant", plant, Plant, "a plant such as jilc.NARX(...) or jilc.from_lti(...)")
         for value, kind in ((bounds, Bounds), (limits, Limits), (feedback, Feedback)):
@@ -129,6 +146,10 @@ class Problem(eqx.Module):
         self.feedback = feedback and feedback.on(channels)
         self.reference, self.weights, self._at_waypoints = as_target(reference, weights, channels.y_shape)
         self.u0 = first_input(u0, len(self.reference) - 1, channels.u_shape)
+        self.learn = _entry_point(learn, feedback, bounds, channels)
+        (self.settle, self.wait), self.periodic = Pace.of(periodic, settle, wait), bool(periodic)
+        if periodic:
+            require_a_seam(self.reference, self.weights)
         if isinstance(plant, Anchored) and len(plant.u) != len(self.u0):
             raise InputError(
                 f"The model is anchored to a trial of {len(plant.u)} steps, but the reference has "
@@ -136,10 +157,11 @@ class Problem(eqx.Module):
             )
         if delay is None:  # The plant is new to the task, and may find its programs compiled already.
             warn_if_changed(plant)
-        timing = detect_timing(as_modelled(plant), self.u0) if delay is None else as_timing(delay, channels)
-        self.delay, self._lags = timing.delay, timing.axes(channels).lags
         if self.feedback is not None:
             self.plant = plant.beside(self.feedback.matrices)
+        driven = self._behind_the_input(as_modelled(self.plant if self.on_setpoint else plant))
+        timing = detect_timing(driven, self.u0) if delay is None else as_timing(delay, channels)
+        self.delay, self._lags = timing.delay, timing.axes(channels).lags
         if max(self.delays) >= len(self.u0):
             raise InputError(
                 f"A delay of {max(self.delays)} leaves no sample to track. Lengthen the reference."
@@ -152,6 +174,7 @@ class Problem(eqx.Module):
             not is_traced(plant, self.reference, self.u0)
             and plant.origin is None
             and plant is as_modelled(plant)
+            and not self.on_setpoint
         ):
             warn_of_a_jump(plant, self.reference, self.u0, self.delay)
 
@@ -184,7 +207,16 @@ class Problem(eqx.Module):
 
     @property
     def scoring(self) -> Scoring:
-        return Scoring(self.horizon, self.delay, self.channels, self._lags, self.weights, self.scales)
+        scoring = Scoring(self.horizon, self.delay, self.channels, self._lags, self.weights, self.scales)
+        return scoring.all_round() if self.periodic else scoring
+
+    @property
+    def pace(self) -> Pace:
+        return Pace(self.settle, self.wait)
+
+    @property
+    def on_setpoint(self) -> bool:
+        return self.learn == "setpoint"
 
     @property
     def target(self) -> Target:
@@ -201,13 +233,18 @@ class Problem(eqx.Module):
             raise unknown("field of Problem", name, names)
         arguments = {name: getattr(self, name) for name in names}
         plain = self.timing == as_timing(self.delay, self.channels)
-        arguments["delay"] = None if "plant" in changes else self.delay if plain else self.timing
+        arguments["delay"] = self.delay if plain else self.timing
+        if "plant" in changes or changes.get("learn", self.learn) != self.learn:
+            arguments["delay"] = None
+        if not changes.get("periodic", True):
+            arguments |= Pace()._asdict()
         same = "reference" not in changes or changes["reference"] is self.reference
         weighted = self.weights is not None and not self._at_waypoints
         if same and self._at_waypoints:
             changes["reference"] = self.target._replace(weights=changes.get("weights", self.weights))
-        # The constructor of a user's subclass may be older than these two.
-        for name, used in (("weights", weighted), ("scales", self._scales_given)):
+        # The constructor of a user's subclass may be older than these.
+        later = {"weights": weighted, "scales": self._scales_given, "learn": self.on_setpoint}
+        for name, used in (later | dict.fromkeys(("periodic", *Pace._fields), self.periodic)).items():
             if not used:
                 del arguments[name]
         changed = type(self)(**arguments | changes)
@@ -223,7 +260,7 @@ class Problem(eqx.Module):
 
         Args:
             u: the learned input of a trial on this reference, without what any feedback added. None is `u0`.
-            y: its measured output, y(0..T) or y(1..T).
+            y: its measured output, y(0..T) or y(1..T). On a periodic task, of a machine that has run in.
 
         Examples:
             >>> problem = jilc.examples.smooth()
@@ -237,7 +274,7 @@ class Problem(eqx.Module):
             reach, wanted = (np.abs(x).max(axis=0) for x in (y, self.reference))
             if np.any((reach > _OUT_OF_PROPORTION * wanted) & (wanted > 0)):
                 warn("The measured output is out of all proportion to the reference. Check its unit.")
-        return self.with_plant(Anchored(as_modelled(self.plant), u, y, self.control_loop()))
+        return self.with_plant(Anchored(as_modelled(self.plant), u, y, self.control_loop(), self.periodic))
 
     def with_plant(self, plant: Plant) -> Self:
         """The same task, with the same delays and scales, for a variant of this plant."""
@@ -247,21 +284,66 @@ class Problem(eqx.Module):
 
     def control_loop(self) -> ControlLoop:
         controller = None if self.feedback is None else self.feedback.matrices()
+        if controller is not None and self.on_setpoint:
+            controller = OnSetpoint(*controller)
         return ControlLoop(self.reference, controller, self.limits)
+
+    def from_the_input(self) -> "Problem":
+        """With a plant that the learned input drives directly. On the setpoint, that is the closed loop."""
+        if not self.on_setpoint:
+            return self
+        plain, loop = copy.copy(self), self._behind_the_input(self.plant)
+        for name, value in {"plant": loop, "feedback": None, "limits": None, "learn": "feedforward"}.items():
+            object.__setattr__(plain, name, value)
+        return plain
+
+    def _behind_the_input(self, plant: Plant) -> Plant:
+        return closed(plant, self.control_loop().controller, self.reference) if self.on_setpoint else plant
 
     def fitted(self, learner: Learner) -> Learner:
         """`learner`, checked against this problem, and with its delay and axes."""
-        return fitted_to(learner, self.horizon, self.delay, self.axes)
+        learner = fitted_to(learner, self.horizon, self.delay, self.axes, self.periodic)
+        if refusal := self.refusal(type(learner.law)):
+            raise InputError(refusal)
+        return learner
+
+    def refusal(self, law: type[Learner]) -> str | None:
+        """Why a law cannot learn this kind of task, if it cannot."""
+        if self.on_setpoint and law.feeds_forward:
+            return (
+                f"{law.__name__} plans a feedforward beside the controller, so it cannot learn on the "
+                "setpoint. Use FrequencyILC or NormOptimalILC."
+            )
+        return cannot_repeat(law) if self.periodic else None
 
     def aligned(self, learner: Learner) -> Aligned:
         """A `fitted` learner as it runs on this problem."""
-        return Aligned.of(learner, self.reference, self.weights, *self.control_loop()[1:]).fingerprinted()
+        around = self.control_loop()[1:]
+        return Aligned.of(learner, self.reference, self.weights, *around, self.periodic).fingerprinted()
 
     # The names of earlier releases.
     surroundings = control_loop
 
     def told(self, learner: Learner) -> Learner:
         return learner.for_task(*self.control_loop())
+
+
+def _entry_point(learn: str, feedback: Feedback | None, bounds: Bounds | None, channels: Channels) -> str:
+    if choice("learn", learn, ("feedforward", "setpoint")) == "feedforward":
+        return learn
+    if feedback is None:
+        raise InputError(
+            'learn="setpoint" needs feedback, whose setpoint it changes. If the plant is already the '
+            "response from the setpoint to the output, leave learn out, and give the reference as u0."
+        )
+    if len(set(channels.counts)) > 1:
+        raise InputError(
+            f'learn="setpoint" needs as many inputs as outputs, but there are {channels}. Give the closed '
+            "loop as the plant, and the reference as u0."
+        )
+    if bounds is not None:
+        raise InputError("Bounds are on the plant's input, and do not hold for the setpoint. Leave them out.")
+    return learn
 
 
 def _measured(name: str, signal: Value, shape: tuple[int, ...]) -> Value:

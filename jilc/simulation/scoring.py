@@ -35,6 +35,11 @@ class Scoring(NamedTuple):
     weights: Value | None
     scales: Value | None
 
+    def all_round(self) -> "Scoring":
+        """For a periodic task. The inputs of the period before reach its first errors, so all count."""
+        outputs, inputs = self.channels.counts
+        return self._replace(delay=0, lags=Lags.of((0,) * outputs, inputs))
+
     def counted(self) -> Float[Value, "T outputs"]:
         """The weight of each of e(1..T)."""
         reached = self.lags.reached(self.horizon - self.delay)

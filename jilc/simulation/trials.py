@@ -26,9 +26,10 @@ from jilc.simulation.disturbance import (
     is_random,
     realize,
 )
+from jilc.simulation.periods import Pace, run_periods
 from jilc.simulation.problem import Problem, check_problem
 from jilc.simulation.results import History, Run, Status
-from jilc.simulation.rollout import Perturbation, Trial, roll_out
+from jilc.simulation.rollout import Machine, Perturbation, Trial, started
 from jilc.simulation.scoring import Scoring, Sizes
 
 BLOWUP = 1e6
@@ -176,23 +177,29 @@ def run_trials(
     a row for each run in the leaves that differ, and None in the others. The law must not read those.
     """
     batch, lengths = realization.delta.shape[1 + len(problem.channels.y_shape) :], realization.lengths
+    if problem.periodic and lengths is not None:
+        raise InputError("A period cannot be cut short. Leave out short, or any lengths, on a periodic task.")
     plant, plant_varies = _prepared_plant(problem.plant, varied and varied.plant, realization.params, batch)
     reference, u0, scales = (_by_run(problem, varied, name) for name in ("reference", "u0", "scales"))
     loop, scoring = (
         problem.control_loop()._replace(reference=reference),
         problem.scoring._replace(scales=scales),
     )
-    law = Aligned.of(learner, problem.reference, problem.weights, loop.controller, loop.limits)
-    machine = functools.partial(_applied, batch=batch, plant_varies=plant_varies)
+    law = Aligned.of(
+        learner, problem.reference, problem.weights, loop.controller, loop.limits, problem.periodic
+    )
+    apply = functools.partial(_applied, pace=problem.pace, batch=batch, plant_varies=plant_varies)
     outputs, inputs = problem.channels.counts
     reference = reference.reshape(problem.horizon + 1, outputs, -1)
     u0 = jnp.broadcast_to(
         u0.reshape(problem.horizon, inputs, -1), (problem.horizon, inputs, math.prod(batch))
     )
 
-    def trial(carry: tuple[PyTree, Signal, _Record], row: tuple[Array, Perturbation, Any]) -> tuple[Any, Any]:
-        (state, u, record), (k, perturbation, length) = carry, row
-        applied = machine(*_gated(k, good.trials, record.alive, (plant, loop, u, perturbation)))
+    def trial(carry: tuple[Any, ...], row: tuple[Array, Perturbation, Any]) -> tuple[Any, Any]:
+        (state, u, record, machine), (k, perturbation, length) = carry, row
+        machine, applied = apply(
+            *_gated(k, good.trials, record.alive, (machine, plant, loop, u, perturbation))
+        )
         departure, alive = _departure(u, u0, record.alive), record.alive
         error = reference[1:] - applied.y[1:]
         gain = law.read("gain_estimate", state)
@@ -204,24 +211,34 @@ def run_trials(
         state, u = Aligned.update(
             *(given if learner.law.linear else _gated(k + 1, good.inputs, alive, given))
         )
-        return (state, u, record), (curves, departure, record.alive, kept if history else None)
+        return (state, u, record, machine), (curves, departure, record.alive, kept if history else None)
 
     state = law.init(u0, None if lengths is None else lengths[0])
     first = state, law.first_input(state, u0), _first_record(u0, reference, law.read("gain_estimate", state))
+    machine = started(plant, loop, realization.delta[0], plant_varies) if problem.periodic else None
     perturbations = Perturbation(realization.w, realization.delta, realization.noise)
     scan = _checkpointed_scan if last_trial is None else functools.partial(_partial_scan, last_trial + 1)
     rows = jnp.arange(len(realization.delta)), perturbations, lengths
-    (state, _, record), found = scan(trial, first, rows)
+    (state, _, record, _), found = scan(trial, (*first, machine), rows)
     return _published(problem, batch, functools.partial(law.read, state=state), record, *found)
 
 
 def _applied(
-    plant: Any, loop: Any, u: Signal, perturbation: Perturbation, batch: tuple[int, ...], plant_varies: bool
-) -> Trial:
-    """One trial. The plant gets its signals in its own shapes."""
+    machine: Machine | None,
+    plant: Any,
+    loop: Any,
+    u: Signal,
+    perturbation: Perturbation,
+    pace: Pace,
+    batch: tuple[int, ...],
+    plant_varies: bool,
+) -> tuple[Machine | None, Trial]:
+    """One trial, afresh unless a `machine` runs on. The plant gets its signals in its own shapes."""
     own = u.reshape(len(u), *plant.channels.u_shape, *batch)
-    trial = roll_out(plant, loop, own, perturbation, plant_varies, fast=True)
-    return jax.tree.map(lambda x: x.reshape(len(x), -1, u.shape[-1]), trial)
+    left, trial = run_periods(
+        machine, pace, plant, loop, own, perturbation, plant_varies=plant_varies, fast=True
+    )
+    return machine and left, jax.tree.map(lambda x: x.reshape(len(x), -1, u.shape[-1]), trial)
 
 
 def _first_record(u0: Signal, reference: Signal, gain: Array | None) -> _Record:

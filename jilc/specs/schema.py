@@ -14,7 +14,7 @@ from jilc.errors import InputError, unknown
 from jilc.files.text import read_text
 from jilc.tuner.options import FIELDS
 
-VERSION = 1
+VERSION = 2
 MOST_MEGABYTES = 5
 _BACKSLASHES = (
     "Between double quotes, a backslash starts an escape such as \\t. Put a Windows path in single quotes, "
@@ -107,6 +107,7 @@ class FeedbackTable(SystemTable):
     ki: float | Vector = 0.0
     kd: float | Vector = 0.0
     method: str | None = None
+    learn: str | None = None
 
 
 class DisturbanceTable(_Table):
@@ -129,6 +130,9 @@ TuningTable = pydantic.create_model("TuningTable", __base__=_Table, **_TUNING_KE
 
 
 class _Setting(_Table):
+    periodic: bool | None = None
+    settle: int | None = None
+    wait: int | None = None
     plant: PlantTable | None = None
     reference: ReferenceTable | None = None
     weights: SignalTable | None = None
@@ -216,10 +220,14 @@ def _described(fault: Any) -> str:
         name, fields = (table, tables) if key is None else (key, _table(within, table).model_fields)
         homes = [f"[{prefix}{t}]" for t in tables if name in getattr(_table(within, t), "model_fields", ())]
         moved = f" A key of that name belongs under {' or '.join(homes)}." if homes else ""
+        if key is not None and name in tables and not hasattr(_table(within, name), "model_fields"):
+            moved = f" {name} belongs above the first table."
         outer = f"table or key in [{prefix[:-1]}]" if prefix else "table or key"
         return f"{unknown(outer if key is None else f'key in [{prefix}{table}]', name, fields)}{moved}"
     if table == "tasks":
         return "Each task is a table with a name, such as [tasks.heavy]."
+    if key is None and not hasattr(_table(within, table), "model_fields") and table != "learner":
+        return f"{prefix}{table} cannot hold {fault['input']!r:.40}. {fault['msg'].replace('Input', 'It')}."
     where = f"[{prefix}{table}]" if key is None else f"{key} in [{prefix}{table}]"
     if fault["type"] == "missing":
         return f"{where} is missing. Add it."

@@ -16,7 +16,7 @@ from jilc.files.response_plant import measured_grid, measured_plant
 from jilc.fitting.result import Fit
 from jilc.learners.base import Learner
 from jilc.learners.q_filter import QFilter
-from jilc.learners.registry import DEFAULT_LAW, law_named, required_fields
+from jilc.learners.registry import default_law, law_named, required_fields
 from jilc.plants.base import Plant
 from jilc.plants.delayed import delayed
 from jilc.plants.linear.lti import from_lti
@@ -147,7 +147,7 @@ def feedback_from(table: FeedbackTable, dt: float | None) -> Feedback:
 def learner_from(table: dict[str, Any], folder: Path, problem: Problem) -> Learner | str:
     """A learner, or the name of a law whose start is to be derived from the plant."""
     fields = dict(table)
-    name, file = fields.pop("type", DEFAULT_LAW), fields.pop("file", None)
+    name, file = fields.pop("type", default_law(problem.periodic)), fields.pop("file", None)
     if not isinstance(name, str) or not isinstance(file, str | None):
         raise InputError("type and file must be text, in quotes.")
     if file is not None:
@@ -178,5 +178,5 @@ def learner_from(table: dict[str, Any], folder: Path, problem: Problem) -> Learn
 def _model_for(law: type[Learner], problem: Problem) -> Any:
     if (form := law.search_space.model) == "nonlinear":
         return problem
-    steady = form == "steady" or (form == "lifted if short" and is_long(problem))
+    steady = form == "steady" or problem.periodic or (form == "lifted if short" and is_long(problem))
     return survey(problem).facts.steady_model if steady else linearise(problem)

@@ -17,12 +17,15 @@ from jilc.plants.limits import Limits
 from jilc.rigs.log_file import anchored_to_log
 from jilc.signals import as_input
 from jilc.simulation.disturbance import Disturbance
+from jilc.simulation.periods import Pace
 from jilc.simulation.problem import Bounds, Problem
 from jilc.simulation.reference import Target
 from jilc.specs import sections
-from jilc.specs.schema import Document, read_tables
+from jilc.specs.schema import Document, FeedbackTable, read_tables
 from jilc.tuner.result import Tuning
 from jilc.tuner.tune import tune
+
+_REPETITION = ("periodic", *Pace._fields)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +125,8 @@ def _within(path: PathLike, table: str) -> Iterator[None]:
 
 def _problem(path: str, folder: Path, tables: Document, source: sections.Source) -> Problem:
     dt, base = source.plant.dt, source.problem
-    parts = {key: getattr(base, key) for key in ("reference", "bounds", "limits", "feedback") if base}
+    kept = ("reference", "bounds", "limits", "feedback", "learn", *_REPETITION)
+    parts = {key: getattr(base, key) for key in kept if base}
     channels, gaps = source.plant.channels, None
     if base is not None and base.weights is not None and tables.reference is None:
         parts["weights"] = base.weights
@@ -156,9 +160,15 @@ def _problem(path: str, folder: Path, tables: Document, source: sections.Source)
             with _within(path, name):
                 parts[name] = kind(**table.given())
     if tables.feedback is not None:
-        with _within(path, "feedback"):
-            parts["feedback"] = sections.feedback_from(tables.feedback, dt)
-    if base is not None and base.plant is source.plant:
+        own = tables.feedback.given("learn")
+        parts |= {} if tables.feedback.learn is None else {"learn": tables.feedback.learn}
+        if own or tables.feedback.learn is None:  # `learn` alone keeps the plant's own controller.
+            with _within(path, "feedback"):
+                parts["feedback"] = sections.feedback_from(FeedbackTable(**own), dt)
+    if tables.periodic is False:
+        parts |= Pace()._asdict()
+    parts |= {key: value for key, value in tables.given().items() if key in _REPETITION}
+    if base is not None and base.plant is source.plant and parts["learn"] == base.learn:
         parts["delay"] = base.timing
     with _within(path, "plant"):
         inherited = base is not None and base.target.at_waypoints and tables.reference is None

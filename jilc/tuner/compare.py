@@ -155,7 +155,8 @@ def compare(
 def _usual_laws(request: Request) -> tuple[list[str], dict[str, str]]:
     """The names of the laws that suit the problem, and why each of the others does not."""
     reasons = {
-        name: space_for(law, False).left_out(request.problem, request.surveyed.facts)
+        name: request.problem.refusal(law)
+        or space_for(law, False).left_out(request.problem, request.surveyed.facts)
         for name, law in compared_laws().items()
     }
     return [name for name, why in reasons.items() if not why], {

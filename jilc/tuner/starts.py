@@ -10,7 +10,7 @@ from jilc.checks import is_traced
 from jilc.errors import InputError
 from jilc.learners.base import Learner
 from jilc.learners.q_filter import QFilter
-from jilc.learners.registry import DEFAULT_LAW, law_named
+from jilc.learners.registry import default_law, law_named
 from jilc.learners.spaces.base import field_of, ranges_of, space_of
 from jilc.learners.tunable import PlantFacts
 from jilc.simulation.analysis.survey import survey
@@ -24,11 +24,13 @@ Starts = Learner | type[Learner] | str | Sequence[Learner] | None
 
 
 def given_starts(learner: Starts, problem: Problem, facts: PlantFacts) -> list[Learner]:
-    chosen: Any = DEFAULT_LAW if learner is None else learner
+    chosen: Any = default_law(problem.periodic) if learner is None else learner
     if is_traced(chosen):
         raise InputError("The tuner needs concrete values. Inside jit or grad, use jilc.simulate.")
     chosen, filtered = law_named(chosen) if isinstance(chosen, str) else (chosen, False)
     if isinstance(chosen, type) and issubclass(chosen, Learner):
+        if refusal := problem.refusal(chosen):
+            raise InputError(refusal)
         chosen = [start.replace(axes=start.axes or facts.axes) for start in chosen.starts(facts)]
     if filtered:
         chosen = [QFilter(start, cutoff) for start in chosen for cutoff in (0.2, 0.9)]

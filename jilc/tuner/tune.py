@@ -35,7 +35,8 @@ def tune(
         problem: a problem; or a family of them, as a list or a dictionary, which one learner is to serve.
             They may differ in reference, plant and length. The limits and the tests then hold on each.
         learner: the learner to start from, or a list of them. Given a class, or a name such as "PDILC+Q",
-            the tuner derives starts from the plant. None means the class `AdaptiveILC`.
+            the tuner derives starts from the plant. None means the class `AdaptiveILC` or, on a periodic
+            task, `FrequencyILC`.
         disturbance: what varies from run to run, such as noise. The score is an average over it.
             A family may have a list, with one for each task.
         held_out: of a family, the tasks to score but not to tune on: further problems, or places or names in

@@ -121,7 +121,7 @@ def test_version_1_opens_whole(fixtures):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda d: d.update(version=6), "Upgrade"),
+        (lambda d: d.update(version=8), "Upgrade"),
         (lambda d: d["trials"].pop(), "count"),
         (lambda d: d["trials"][0].update(y=[1, 2]), "2 samples"),
         (lambda d: d["trials"][0].pop("undone"), "'undone' is missing"),

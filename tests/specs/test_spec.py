@@ -88,7 +88,7 @@ def test_a_missing_model_is_linearised(load):
         ("[plant]\ndt = 0,1", "not valid TOML.*line 2"),
         (PLANT + '[reference]\nfile = "C:\\Users\\logs\\ref.csv"', "single quotes"),
         (PLANT + '[reference]\nfile = "C:\\temp\\ref.csv"', "single quotes"),
-        ("version = 2\n[future]", "Upgrade jilc"),
+        ("version = 3\n[future]", "Upgrade jilc"),
     ],
 )
 def test_mistakes_are_named(load, text, cause):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jilc.checks import Value, parameter
 from jilc.errors import InputError
 from jilc.learners.base import check_parameters
-from jilc.learners.basis_functions import USUAL, as_basis, evaluated
+from jilc.learners.basis_functions import USUAL, as_basis, evaluated, evaluated_on_period
 from jilc.learners.models import ModelLearner, is_problem, transform_cost
 from jilc.learners.released import report
 from jilc.learners.spaces.base import SearchSpace
@@ -73,6 +73,7 @@ class BasisILC(ModelLearner):
     reference: Value = parameter("reference", (1, 2), optional=True, default=None)
 
     linear: ClassVar[bool] = True
+    wraps: ClassVar[bool] = True
     extrapolates: ClassVar[bool] = True
     anneals_across_moves: ClassVar[bool] = True
 
@@ -111,19 +112,27 @@ class BasisILC(ModelLearner):
 
     def functions(self, size: int) -> Float[Array, "N inputs K"]:
         """The input that each coefficient multiplies, in the plant's units."""
-        channels, lags, delay = self._axes.channels, self._axes.lags, self.delay or 0
+        channels, delay = self._axes.channels, self.delay or 0
         # Without the task's reference this gives only shapes, and `update` refuses to go on.
         rows = size + delay + 1
         known = self.reference is not None and len(self.reference) == rows
         reference = jnp.asarray(self.reference) if known else jnp.zeros((rows, *channels.y_shape))
-        leads = delay + np.maximum(np.add.outer(lags.inputs, lags.outputs), 0)
-        paths = jnp.stack([evaluated(f, reference, leads, self.dt or 1.0)[:size] for f in self.basis], axis=1)
+        return self._functions(reference, delay, size, evaluated)
+
+    def _functions(
+        self, reference: Array, delay: int, size: int, evaluate: Any
+    ) -> Float[Array, "N inputs K"]:
+        leads = delay + np.maximum(np.add.outer(self._axes.lags.inputs, self._axes.lags.outputs), 0)
+        paths = jnp.stack([evaluate(f, reference, leads, self.dt or 1.0)[:size] for f in self.basis], axis=1)
         return (jnp.eye(len(leads))[None, :, None, :, None] * paths[:, None]).reshape(size, len(leads), -1)
 
     def init(self, u0: Inputs, task: Task) -> State:
         functions = self.functions_on(task)
-        prepared = self._aligned_model(task.size) if self._is_dense else self._spectrum(task.size)
-        effects, functions = self._effect(prepared, functions), functions.reshape(-1, functions.shape[-1])
+        prepared = self._aligned_model(task.size) if self._by_matrix(task) else self._spectrum(task)
+        effects, functions = (
+            self._effect(prepared, functions, task),
+            functions.reshape(-1, functions.shape[-1]),
+        )
         given = jnp.zeros(self._shape) if self.coefficients is None else self.coefficients
         first = jnp.broadcast_to(given.reshape(-1, 1), (given.size, u0.shape[-1]))
         return State(first, u0, functions, effects, prepared, self._solver(functions, effects, task))
@@ -136,7 +145,7 @@ class BasisILC(ModelLearner):
             raise InputError("BasisILC needs the task's reference y_d(0..T). Pass reference=.")
         # A limit or a filter may have changed the input. The model tells what the plain one would have left.
         apart, runs = u - (state.u0 + _feedforward(state)), u.shape[-1]
-        e = e.reshape(-1, runs) + self._effect(state.prepared, apart)
+        e = e.reshape(-1, runs) + self._effect(state.prepared, apart, task)
         change = apply_matrix(state.solver, jnp.concatenate([e, apart.reshape(-1, runs)]))
         state = state._replace(coefficients=state.coefficients + change / task.slowing)
         return state, state.u0 + _feedforward(state)
@@ -148,8 +157,13 @@ class BasisILC(ModelLearner):
         """`functions` of a task's reference, divided by the scales of the inputs."""
         reference = task.reference_or(self.reference)
         shape = (-1, *task.axes.channels.y_shape)
+        scales, delay = task.axes.scales[0][None, :, None], self.delay or 0
+        if task.periodic and reference is not None:
+            # A function of the user's may depend on the time, so it gets the reference as it was given.
+            given = jnp.asarray(reference)[(np.arange(task.size + 1) - delay) % task.size].reshape(shape)
+            return self._functions(given, delay, task.size, evaluated_on_period) / scales
         law = self if reference is None else self.replace(reference=reference.reshape(shape))
-        return law.functions(task.size) / task.axes.scales[0][None, :, None]
+        return law.functions(task.size) / scales
 
     @report
     def learned_coefficients(self, state: State) -> Array:
@@ -162,11 +176,11 @@ class BasisILC(ModelLearner):
     def _shape(self) -> tuple[int, ...]:
         return (len(self.basis), *self._axes.channels.u_shape, *self._axes.channels.y_shape)
 
-    def _effect(self, prepared: Array, u: Array) -> Array:
+    def _effect(self, prepared: Array, u: Array, task: Task) -> Array:
         """G·u, with time and the channels on one axis."""
-        if self._is_dense:
+        if self._by_matrix(task):
             return apply_matrix(prepared, u.reshape(-1, u.shape[-1]))
-        return self._times(prepared, u).reshape(-1, u.shape[-1])
+        return self._times(prepared, u, task).reshape(-1, u.shape[-1])
 
     def _solver(self, functions: Array, effects: Array, task: Task) -> Array:
         """The least-squares change of θ, as a matrix on the errors and on how the input was altered."""

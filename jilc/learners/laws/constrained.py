@@ -80,6 +80,7 @@ class ConstrainedILC(ModelLearner):
     """
 
     search_space: ClassVar[SearchSpace] = ConstrainedSpace()
+    feeds_forward: ClassVar[bool] = True
 
     model: Value = eqx.field(converter=_as_solvable_model)
     lam: Value = parameter("lam", (0, 1, 2), "positive")

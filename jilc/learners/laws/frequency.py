@@ -3,6 +3,7 @@
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,7 +14,8 @@ from jilc.learners.q_filter import check_cutoff, low_pass
 from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import FrequencySpace
 from jilc.learners.task import Task
-from jilc.numerics.convolution import fast_size, power_of, spectrum_of, through, transposed
+from jilc.numerics import small_matrices
+from jilc.numerics.convolution import fast_size, power_of, spectrum_of, squared, through, transposed
 from jilc.numerics.shapes import Errors, Inputs
 from jilc.numerics.small_matrices import square_root
 from jilc.numerics.spectral_factor import inverse_factor
@@ -22,7 +24,7 @@ _USUAL_LAM, _FADED = 0.1, 0.01
 
 
 class State(NamedTuple):
-    """The spectra of H/F and of 1/F, and the weight of each sample."""
+    """The spectra of H/F and of 1/F, and the weight of each sample. On a period, of H and of 1/|F|²."""
 
     shaped: Array
     inverse: Array
@@ -64,6 +66,7 @@ class FrequencyILC(ModelLearner):
     order: int = eqx.field(static=True, default=4, converter=lambda n: count("order", n, 1))
 
     linear: ClassVar[bool] = True
+    wraps: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_cutoff(self.cutoff)
@@ -73,8 +76,13 @@ class FrequencyILC(ModelLearner):
         check_parameters(self, None, "lam")
 
     def init(self, u0: Inputs, task: Task) -> State:
+        if task.periodic:  # With no ends, L acts on each harmonic by itself.
+            power = squared(spectrum := self._spectrum(task) * _heaviest(task)[..., None])
+            lam = self._lam(power[min(1, len(power) - 1) :])  # An integrator has no finite gain at zero.
+            inverse = jax.vmap(small_matrices.inverse)(power + jnp.diag(lam)[None])
+            return State(spectrum, inverse, jnp.ones(len(u0)))
         size, (response, power, fading) = len(u0), self._power(task)
-        lam = _USUAL_LAM * _peaks(power) if self.lam is None else self.lam * jnp.ones(power.shape[1])
+        lam = self._lam(power)
         # A notch that is narrower than the grid would fold the cepstrum back on itself, so it is filled that
         # far.
         middle = len(power) - 1
@@ -91,7 +99,9 @@ class FrequencyILC(ModelLearner):
         e = fading * (task.weights / _heaviest(task))[..., None] * e
         step = through(state.inverse, through(transposed(state.shaped), e) / task.slowing[..., None])
         wanted = u + self.gain * step / fading
-        return state, wanted if self.cutoff is None else low_pass(wanted, self.cutoff, self.order)
+        return state, wanted if self.cutoff is None else low_pass(
+            wanted, self.cutoff, self.order, task.periodic
+        )
 
     def usual_lam(self, size: int) -> Array:
         """What None stands for, on a trial in which `size` inputs reach the output."""
@@ -99,6 +109,9 @@ class FrequencyILC(ModelLearner):
 
     def cost(self, horizon: int) -> float:
         return 4 * transform_cost(horizon) * self._axes.paths
+
+    def _lam(self, power: Array) -> Float[Array, " inputs"]:
+        return _USUAL_LAM * _peaks(power) if self.lam is None else self.lam * jnp.ones(power.shape[1])
 
     def _power(self, task: Task) -> tuple[Array, Array, Array]:
         """The faded response, its |H|², and the fading."""

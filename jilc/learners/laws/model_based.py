@@ -14,7 +14,7 @@ from jilc.learners.spaces.base import SearchSpace
 from jilc.learners.spaces.model_based import GradientSpace, NormOptimalSpace
 from jilc.learners.task import Task
 from jilc.numerics import riccati, small_matrices
-from jilc.numerics.convolution import padded, power_of, through
+from jilc.numerics.convolution import padded, power_of, squared, through
 from jilc.numerics.runs import each_run
 from jilc.numerics.shapes import Errors, Inputs, Signal
 from jilc.numerics.small_matrices import apply_matrix, square_root
@@ -66,6 +66,7 @@ class NormOptimalILC(ModelLearner):
     rho: Value = parameter("rho", (0, 1, 2), "non-negative", default=0.0)
 
     linear: ClassVar[bool] = True
+    wraps: ClassVar[bool] = True
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
@@ -73,13 +74,16 @@ class NormOptimalILC(ModelLearner):
 
     def init(self, u0: Inputs, task: Task) -> Gains | Normal | Spectra | riccati.Gains | None:
         fixed = self.anneal is None and task.measured is None
-        if self._has_states:
+        if self._has_states and not task.periodic:
             return self._recursion(task.weights, task) if fixed else None
-        if not self._is_dense:
+        if not self._by_matrix(task):
             # Few samples differ from the median weight in a window or between waypoints.
             usual = square_root(jax.lax.stop_gradient(jnp.median(task.weights, axis=0)))[None, :, None]
-            spectrum = self._spectrum(task.size)
-            power = power_of(usual * self._response(task.size), 2 * (len(spectrum) - 1))
+            spectrum = self._spectrum(task)
+            if task.periodic:
+                power = squared(usual * spectrum)
+            else:
+                power = power_of(usual * self._response(task.size), 2 * (len(spectrum) - 1))
             return Spectra(spectrum, power, jnp.zeros(u0.shape[-1], jnp.int32))
         G = self._aligned_model(task.size)
         adjoint = G.T * task.weights.reshape(1, -1)
@@ -93,9 +97,9 @@ class NormOptimalILC(ModelLearner):
         if isinstance(state, Gains):
             return state, u + _lifted(state.on_error, e) - _lifted(state.on_input, u)
         pull = -task.by_input(self.rho)[..., None] * u
-        if self._has_states:
+        if self._has_states and not task.periodic:
             return state, u + self._by_recursion(state, e, pull, task)
-        if self._is_dense:
+        if self._by_matrix(task):
             return state, u + self._by_matrices(state, e, pull, task).reshape(u.shape)
         du, short = self._by_conjugate_gradients(state, e, pull, task)
         return state._replace(unsolved=state.unsolved + short), u + du
@@ -156,7 +160,8 @@ class NormOptimalILC(ModelLearner):
             weights, eps = _counted(task, measured), float(jnp.finfo(e.dtype).eps)
 
             def normal(x: Array) -> Array:
-                return (self._transposed(spectrum, weights * self._times(spectrum, x)) + price * x) / unit
+                moved = weights * self._times(spectrum, x, task)
+                return (self._transposed(spectrum, moved, task) + price * x) / unit
 
             du = jax.scipy.sparse.linalg.cg(
                 normal, right / unit, tol=4 * eps, maxiter=_MOST_ITERATIONS, M=lambda x: through(inverse, x)
@@ -166,7 +171,8 @@ class NormOptimalILC(ModelLearner):
             )
             return du, left > eps**0.4 * whole
 
-        return each_run(step, self._transposed(spectrum, task.weights[..., None] * e) + pull, task.measured)
+        slope = self._transposed(spectrum, task.weights[..., None] * e, task)
+        return each_run(step, slope + pull, task.measured)
 
 
 def _counted(task: Task, measured: Array | None) -> Float[Array, "N outputs"]:
@@ -205,6 +211,7 @@ class GradientILC(ModelLearner):
     gain: Value = parameter("gain", (0, 1, 2), "positive")
 
     linear: ClassVar[bool] = True
+    wraps: ClassVar[bool] = True
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)
@@ -212,10 +219,11 @@ class GradientILC(ModelLearner):
 
     def init(self, u0: Inputs, task: Task) -> Array:
         """Gᵀ, or the spectrum of G."""
-        return self._aligned_model(task.size).T if self._is_dense else self._spectrum(task.size)
+        return self._aligned_model(task.size).T if self._by_matrix(task) else self._spectrum(task)
 
     def update(self, state: Array, u: Inputs, e: Errors, task: Task) -> tuple[Array, Inputs]:
-        slope = (_lifted if self._is_dense else self._transposed)(state, task.weights[..., None] * e)
+        e = task.weights[..., None] * e
+        slope = _lifted(state, e) if self._by_matrix(task) else self._transposed(state, e, task)
         return state, u + (task.by_input(self.gain) / task.slowing)[..., None] * slope
 
     def cost(self, horizon: int) -> float:

@@ -61,6 +61,7 @@ class NonlinearILC(AnnealingLearner):
 
     couples: ClassVar[bool] = True
     weighs: ClassVar[bool] = True
+    feeds_forward: ClassVar[bool] = True
 
     def __init__(
         self,

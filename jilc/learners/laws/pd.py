@@ -18,6 +18,7 @@ class _GainLearner(AnnealingLearner):
     """A law that multiplies the errors by gains."""
 
     couples: ClassVar[bool] = True
+    wraps: ClassVar[bool] = True
 
     def implied_inputs(self, outputs: int) -> int | None:
         shape = np.shape(self.arguments()["kp"])
@@ -40,7 +41,7 @@ class _GainLearner(AnnealingLearner):
     def _shares(self, gain: Value, e: Signal, task: Task) -> tuple[Float[Array, "N inputs 1"], Signal]:
         """The gain at each step, and the errors that each input acts on."""
         each, mixing = (1.0, gain) if self._is_matrix(gain) else (gain, None)
-        return (task.by_input(each) / task.slowing)[..., None], task.axes.mixed(e, mixing)
+        return (task.by_input(each) / task.slowing)[..., None], task.axes.mixed(e, mixing, task.periodic)
 
 
 class PILC(_GainLearner):
@@ -70,7 +71,7 @@ class PILC(_GainLearner):
 
     def update(self, state: Any, u: Inputs, e: Errors, task: Task) -> tuple[Any, Inputs]:
         kp, errors = self._shares(self.kp, e, task)
-        return state, u + kp * _ahead(errors, self.lead)
+        return state, u + kp * _ahead(errors, self.lead, task)
 
     def cost(self, horizon: int) -> float:
         return 5.0 * horizon * self._axes.paths
@@ -103,16 +104,22 @@ class PDILC(_GainLearner):
 
     def update(self, state: Any, u: Inputs, e: Errors, task: Task) -> tuple[Any, Inputs]:
         (kp, level), (kd, moving) = (self._shares(gain, e, task) for gain in (self.kp, self.kd))
-        before = _ahead(jnp.concatenate([jnp.zeros_like(moving[:1]), moving]), self.lead)[:-1]
-        return state, u + kp * _ahead(level, self.lead) + kd * (_ahead(moving, self.lead) - before)
+        if task.periodic:
+            before = _ahead(moving, self.lead - 1, task)
+        else:
+            before = _ahead(jnp.concatenate([jnp.zeros_like(moving[:1]), moving]), self.lead, task)[:-1]
+        return state, u + kp * _ahead(level, self.lead, task) + kd * (
+            _ahead(moving, self.lead, task) - before
+        )
 
     def cost(self, horizon: int) -> float:
         return 10.0 * horizon * self._axes.paths
 
 
-def _ahead(e: Signal, lead: Value) -> Signal:
+def _ahead(e: Signal, lead: Value, task: Task) -> Signal:
     """`lead` is one number, or has one for each input."""
     whole = jnp.floor(lead := jnp.reshape(lead, (1, -1)))
     rows, inputs = jnp.arange(len(e))[:, None] + whole.astype(int), np.arange(e.shape[1])[None]
-    near, far = (e.at[rows + step, inputs].get(mode="clip") for step in (0, 1))
+    times = ((rows + step) % len(e) if task.periodic else rows + step for step in (0, 1))
+    near, far = (e.at[each, inputs].get(mode="clip") for each in times)
     return near + (lead - whole)[..., None] * (far - near)

@@ -115,7 +115,7 @@ class BasisSpace(SearchSpace):
 
 def _models(facts: PlantFacts) -> list[Float[np.ndarray, "..."] | Matrices]:
     """The plant's Jacobians; that of a time-invariant linear plant as its impulse response."""
-    if facts.is_long:
+    if facts.is_long or facts.periodic:
         return [facts.steady_model]
     by_times = [np.moveaxis(G, G.ndim // 2, 1) for G in facts.models]
     steady = all(np.all(np.abs(G[1:, 1:] - G[:-1, :-1]) <= 1e-9 * abs(G).max((0, 1))) for G in by_times)

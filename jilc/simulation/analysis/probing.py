@@ -55,7 +55,7 @@ class Probe(NamedTuple):
 def probe(problem: Problem, disturbance: Uncertainty, inputs: np.ndarray) -> Probe:
     """Each input meets the plant and the perturbation that `drawn` gives for its index."""
     with errors_of_the_plant():
-        return Probe(*map(np.asarray, _probe(problem, disturbance, inputs)))
+        return Probe(*map(np.asarray, _probe(problem.from_the_input(), disturbance, inputs)))
 
 
 def drawn(problem: Problem, disturbance: Uncertainty, index: Value) -> tuple[Plant, Perturbation]:
@@ -129,7 +129,7 @@ def unstable_integration(problem: Problem, needed: int | None) -> str:
 def _probe(problem: Problem, disturbance: Uncertainty, inputs: Array) -> tuple[Array, ...]:
     """The fields of a `Probe`."""
     problem, disturbance, inputs = in_working_precision((problem, disturbance, inputs))
-    lags = problem.scoring.lags
+    lags = problem.timing.lags
     delay, delays, partners = max(problem.delays), np.array(problem.delays), np.array(lags.partners)
     steps, outputs = jnp.arange(problem.horizon - delay), np.arange(len(delays))
 

@@ -62,6 +62,8 @@ def survey(problem: Problem) -> Survey:
     if isinstance(first, Sampled):
         models = OnDemand(problem, [each.u for each in both])
         system = _small_system(problem) if first.steady and len(both) == 1 else None
+    elif problem.periodic and len(both) == 1:  # Its response may outlast the period.
+        system = _small_system(problem)
     response, plant = both[-1].response, as_modelled(problem.plant)
     sizes = peak, scale, models, delay
     if problem.channels.several:
@@ -73,7 +75,9 @@ def survey(problem: Problem) -> Survey:
             np.array([scale]),
             PlantFacts(_signed_median(gains), *sizes, response[:, 0, 0], system, plant),
         )
-    facts = dataclasses.replace(facts, weight=float(problem.scoring.counted().max()))
+    facts = dataclasses.replace(
+        facts, periodic=problem.periodic, weight=float(problem.scoring.counted().max())
+    )
     return Survey(facts, np.stack([problem.u0, *trials]), changes * inputs[0])
 
 

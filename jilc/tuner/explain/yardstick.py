@@ -41,7 +41,7 @@ def yardstick(
 ) -> tuple[Estimate, float] | None:
     """Its score and final RMS error. None if no moderate input is exact, or nothing new disturbs it.
 
-    It is found for one axis and one task only.
+    It is found only for a feedforward on one axis, and one task that starts afresh.
     """
     problem, disturbance = request.problem, request.disturbance
     if (
@@ -49,6 +49,8 @@ def yardstick(
         or disturbance.sampler is not None
         or problem.channels.several
         or request.family
+        or problem.periodic
+        or problem.on_setpoint
     ):
         return None
     # What repeats can be learned, and noise on the sensor acts only through feedback.
