@@ -13,7 +13,7 @@ from jilc.certificate.slopes import sample_slopes
 from jilc.checks import choice, count, is_traced
 from jilc.errors import InputError, warn
 from jilc.learners.base import UNSOLVED, Learner
-from jilc.simulation.analysis.lifted import plant_input
+from jilc.simulation.analysis.lifted import plant_input, warn_of_a_drift
 from jilc.simulation.analysis.survey import survey
 from jilc.simulation.disturbance import Uncertainty, as_key, with_alternatives
 from jilc.simulation.problem import Problem
@@ -69,6 +69,7 @@ def certify(
     choice("estimate_bound", estimate_bound, ESTIMATE_BOUNDS)
     choice("test", test, ("auto", "lifted", "frequency"))
     surveyed, rehearser = survey(problem), Rehearser(problem, learner, disturbance, seed, trials)
+    warn_of_a_drift(problem)
     slopes = sample_slopes(problem, surveyed, disturbance)
     loop = Loop(
         problem,

@@ -125,7 +125,7 @@ def _by_frequency(loop: Loop) -> Certificate:
 
 def _by_periods(loop: Loop, span: np.ndarray | None) -> Certificate:
     holds, gaps, figures = periodic_test(loop, span)
-    remedy = "Lower the gain or the cut-off of a Q filter, or let the machine settle under each input."
+    remedy = "Lower the gain or the cut-off of a Q filter, or raise settle."
     notes = _notes(loop, [] if holds else [remedy])
     return verdict_on("periodic", holds, _of_the_loop(loop) + gaps, loop, notes, **figures)
 

@@ -1,7 +1,7 @@
 """The lifted test on a periodic task, for fixed linear laws.
 
 A new input meets the state that the old one left. So what must die away is the pair of both, under the map
-from one trial to the next. A law that would converge on a machine that had settled can fail this.
+from one update to the next. A law that would converge on a machine that had settled can fail this.
 """
 
 import functools
@@ -24,6 +24,7 @@ from jilc.checks import Value, in_working_precision
 from jilc.learners.alignment import Aligned
 from jilc.learners.annealing import factors_of, in_the_end
 from jilc.learners.base import Learner
+from jilc.learners.settling import periods_to_settle
 from jilc.numerics.small_matrices import apply_matrix
 from jilc.plants.base import Plant
 from jilc.simulation.periods import run_in, run_periods
@@ -36,7 +37,7 @@ _NEUTRAL, _FOLLOWED = 1e-6, 1e5
 
 
 class _Period(NamedTuple):
-    """One trial, linearised. A point has the input's coordinates and then the state, both from the start.
+    """The periods of one input, linearised. A point is the change of the input, and then that of the state.
 
     Attributes:
         inputs, coordinates: the change of the input along each axis of a point, and the way back.
@@ -74,7 +75,7 @@ def periodic_test(loop: Loop, span: np.ndarray | None) -> Outcome:
     )
     stays = (
         "The radius is 1 to rounding: some input or state neither dies away nor grows. The figures are those "
-        f"of at most {_FOLLOWED:,.0f} trials."
+        f"of at most {_FOLLOWED:,.0f} updates."
     )
     gaps = foreseen(loop, broken("a limit that tracks", idles and useless))
     gaps += unproven("a radius below 1", radius > 1 - neutral and stays)
@@ -105,19 +106,24 @@ def _periods(loop: Loop, span: np.ndarray | None) -> Iterator[_Period]:
         span = np.eye(u.size)
     scales = (scales + np.zeros(u.shape)).reshape(-1, 1)
     coordinates = (span / scales).T / np.sum(span**2, axis=0)[:, None]
-    return (_linearised(problem, plant, u, scales * span, coordinates) for plant in loop.plants())
+    settle = periods_to_settle(loop.learner, True, problem.settle)
+    return (_linearised(problem, plant, u, scales * span, coordinates, settle) for plant in loop.plants())
 
 
-@jax.jit
-def _linearised(problem: Problem, plant: Plant, u: Array, directions: Array, coordinates: Array) -> _Period:
+@functools.partial(jax.jit, static_argnames="settle")
+def _linearised(
+    problem: Problem, plant: Plant, u: Array, directions: Array, coordinates: Array, settle: int
+) -> _Period:
     """About the motion that `u` keeps up, without the limits."""
     problem, plant, u, directions = in_working_precision((problem, plant, u, directions))
     plant, around = plant.prepared(), problem.control_loop()._replace(limits=None)
     rest, unravel = ravel_pytree(started(plant, around, jnp.zeros(plant.channels.y_shape)))
-    state = ravel_pytree(run_in(plant, around, u)[0])[0]
+    state, each = ravel_pytree(run_in(plant, around, u)[0])[0], 1 + problem.wait
 
     def trial(u: Array, state: Array) -> tuple[Array, Array]:
-        machine, found = run_periods(unravel(state), problem.pace, plant, around, u)
+        machine, found = run_periods(
+            unravel(state), (settle + 1) * each, plant, around, u, shown=settle * each
+        )
         return found.y[1:], ravel_pytree(machine)[0]
 
     (y, following), along = jax.linearize(trial, u, state)

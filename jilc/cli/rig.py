@@ -51,6 +51,7 @@ _PROBE = "Learn with no model, by AutoILC: an RMS change of input that is safe t
 _LEARNER = "A learner.json, such as `jilc tune` writes, or the name of a law that needs no tuning."
 _CHANGES = "Fit how the output changed with the input, as under feedback. Default: the first trial decides."
 _PERIODIC = "The machine never stops, and a trial is one period. The input joins up at the seam."
+_SETTLE = "How many logs the learner sits out under each input. Default: the law's, 0 or 1."
 _SHORT = "The trial was cut short, so the log may end early. It teaches the inputs before the cut."
 _stop, _inputs, _log = under("Safety"), under("The input files"), under("The log")
 _MARK = "Their decimal mark from now on. LabVIEW in many languages needs a comma, and reads 0.5 as 0."
@@ -81,6 +82,7 @@ def start(
     delay: Annotated[str | None, task(metavar="N", help=_DELAY)] = None,
     dt: Annotated[float | None, task(help="The sampling time in seconds. Default: the reference's.")] = None,
     periodic: Annotated[bool, task("--periodic", help=_PERIODIC)] = False,
+    settle: Annotated[int | None, task(metavar="N", help=_SETTLE)] = None,
     clipping: InputLimits,
     rest: Rest = None,
     growth_limit: Annotated[float, _stop(help=_GROWTH)] = GROWTH_LIMIT,
@@ -106,7 +108,9 @@ def start(
         "growth_limit": growth_limit,
         "units": units if any(units) else None,
     }
-    rig = Rig(law, wanted, first, limits=limits, dt=dt, weights=counted, periodic=periodic, **guards)
+    rig = Rig(
+        law, wanted, first, limits=limits, dt=dt, weights=counted, periodic=periodic, settle=settle, **guards
+    )
     rig._rehearse()
     with Folder.created(home, rig, Layout(extension, header, input_decimal)) as folder:
         _report(folder, as_json, lambda: say(f"Started. {_takes(rig)}"))

@@ -66,7 +66,7 @@ _DISTURB = "Any other uncertainty, such as kind=gaussian, short=0.1 or plant.mas
 _SET = "Change one of its parameters, such as lam=2 or gamma=0.8,0.2. May be repeated."
 _TRIAL = "A trial that the machine ran on this reference. The model is corrected to give that output."
 _PERIODIC = "Whether the machine never stops, so that each period begins where the last one ended."
-_SETTLE = "How many periods run under a new input before one is measured."
+_SETTLE = "How many periods the learner sits out under each input. Default: the law's, 0 or 1."
 _WAIT = "How many periods pass under the old input while the update is computed."
 _LEARN = "Where the learned input enters a loop with feedback: feedforward or setpoint."
 _START_TRIALS = 50

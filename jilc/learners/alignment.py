@@ -14,6 +14,7 @@ from jilc.errors import InputError
 from jilc.fingerprint import Fingerprint
 from jilc.learners.base import Learner, on_axes
 from jilc.learners.released import own_state, wrapped
+from jilc.learners.settling import Settling, periods_to_settle
 from jilc.learners.task import Axes, Task
 from jilc.numerics.shapes import Matrices, Signal
 from jilc.plants.channels import Channels
@@ -33,6 +34,7 @@ class Aligned(eqx.Module):
     learner: Learner
     task: Task
     code: Fingerprint | None = eqx.field(static=True, default=None)
+    settle: int = eqx.field(static=True, default=0)
 
     @classmethod
     def of(
@@ -43,6 +45,7 @@ class Aligned(eqx.Module):
         controller: Matrices | None = None,
         limits: Limits | None = None,
         periodic: bool = False,
+        settle: int | None = 0,
     ) -> Self:
         if _is_users(learner):
             learner = learner.for_task(reference, controller, limits)
@@ -50,18 +53,19 @@ class Aligned(eqx.Module):
             task = Task.of_period(learner, reference, weights)
         else:
             task = Task.of(learner, len(reference) - 1 - (learner.delay or 0), reference, weights)
-        return cls(learner, task.replace(controller=controller, limits=limits))
+        task = task.replace(controller=controller, limits=limits)
+        return cls(learner, task, settle=periods_to_settle(learner, periodic, settle))
 
     def fingerprinted(self) -> Self:
         """As an argument of `jit`, it then shares programs only with learners whose code does the same."""
-        return type(self)(self.learner, self.task, fingerprint(self.learner, self.task.horizon))
+        return type(self)(self.learner, self.task, fingerprint(self.learner, self.task.horizon), self.settle)
 
     def init(self, u0: Trace, length: Array | None = None) -> PyTree:
         """Give any `length` if a trial may be cut short, since a law may then keep another state."""
-        return wrapped(self.learner).init(self._scaled(u0), self._cut_at(length))
+        return self._law.init(self._scaled(u0), self._cut_at(length))
 
     def first_input(self, state: PyTree, u0: Trace) -> Trace:
-        first = wrapped(self.learner).first_input(state, own := self._scaled(u0), self.task)
+        first = self._law.first_input(state, own := self._scaled(u0), self.task)
         return u0 if first is own else self._whole(first, u0)
 
     def update(self, state: PyTree, u: Trace, e: Trace, length: Array | None = None) -> tuple[PyTree, Trace]:
@@ -78,15 +82,19 @@ class Aligned(eqx.Module):
             e = jnp.where(task.measured[:, None], e, 0)
         if not law.couples:
             e = task.axes.mixed(e, periodic=task.periodic)
-        state, learned = wrapped(self.learner).update(state, self._scaled(u), e, task)
+        state, learned = self._law.update(state, self._scaled(u), e, task)
         return state, self._whole(learned, u, None if law.extrapolates else task.measured)
 
     def carried(self, old: PyTree, new: PyTree) -> PyTree:
-        return wrapped(self.learner).carried(old, new, self.task)
+        return self._law.carried(old, new, self.task)
 
     def read(self, hook: str, state: PyTree) -> Any:
         """What one of the learner's `Hooks`, such as "estimate", reads off its state."""
         return getattr(self.learner, hook)(own_state(state))
+
+    @property
+    def _law(self) -> Any:
+        return Settling(wrapped(self.learner), self.settle) if self.settle else wrapped(self.learner)
 
     def _cut_at(self, length: Array | None) -> Task:
         if length is None:

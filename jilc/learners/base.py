@@ -53,6 +53,8 @@ class Learner(Hooks):
     """Whether `update` is one fixed linear map of u and e, so that the lifted test applies."""
     wraps: ClassVar[bool] = False
     """Whether `update` joins up the ends of its signals where `task.periodic` says so."""
+    settles: ClassVar[int] = 1
+    """On a periodic task, how many periods it sits out under each input, unless the task says."""
     feeds_forward: ClassVar[bool] = False
     """Whether the law models any controller, and takes its own input to be added to the action."""
 

@@ -23,6 +23,7 @@ from jilc.learners.forecast import Forecast, forecast_of
 from jilc.learners.hooks import TuningHooks
 from jilc.learners.networks import weight_count
 from jilc.learners.outlook import Outlook
+from jilc.learners.settling import Held
 from jilc.learners.task import Task
 from jilc.numerics.shapes import Inputs
 
@@ -112,7 +113,7 @@ def _converted(name: str, found: Any, state: Callable[[PyTree], PyTree], signals
 
 def own_state(state: PyTree) -> PyTree:
     """The law's, from inside what has wrapped it."""
-    return own_state(state.inner) if isinstance(state, _Batched | Counted) else state
+    return own_state(state.inner) if isinstance(state, _Batched | Counted | Held) else state
 
 
 def report(method: Callable[[Any, Any], Read]) -> Callable[[Any, PyTree], Read]:

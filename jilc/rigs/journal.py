@@ -112,6 +112,7 @@ class Journal:
     records: tuple[Trial, ...] = ()
     forecast: Forecast | None = None
     periodic: bool = False
+    settle: int | None = None
 
     @property
     def reference(self) -> np.ndarray:

@@ -78,7 +78,13 @@ def _has_own(learner: Learner, method: str) -> bool:
 def _aligned(journal: Journal, move: int) -> Aligned:
     own = journal.moves[move]
     return Aligned.of(
-        journal.learner_for(move), own.reference, own.weights, None, journal.limits, journal.periodic
+        journal.learner_for(move),
+        own.reference,
+        own.weights,
+        None,
+        journal.limits,
+        journal.periodic,
+        journal.settle,
     ).fingerprinted()
 
 

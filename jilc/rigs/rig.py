@@ -21,6 +21,7 @@ from jilc.learners.base import UNSOLVED, Learner
 from jilc.learners.forecast import forecast_of
 from jilc.learners.outlook import Outlook
 from jilc.learners.released import own_state
+from jilc.learners.settling import periods_to_settle
 from jilc.learners.task import ONE
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.channels import Channels, Names
@@ -34,7 +35,7 @@ from jilc.rigs.moves import as_move, axes_for, moved, opened
 from jilc.rigs.outlook import surprises
 from jilc.rigs.rig_file import Stamp, read_rig, write_rig
 from jilc.rigs.safeguards import GROWTH_LIMIT, Safeguards
-from jilc.simulation.periods import as_periodic
+from jilc.simulation.periods import as_repetition
 
 Units = str | Sequence[str] | None
 
@@ -60,6 +61,8 @@ class Rig:
         units: those of the outputs, such as "m". A log that is declared to be in another is refused.
         periodic: the machine never stops, and a trial is one period. The input then joins up at the seam.
             Any number of periods may pass between two that are handed in.
+        settle: how many of those the learner sits out under each input, as for `Problem`. Give 0 if you let
+            the machine settle yourself.
 
     Examples:
         >>> rig = jilc.Rig(jilc.PILC(kp=0.5), reference=[0.0, 1.0, 1.0])
@@ -85,6 +88,7 @@ class Rig:
         y_max: ArrayLike | None = None,
         units: Units = None,
         periodic: bool = False,
+        settle: int | None = None,
     ) -> None:
         if is_traced(learner, reference, u0, limits, weights):
             raise InputError("A rig needs concrete values. Inside jit or grad, use jilc.simulate.")
@@ -94,11 +98,11 @@ class Rig:
         move = as_move(channels := (axes or ONE).channels, reference, weights, u0)
         if limits is not None:
             limits.check_inputs(channels.u_shape)
-        periodic = as_periodic(periodic)
+        periodic, settle, _ = as_repetition(periodic, settle)
         forecast, learner = forecast_of(learner), fitted_to(learner, move.horizon, 0, axes, periodic)
         guards = Safeguards.of(learner._axes.channels, growth_limit, max_step, y_min, y_max, units)
         journal = Journal(
-            learner, (move,), limits, guards, as_sampling_time(dt), None, (), forecast, periodic
+            learner, (move,), limits, guards, as_sampling_time(dt), None, (), forecast, periodic, settle
         )
         self._open(opened(journal), None)
 
@@ -379,6 +383,7 @@ class Rig:
             "delay": journal.learner.delay,
             "dt": journal.dt,
             "periodic": journal.periodic,
+            "settle": periods_to_settle(journal.learner, journal.periodic, journal.settle),
             **{name: getattr(journal.guards, name) for name in ("growth_limit", "units")},
             **{name: _if_set(getattr(journal.guards, name)) for name in ("max_step", "y_min", "y_max")},
             "next_peak_input": None if self.stopped else np.abs(self.ask()).max(axis=0).tolist(),

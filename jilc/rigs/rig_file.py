@@ -26,6 +26,7 @@ from jilc.rigs.guards import within
 from jilc.rigs.journal import Journal, Move, Trial
 from jilc.rigs.learning import first_input_of
 from jilc.rigs.safeguards import Safeguards
+from jilc.simulation.periods import as_repetition
 from jilc.simulation.problem import first_input
 
 FORMAT, VERSION = "jilc.rig", 7
@@ -60,7 +61,7 @@ def write_rig(path: PathLike, journal: Journal, last: Stamp | None, state: list[
             "forecast": journal.forecast and forecast_to_dict(journal.forecast)
         }
     if version >= _PERIODIC:
-        task["periodic"] = journal.periodic
+        task |= {"periodic": journal.periodic, "settle": journal.settle}
     body: dict[str, Any] = {
         "learner": learner_to_dict(journal.learner),
         **task,
@@ -138,7 +139,9 @@ def _journal(document: dict[str, Any], archive: Archive) -> Journal:
     if not (entries := entry_of(document, "moves", list) if with_moves else [document]):
         raise InputError("it has no reference.")
     moves = tuple(_move(entry, channels, with_moves) for entry in entries)
-    periodic = document["version"] >= _PERIODIC and entry_of(document, "periodic", bool)
+    periodic, settle = False, None
+    if document["version"] >= _PERIODIC:
+        periodic, settle, _ = as_repetition(entry_of(document, "periodic"), entry_of(document, "settle"))
     learner = fitted_to(learner, moves[0].horizon, 0, learner.axes, periodic)
     limits, following = entry_of(document, "limits", dict | None), entry_of(document, "next_input")
     if (limits := None if limits is None else limits_in(limits)) is not None:
@@ -156,7 +159,7 @@ def _journal(document: dict[str, Any], archive: Archive) -> Journal:
     guards = Safeguards.of(channels, array_of(document, "growth_limit", infinite=True), *bounds, *rest)
     forecast = forecast_in(document["forecast"]) if guarded and entry_of(document, "forecast") else None
     dt, count = as_sampling_time(entry_of(document, "dt")), entry_of(document, "count", int)
-    journal = Journal(learner, moves, limits, guards, dt, following, (), forecast, periodic)
+    journal = Journal(learner, moves, limits, guards, dt, following, (), forecast, periodic, settle)
     if archived:
         records = archive.trials(document["index"], count, document["version"])
         for trial in records:

@@ -12,6 +12,9 @@ from jaxtyping import Array, Float, PyTree
 
 from jilc.checks import Value
 from jilc.plants.base import Plant, Sample, Step
+from jilc.plants.frf.measured import Measured
+from jilc.plants.frf.measured_grid import MeasuredGrid
+from jilc.plants.linear.lti import LTI
 from jilc.plants.wrapper import Wrapper
 from jilc.simulation.periods import run_in
 from jilc.simulation.rollout import ControlLoop, Trial, roll_out
@@ -33,7 +36,13 @@ class Anchored(Wrapper):
             u = jnp.asarray(self.u)
             return run_in(plant, self.around, u)[1] if self.periodic else roll_out(plant, self.around, u)
 
-        own = trial(plant := self.plant.prepared())
+        plant = self.plant.prepared()
+        if self.periodic and isinstance(plant.core, LTI | Measured | MeasuredGrid):
+            # A linear model answers a change alike about any motion. Rest repeats, and its own run may not.
+            still = jnp.zeros(jnp.shape(self.u))
+            own = Trial(jnp.zeros((len(still) + 1, *plant.channels.y_shape)), still, still)
+        else:
+            own = trial(plant)
         y = jnp.concatenate([(self.y[-1:] if self.periodic else own.y)[: len(own.y) - len(self.y)], self.y])
         applied = trial(_Replay(y, _channels=plant.channels)).total_input
         return _Shifted(plant, own.total_input - applied, y - own.y)

@@ -1,6 +1,6 @@
 """Periodic tasks: the machine never stops, so each period begins where the last one ended."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,61 +15,52 @@ from jilc.simulation.rollout import ControlLoop, Machine, Perturbation, Trial, c
 RUN_IN = 8
 """After so many periods under one input, a model is taken to repeat itself."""
 
+_MOST = 10_000
 _OF_THE_SPAN, _OF_THE_PEAK = 1e-4, 1e-6
 
 
-class Pace(NamedTuple):
-    """The periods that run under a trial's input unmeasured: before the measured one, and after it."""
-
-    settle: int = 0
-    wait: int = 0
-
-    @classmethod
-    def of(cls, periodic: Any, settle: Any, wait: Any) -> "Pace":
-        pace = cls(count("settle", settle), count("wait", wait))
-        if not as_periodic(periodic) and any(pace):
-            raise InputError("settle and wait count the periods of a periodic task. Add periodic=True.")
-        return pace
-
-    @property
-    def periods(self) -> int:
-        return self.settle + 1 + self.wait
-
-
-def as_periodic(given: Any) -> bool:
-    instance("periodic", given, (bool, np.bool_), "True or False")
-    return bool(given)
+def as_repetition(periodic: Any, settle: Any, wait: Any = 0) -> tuple[bool, int | None, int]:
+    """Those arguments of a problem or a rig, checked."""
+    instance("periodic", periodic, (bool, np.bool_), "True or False")
+    settle, wait = (
+        None if settle is None else count("settle", settle, 0, _MOST),
+        count("wait", wait, 0, _MOST),
+    )
+    if not periodic and (settle or wait):
+        raise InputError(
+            "settle and wait count the periods of a periodic task. Add periodic=True (--periodic)."
+        )
+    return bool(periodic), settle, wait
 
 
 def run_periods(
     machine: Machine | None,
-    pace: Pace,
+    periods: int,
     plant: Plant,
     around: ControlLoop,
     u: Array,
     perturbation: Perturbation | None = None,
+    shown: int = 0,
     **options: bool,
 ) -> tuple[Machine, Trial]:
-    """One trial, from where a machine was left or afresh. All its periods meet the same perturbation.
+    """Several periods under one input and one perturbation: the machine after them, and the `shown` one.
 
-    With several periods, `total_input` is the largest size that each sample had in any of them.
+    A single one may start afresh, with no `machine`.
     """
-    if pace.periods == 1:
+
+    def period(machine: Any, _: None) -> tuple[Machine, Trial]:
         return continued(machine, plant, around, u, perturbation, **options)
 
-    def period(machine: Machine, _: None) -> tuple[Machine, Trial]:
-        return continued(machine, plant, around, u, perturbation, **options)
-
-    machine, trials = jax.lax.scan(period, machine, length=pace.periods)  # type: ignore[arg-type]
-    measured = jax.tree.map(lambda x: x[pace.settle], trials)
-    return machine, measured._replace(total_input=jnp.max(jnp.abs(trials.total_input), axis=0))
+    if periods == 1:
+        return period(machine, None)
+    left, trials = jax.lax.scan(period, machine, length=periods)
+    return left, jax.tree.map(lambda x: x[shown], trials)
 
 
 def run_in(plant: Plant, around: ControlLoop, u: Array) -> tuple[Machine, Trial]:
     """The last of `RUN_IN` undisturbed periods of a prepared plant, from rest."""
     first = started(plant, around, jnp.zeros(plant.channels.y_shape))
-    machine, trials = jax.lax.scan(lambda x, _: continued(x, plant, around, u), first, length=RUN_IN)
-    return machine, jax.tree.map(lambda x: x[-1], trials)
+    return run_periods(first, RUN_IN, plant, around, u, shown=-1)
 
 
 def require_a_seam(reference: Value, weights: Value | None) -> None:

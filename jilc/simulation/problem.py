@@ -23,7 +23,7 @@ from jilc.simulation.analysis.operating_point import warn_of_a_jump
 from jilc.simulation.analysis.pairing import Timing
 from jilc.simulation.anchoring import Anchored, as_modelled
 from jilc.simulation.feedback import Feedback
-from jilc.simulation.periods import Pace, require_a_seam
+from jilc.simulation.periods import as_repetition, require_a_seam
 from jilc.simulation.reference import Target, as_target, output_scales
 from jilc.simulation.rollout import ControlLoop
 from jilc.simulation.scoring import Scoring, require_a_sample
@@ -85,8 +85,9 @@ class Problem(eqx.Module):
             action. "setpoint" adds it to the controller's setpoint, so it is in the output's unit.
         periodic: the machine never stops: y(0) of a period is y(T) of the one before, and the input joins up
             at the seam. Only the first period starts as the plant does.
-        settle, wait: on a periodic task, how many periods run under each input unmeasured: before the
-            measured one, so that the machine settles; and after it, while the update is computed.
+        settle: on a periodic task, where each trial is one period, how many of them the learner sits out
+            under each input before it learns. By default 1, or 0 for `PILC`, `PDILC` and `GradientILC`.
+        wait: how many periods pass unrecorded after each trial, under its input, while the next is computed.
 
     Examples:
         >>> plant = jilc.from_lti(([900], [1, 42, 900]), dt=0.01, delay=3)
@@ -105,7 +106,7 @@ class Problem(eqx.Module):
     scales: Value
     learn: str = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
-    settle: int = eqx.field(static=True)
+    settle: int | None = eqx.field(static=True)
     wait: int = eqx.field(static=True)
     _lags: Lags = eqx.field(static=True, repr=False)
     _scales_given: bool = eqx.field(static=True, repr=False)
@@ -125,7 +126,7 @@ class Problem(eqx.Module):
         scales: Value | None = None,
         learn: str = "feedforward",
         periodic: bool = False,
-        settle: int = 0,
+        settle: int | None = None,
         wait: int = 0,
     ) -> None:
         instance("plant", plant, Plant, "a plant such as jilc.NARX(...) or jilc.from_lti(...)")
@@ -147,7 +148,7 @@ class Problem(eqx.Module):
         self.reference, self.weights, self._at_waypoints = as_target(reference, weights, channels.y_shape)
         self.u0 = first_input(u0, len(self.reference) - 1, channels.u_shape)
         self.learn = _entry_point(learn, feedback, bounds, channels)
-        (self.settle, self.wait), self.periodic = Pace.of(periodic, settle, wait), bool(periodic)
+        self.periodic, self.settle, self.wait = as_repetition(periodic, settle, wait)
         if periodic:
             require_a_seam(self.reference, self.weights)
         if isinstance(plant, Anchored) and len(plant.u) != len(self.u0):
@@ -211,10 +212,6 @@ class Problem(eqx.Module):
         return scoring.all_round() if self.periodic else scoring
 
     @property
-    def pace(self) -> Pace:
-        return Pace(self.settle, self.wait)
-
-    @property
     def on_setpoint(self) -> bool:
         return self.learn == "setpoint"
 
@@ -237,14 +234,14 @@ class Problem(eqx.Module):
         if "plant" in changes or changes.get("learn", self.learn) != self.learn:
             arguments["delay"] = None
         if not changes.get("periodic", True):
-            arguments |= Pace()._asdict()
+            arguments |= {"settle": None, "wait": 0}
         same = "reference" not in changes or changes["reference"] is self.reference
         weighted = self.weights is not None and not self._at_waypoints
         if same and self._at_waypoints:
             changes["reference"] = self.target._replace(weights=changes.get("weights", self.weights))
         # The constructor of a user's subclass may be older than these.
         later = {"weights": weighted, "scales": self._scales_given, "learn": self.on_setpoint}
-        for name, used in (later | dict.fromkeys(("periodic", *Pace._fields), self.periodic)).items():
+        for name, used in (later | dict.fromkeys(("periodic", "settle", "wait"), self.periodic)).items():
             if not used:
                 del arguments[name]
         changed = type(self)(**arguments | changes)
@@ -317,7 +314,7 @@ class Problem(eqx.Module):
         return cannot_repeat(law) if self.periodic else None
 
     def aligned(self, learner: Learner) -> Aligned:
-        """A `fitted` learner as it runs on this problem."""
+        """A `fitted` learner as it runs on this problem, in the trials that it learns from."""
         around = self.control_loop()[1:]
         return Aligned.of(learner, self.reference, self.weights, *around, self.periodic).fingerprinted()
 

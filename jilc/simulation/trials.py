@@ -26,7 +26,7 @@ from jilc.simulation.disturbance import (
     is_random,
     realize,
 )
-from jilc.simulation.periods import Pace, run_periods
+from jilc.simulation.periods import run_periods
 from jilc.simulation.problem import Problem, check_problem
 from jilc.simulation.results import History, Run, Status
 from jilc.simulation.rollout import Machine, Perturbation, Trial, started
@@ -186,9 +186,15 @@ def run_trials(
         problem.scoring._replace(scales=scales),
     )
     law = Aligned.of(
-        learner, problem.reference, problem.weights, loop.controller, loop.limits, problem.periodic
+        learner,
+        problem.reference,
+        problem.weights,
+        loop.controller,
+        loop.limits,
+        problem.periodic,
+        problem.settle,
     )
-    apply = functools.partial(_applied, pace=problem.pace, batch=batch, plant_varies=plant_varies)
+    apply = functools.partial(_applied, periods=1 + problem.wait, batch=batch, plant_varies=plant_varies)
     outputs, inputs = problem.channels.counts
     reference = reference.reshape(problem.horizon + 1, outputs, -1)
     u0 = jnp.broadcast_to(
@@ -229,14 +235,14 @@ def _applied(
     loop: Any,
     u: Signal,
     perturbation: Perturbation,
-    pace: Pace,
+    periods: int,
     batch: tuple[int, ...],
     plant_varies: bool,
 ) -> tuple[Machine | None, Trial]:
     """One trial, afresh unless a `machine` runs on. The plant gets its signals in its own shapes."""
     own = u.reshape(len(u), *plant.channels.u_shape, *batch)
     left, trial = run_periods(
-        machine, pace, plant, loop, own, perturbation, plant_varies=plant_varies, fast=True
+        machine, periods, plant, loop, own, perturbation, plant_varies=plant_varies, fast=True
     )
     return machine and left, jax.tree.map(lambda x: x.reshape(len(x), -1, u.shape[-1]), trial)
 

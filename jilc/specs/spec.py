@@ -17,7 +17,6 @@ from jilc.plants.limits import Limits
 from jilc.rigs.log_file import anchored_to_log
 from jilc.signals import as_input
 from jilc.simulation.disturbance import Disturbance
-from jilc.simulation.periods import Pace
 from jilc.simulation.problem import Bounds, Problem
 from jilc.simulation.reference import Target
 from jilc.specs import sections
@@ -25,7 +24,7 @@ from jilc.specs.schema import Document, FeedbackTable, read_tables
 from jilc.tuner.result import Tuning
 from jilc.tuner.tune import tune
 
-_REPETITION = ("periodic", *Pace._fields)
+_REPETITION = ("periodic", "settle", "wait")
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +165,7 @@ def _problem(path: str, folder: Path, tables: Document, source: sections.Source)
             with _within(path, "feedback"):
                 parts["feedback"] = sections.feedback_from(FeedbackTable(**own), dt)
     if tables.periodic is False:
-        parts |= Pace()._asdict()
+        parts |= {"settle": None, "wait": 0}
     parts |= {key: value for key, value in tables.given().items() if key in _REPETITION}
     if base is not None and base.plant is source.plant and parts["learn"] == base.learn:
         parts["delay"] = base.timing

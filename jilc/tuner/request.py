@@ -16,7 +16,7 @@ from jilc.errors import InputError, warn
 from jilc.fingerprint import Fingerprint
 from jilc.learners.base import Learner
 from jilc.learners.laws.pd import PILC
-from jilc.simulation.analysis.lifted import plant_input
+from jilc.simulation.analysis.lifted import plant_input, warn_of_a_drift
 from jilc.simulation.analysis.survey import Survey, scored_error, survey
 from jilc.simulation.disturbance import Uncertainty, check_uncertainty, is_random, with_alternatives
 from jilc.simulation.problem import Problem, check_problem
@@ -90,6 +90,7 @@ class Request(NamedTuple):
         problem = taken_as_it_is(problem) if options.trust_model else problem
         disturbance, surveyed = with_alternatives(disturbance, problem, plausible=True), survey(problem)
         slopes = sample_slopes(problem, surveyed, disturbance)
+        warn_of_a_drift(problem)
         if slopes.integration:
             warn(slopes.integration)
         beta_f = beta_f_of(problem, slopes)[0] or abs(surveyed.facts.gain)

@@ -13,7 +13,7 @@ from jilc.numerics.small_matrices import matmul
 LONGEST, _TIMES = 200, 256
 
 
-def dead_time(memory: Memory, best: Array) -> Int[Array, ""]:
+def dead_time(memory: Memory, best: Array, periodic: bool = False) -> Int[Array, ""]:
     """The samples by which all inputs are late, less one to be safe. It is up to a third of the trial.
 
     Each dead time gets a linear model. Those a little too short fit as well as the true one, and one that is
@@ -24,11 +24,14 @@ def dead_time(memory: Memory, best: Array) -> Int[Array, ""]:
     seen = memory.seen & memory.seen[best][None] & (memory.move == memory.move[best])[:, None]
     u, y = (jnp.swapaxes((x - x[best][None]) * seen[..., None], 0, 1) for x in (memory.u, memory.y))
     times = some_times(size, _TIMES)
-    past, counts = pasts(u, y, jnp.zeros(p + m)), seen.T[times] & jnp.any(u != 0, (0, 2))[None]
+    past, counts = (
+        pasts(u, y, None if periodic else jnp.zeros(p + m)),
+        seen.T[times] & jnp.any(u != 0, (0, 2))[None],
+    )
     rows = jnp.sum(counts)
 
     def misfit(late: Array) -> Array:
-        inputs = past[jnp.maximum(times - late, 0), :, p:] * (times >= late)[:, None, None, None]
+        inputs = past[(times - late) % size, :, p:] * (periodic | (times >= late))[:, None, None, None]
         table = jnp.concatenate([past[times, :, :p], inputs], 2).reshape(*counts.shape, -1)
         table = (jnp.concatenate([table, y[times]], -1) * counts[..., None]).reshape(counts.size, -1)
         products = matmul(table.T, table)
@@ -45,8 +48,10 @@ def dead_time(memory: Memory, best: Array) -> Int[Array, ""]:
     return jnp.where(first > 0, latest - 1, 0)
 
 
-def late_by(samples: Array, u: Float[Array, "N inputs"], before: Array) -> Float[Array, "N inputs"]:
-    """u(t - samples), with `before` outside the trial."""
+def late_by(samples: Array, u: Float[Array, "N inputs"], before: Array | None) -> Float[Array, "N inputs"]:
+    """u(t - samples), with `before` outside the trial. With None, u repeats."""
+    if before is None:
+        return jnp.roll(u, samples, 0)
     times = jnp.arange(len(u)) - samples
     return jnp.where(
         ((times >= 0) & (times < len(u)))[:, None], u[jnp.clip(times, 0, len(u) - 1)], before[None]

@@ -55,14 +55,27 @@ def _spread(x: Array, over: np.ndarray) -> Array:
     return x[..., None] * jnp.asarray(over, x.dtype).reshape(*[1] * x.ndim, -1)
 
 
-def filtered(signal: Float[Array, "N *channels"], before: Float[Array, " *channels"]) -> Array:
-    """The bank's state once it has each sample, [N, *channels, filters]. It starts at rest on `before`."""
+def filtered(signal: Float[Array, "N *channels"], before: Float[Array, " *channels"] | None) -> Array:
+    """The bank's state once it has each sample, [N, *channels, filters].
+
+    It starts at rest on `before`. With None, the signal has always repeated.
+    """
     size = len(signal)
-    return jax.lax.scan(lambda x, s: (pushed(size, x, s),) * 2, at_rest(size, before), signal)[1]
+    if before is not None:
+        return _fed(size, at_rest(size, before), signal)
+    F, once = bank(size)[0], _fed(size, at_rest(size, 0 * signal[0]), signal)[-1]
+    lasting = np.linalg.inv(np.eye(len(F)) - np.linalg.matrix_power(F, size))
+    return _fed(size, matmul(once, jnp.asarray(lasting.T, once.dtype)), signal)
 
 
-def pasts(u: Array, y: Array, before: Array) -> Array:
+def _fed(size: int, past: Array, signal: Array) -> Array:
+    return jax.lax.scan(lambda x, s: (pushed(size, x, s),) * 2, past, signal)[1]
+
+
+def pasts(u: Array, y: Array, before: Array | None) -> Array:
     """What each y(t+1) is predicted from, [N, ..., channels, filters]. `before` has outputs, then inputs."""
+    if before is None:
+        return filtered(jnp.concatenate([jnp.roll(y, 1, 0), u], -1), None)
     before = jnp.broadcast_to(before, (*y.shape[1:-1], len(before)))
     earlier = jnp.concatenate([before[None, ..., : y.shape[-1]], y[:-1]])
     return filtered(jnp.concatenate([earlier, u], -1), before)
@@ -112,7 +125,7 @@ class Output(NamedTuple):
 
 
 class Model(NamedTuple):
-    """Every field but `before` has the outputs on its first axis.
+    """Every field but the last two has the outputs on its first axis.
 
     Attributes:
         offset: d.
@@ -120,6 +133,7 @@ class Model(NamedTuple):
         noise: the size of what neither f nor d predicts, one step ahead.
         doubt: the variance of d, as a share of the noise's.
         before: the outputs and the inputs before the trial.
+        running: on a periodic task, the past from which the period before predicted its last output.
     """
 
     f: Output
@@ -128,13 +142,29 @@ class Model(NamedTuple):
     noise: Float[Array, " outputs"]
     doubt: Float[Array, " outputs"]
     before: Float[Array, " channels"]
+    running: Past | None = None
+
+    @property
+    def size(self) -> int:
+        return self.offset.shape[1]
 
     @property
     def first(self) -> Past:
-        return at_rest(self.offset.shape[1], self.before)
+        if self.running is None:
+            return at_rest(self.size, self.before)
+        p = len(self.offset)
+        return self.running.at[:p].set(pushed(self.size, self.running[:p], self.before[:p]))
+
+    def pasts(self, u: Array, y: Array) -> Array:
+        """Along a path of its own, which may go on for several periods."""
+        if self.running is None:
+            return pasts(u, y, self.before)
+        earlier = jnp.concatenate([self.before[None, : y.shape[-1]], y[:-1]])
+        return _fed(self.size, self.running, jnp.concatenate([earlier, u], -1))
 
     def output(self, past: Past, t: Array) -> Float[Array, " outputs"]:
         outputs, size = self.offset.shape
+        t = t if self.running is None else t % size
         return jax.vmap(lambda f: f(past, t / size, outputs))(self.f) + self.offset[:, t]
 
     def step(self, x: Past, u: Array, t: Array, noise: Array | float = 0.0) -> tuple[Past, Array]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jilc.learners.auto.model import Model, bank, pasts
+from jilc.learners.auto.model import Model, bank
 from jilc.numerics import riccati
 from jilc.numerics.shapes import Matrices
 from jilc.numerics.small_matrices import matmul, square_root
@@ -82,13 +82,24 @@ def planned(model: Model, aim: Aim, y: Float[Array, "N outputs"]) -> Path:
     return path._replace(u=aim.centre + share * (path.u - aim.centre), y=y + share * (path.y - y))
 
 
+def planned_period(model: Model, aim: Aim, y: Float[Array, "N outputs"]) -> Path:
+    """The middle one of three periods, which neither end disturbs. The first eases the goal in."""
+    size = len(y)
+    goal, weights, centre, y = (jnp.tile(x, (3, 1)) for x in (aim.goal, aim.weights, aim.centre, y))
+    eased = jnp.sin(jnp.pi / 2 * jnp.minimum(jnp.arange(3 * size) / size, 1))[:, None] ** 2
+    # The radius bounds the RMS step of all three, and is meant for the middle one.
+    radius, free = aim.radius * jnp.sqrt(jnp.mean(eased**2)), jnp.ones(3 * size, bool)
+    longer = Aim(y + eased * (goal - y), weights / 3, centre, radius, aim.blur, free, aim.allowed)
+    return jax.tree.map(lambda x: x[size : 2 * size], planned(model, longer, y))
+
+
 def _improvements(model: Model, aim: Aim, path: Path, price: Array, broad: Array) -> tuple[Path, Array]:
     """The paths after each share of the Gauss-Newton step, and γ for each input.
 
     A `broad` step uses the typical slopes. It gets out of a dead band, where the local ones are zero.
     """
-    (size, p), times = path.y.shape, jnp.arange(len(path.y))
-    past = pasts(path.u, path.y, model.before)
+    size, p, times = model.size, path.y.shape[1], jnp.arange(len(path.y))
+    past = model.pasts(path.u, path.y)
     states = past.at[:, p:].set(jnp.concatenate([model.first[None, p:], past[:-1, p:]]))
     slopes = jnp.where(broad, model.typical[None], jax.vmap(jax.jacrev(model.output))(past, times))
     system = jax.vmap(lambda slope: _linearised(size, slope))(slopes)

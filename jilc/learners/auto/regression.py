@@ -149,8 +149,8 @@ def some_times(size: int, count: int) -> np.ndarray:
     return np.arange(size) if size <= count else np.unique((places * size / count).astype(int))
 
 
-def fitted(memory: Memory, best: Array, now: Array, before: Float[Array, " channels"]) -> Model:
-    """The model after trial `now`. It is most accurate near the slot `best`."""
+def fitted(memory: Memory, best: Array, now: Array, before: Float[Array, " channels"] | None) -> Model:
+    """The model after trial `now`. It is most accurate near the slot `best`. Periods have no `before`."""
     (_, size, p), m = memory.y.shape, memory.u.shape[-1]
     apart = [memory.mean_square(x - x[best][None]).mean(-1) for x in (memory.u, memory.y)]
     distance = jnp.mean(jnp.stack([x / jnp.where(x.max() > 0, x.max(), 1) for x in apart]), 0)
@@ -199,12 +199,14 @@ def fitted(memory: Memory, best: Array, now: Array, before: Float[Array, " chann
     return Model(*jax.lax.map(fit, jnp.arange(p)), before=before)  # type: ignore[misc]
 
 
-def _rows(memory: Memory, before: Array) -> _Rows:
+def _rows(memory: Memory, before: Array | None) -> _Rows:
     """Under feedback the reference is an input too. An impulse stands for the state at the start."""
     u, y, reference = (jnp.swapaxes(x, 0, 1) for x in memory[:3])
     (size, slots, outputs), past = y.shape, pasts(u, y, before)
-    known = jnp.concatenate([reference, jnp.zeros((size, slots, 1)).at[0].set(1)], -1)
-    linear = jnp.concatenate([past, filtered(known, known[0].at[:, -1].set(0))], 2)
+    known = jnp.concatenate([reference, jnp.zeros((size, slots, 1)).at[0].set(float(before is not None))], -1)
+    linear = jnp.concatenate(
+        [past, filtered(known, None if before is None else known[0].at[:, -1].set(0))], 2
+    )
     time = jnp.broadcast_to(jnp.arange(size)[:, None] / size, (size, slots))
     return _Rows(linear, coordinates(past, time, outputs), y, memory.seen.T)
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from jilc.learners.auto.delay import dead_time, late_by
 from jilc.learners.auto.memory import Memory
-from jilc.learners.auto.planner import Aim, planned
+from jilc.learners.auto.model import pasts
+from jilc.learners.auto.planner import Aim, planned, planned_period
 from jilc.learners.auto.regression import fitted
 from jilc.learners.auto.trust import Attempt, Trust, either
 from jilc.numerics.small_matrices import square_root
@@ -23,11 +24,13 @@ class Job(NamedTuple):
 
     Attributes:
         allowed: the nearest input that may follow a last one, and whether it is the trial's first.
+        periodic: whether each trial is a period of a machine that has settled under its input.
     """
 
     goal: Float[Array, "N outputs"]
     weights: Float[Array, "N outputs"]
     allowed: Callable[[Array, Array, Array], Array]
+    periodic: bool = False
 
     def over(self, times: Bool[Array, " N"]) -> Self:
         return self._replace(weights=self.weights * times[:, None])
@@ -56,14 +59,14 @@ class _Frame(NamedTuple):
     late: Array
     level: Attempt
     scale: Float[Array, "1 outputs"]
-    before: Float[Array, " inputs"]
+    before: Float[Array, " inputs"] | None
 
     @classmethod
-    def of(cls, memory: Memory, slot: Array, best: Attempt) -> Self:
+    def of(cls, memory: Memory, slot: Array, best: Attempt, periodic: bool) -> Self:
         scale = square_root(memory.mean_square(memory.y - memory.reference).max(0))
         scale = jnp.where(scale > 0, scale, jnp.where(scale.max() > 0, scale.max(), 1))
         level = jax.tree.map(lambda x: x.mean(0, keepdims=True), best)
-        return cls(dead_time(memory, slot), level, scale[None], best.u[0])
+        return cls(dead_time(memory, slot, periodic), level, scale[None], None if periodic else best.u[0])
 
     def y(self, y: Array) -> Array:
         return (y - self.level.y) / self.scale
@@ -88,9 +91,11 @@ def next_step(memory: Memory, present: Array, trust: Trust, job: Job, trials: Ar
     """From the best trial. `present` marks the slots that followed this reference."""
     best, cost = trust.best, job.cost(trust.best.y)
     slot = jnp.argmin(jnp.where(present, memory.mean_square(memory.u - best.u[None]).sum(-1), jnp.inf))
-    frame = _Frame.of(memory, slot, best)
+    frame = _Frame.of(memory, slot, best, job.periodic)
     centre, y, scale = frame.u(best.u), frame.y(best.y), frame.scale
-    model = fitted(frame.memory(memory), slot, trials, jnp.concatenate([y[0], centre[0]]))
+    model = fitted(frame.memory(memory), slot, trials, None if job.periodic else jnp.append(y[0], centre[0]))
+    if job.periodic:
+        model = model._replace(before=jnp.append(y[-1], centre[-1]), running=pasts(centre, y, None)[-1])
 
     # The first run is calm. The others show how the plant passes its noise on.
     draws = np.random.RandomState(0).randn(1 + _DRAWS, *y.shape) * (np.arange(1 + _DRAWS) > 0)[:, None, None]
@@ -105,10 +110,13 @@ def next_step(memory: Memory, present: Array, trust: Trust, job: Job, trials: Ar
     precision, free = jnp.finfo(y.dtype), jnp.arange(len(y)) >= frame.late
     unit = jnp.maximum(cost, precision.eps**2 * job.size(scale)) + precision.tiny
     weights, blur = job.weights * scale**2 / unit, blur / unit + precision.eps
-    path = planned(
+    path = (planned_period if job.periodic else planned)(
         model, Aim(frame.y(job.goal), weights, centre, trust.radius, blur, free, frame.allowed(job)), y
     )
     change = path.u - centre
-    plan = Attempt(best.u + late_by(-frame.late, change, change[-1]), path.y * scale + frame.level.y)
+    plan = Attempt(
+        best.u + late_by(-frame.late, change, None if job.periodic else change[-1]),
+        path.y * scale + frame.level.y,
+    )
     sound = jnp.isfinite(plan.u).all() & jnp.isfinite(plan.y).all()
     return Step(either(sound, plan, best), jnp.nan_to_num(noise))

@@ -81,6 +81,7 @@ class AutoILC(Learner):
     couples: ClassVar[bool] = True
     weighs: ClassVar[bool] = True
     extrapolates: ClassVar[bool] = True
+    wraps: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if not is_traced(self.growth) and self.growth < 1:
@@ -120,13 +121,18 @@ class AutoILC(Learner):
             memory = old.memory.resized(task.size)
             return new._replace(memory=memory, trust=trust, trials=old.trials, move=old.move + 1)
 
-        return each_run(carry, old, new)
+        # A period that is cut or lengthened no longer joins up, so nothing of it holds.
+        return (
+            new if task.periodic and old.memory.u.shape != new.memory.u.shape else each_run(carry, old, new)
+        )
 
     def update(self, state: State, u: Inputs, e: Errors, task: Task) -> tuple[State, Inputs]:
         (p, m), (inputs, outputs), size = task.axes.counts, task.axes.scales, task.size
         unit = (jnp.broadcast_to(self.probe, (m,)) / inputs)[None]
         goal = jnp.zeros((size, p)) if task.reference is None else task.reference[-size:] / outputs[None]
-        whole = Job(goal, task.weights / task.weights.sum(), _within_limits(task, unit[0] * inputs))
+        whole = Job(
+            goal, task.weights / task.weights.sum(), _within_limits(task, unit[0] * inputs), task.periodic
+        )
 
         def learn(state: State, u: Array, e: Array, seen: Array | None) -> tuple[State, Array]:
             seen = jnp.ones(size, bool) if seen is None else seen
@@ -206,6 +212,7 @@ def _within_limits(task: Task, unit: Array) -> Callable[[Array, Array, Array], A
     def allowed(u: Array, last: Array, first: Array) -> Array:
         if limits is None:
             return u
+        first &= not task.periodic
         found = limits.clip(u * unit, jnp.where(first, limits.before_trial(u.shape), last * unit))
         return jnp.where(found == u * unit, u, found / unit)
 

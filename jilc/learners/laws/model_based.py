@@ -212,6 +212,7 @@ class GradientILC(ModelLearner):
 
     linear: ClassVar[bool] = True
     wraps: ClassVar[bool] = True
+    settles: ClassVar[int] = 0
 
     def check_horizon(self, horizon: int) -> None:
         super().check_horizon(horizon)

@@ -19,6 +19,7 @@ class _GainLearner(AnnealingLearner):
 
     couples: ClassVar[bool] = True
     wraps: ClassVar[bool] = True
+    settles: ClassVar[int] = 0
 
     def implied_inputs(self, outputs: int) -> int | None:
         shape = np.shape(self.arguments()["kp"])

@@ -16,7 +16,7 @@ _TRANSCENDENTAL = {"sin", "cos", "tan", "tanh", "exp", "log", "log1p", "pow", "e
 
 def trial_cost(problem: Problem, learner: Learner) -> float:
     """Of one run of the plant and one update, in the units of `Learner.cost`."""
-    return learner.cost(problem.horizon) + problem.pace.periods * problem.horizon * _step_cost(problem)
+    return learner.cost(problem.horizon) + (1 + problem.wait) * problem.horizon * _step_cost(problem)
 
 
 def _step_cost(problem: Problem) -> float:

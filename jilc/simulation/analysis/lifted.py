@@ -9,19 +9,39 @@ from jaxtyping import Array, Float
 
 from jilc import resources
 from jilc.checks import Value, count, in_working_precision, real
-from jilc.errors import InputError
+from jilc.errors import InputError, warn
+from jilc.simulation.periods import RUN_IN, run_in
 from jilc.simulation.problem import Problem, check_problem
 from jilc.simulation.rollout import Trial, roll_out
 
+_DRIFT = 0.05
+
 
 def respond(problem: Problem, u: Value | None = None) -> Float[Array, "T+1 *outputs"]:
-    """The output y(0..T) of one undisturbed trial under the input `u` (u0 by default)."""
+    """The output y(0..T) of one undisturbed trial under the input `u` (u0 by default).
+
+    On a periodic task that is the first period. `simulate` runs the later ones.
+    """
     return _respond(problem, _as_input(problem, "u", u)).y
 
 
 def plant_input(problem: Problem, u: Value) -> Float[Array, "T *inputs"]:
     """What the plant gets in that trial: `u` with any feedback, within any limits."""
     return _respond(problem, _as_input(problem, "u", u)).total_input
+
+
+def warn_of_a_drift(problem: Problem) -> None:
+    """On a periodic task, a model that never comes to repeat itself says little of a machine that does."""
+    if not problem.periodic:
+        return
+    y = np.asarray(_last_period(problem), float)
+    gap, error = np.abs(y[-1] - y[0]), np.abs(y - problem.reference).max(axis=0)
+    if np.any(gap > _DRIFT * error + np.finfo(jnp.result_type(float)).eps ** 0.5 * np.abs(y).max(axis=0)):
+        warn(
+            f"Under u0 the plant's output still moves on by {gap.max():.3g} a period after {RUN_IN} periods. "
+            "If the machine does too, raise settle or add feedback. If it does not, anchor the model to a "
+            "measured period (--trial LOG, or problem.anchored)."
+        )
 
 
 def linearise(problem: Problem, u: Value | None = None) -> Array:
@@ -81,6 +101,12 @@ def _as_input(problem: Problem, name: str, u: Value | None) -> Value:
 def _respond(problem: Problem, u: Array) -> Trial:
     problem, u = in_working_precision((problem, u))
     return roll_out(problem.plant.prepared(), problem.control_loop(), u, fast=True)
+
+
+@jax.jit
+def _last_period(problem: Problem) -> Array:
+    problem = in_working_precision(problem)
+    return run_in(problem.plant.prepared(), problem.control_loop(), problem.u0)[1].y
 
 
 @jax.jit
