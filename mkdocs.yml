@@ -11,7 +11,7 @@ nav:
   - index.md
   - auto.md
   - tutorial.md
-  - Describe the machine: [plants.md, fitting.md, axes.md]
+  - Describe the machine: [plants.md, fitting.md, axes.md, motion.md]
   - Find a learner: [learners.md, tuning.md, families.md, gradients.md]
   - Check it and run it: [certificate.md, studies.md, rig.md]
   - Look up: [cli.md, signals.md, formats.md, reference.md]

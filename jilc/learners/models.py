@@ -171,9 +171,11 @@ class ModelLearner(AnnealingLearner):
         """The lasting response to an impulse in every period of `size` samples, from y(1) on."""
         if self._has_states:
             A, B, C, D = self._system
-            # Earlier periods fade a little, so that an integrator's gain on a constant is large but finite.
+            # Each sample fades a little, so that an integrator's gain on a constant is large but finite.
+            eps = float(jnp.finfo(A.dtype).eps)
+            A = (1 - max(eps**0.4 / size, 4 * eps)) * A
             with jax.default_matmul_precision("highest"):
-                carried = (1 - float(jnp.finfo(A.dtype).eps) ** (1 / 3)) * jnp.linalg.matrix_power(A, size)
+                carried = jnp.linalg.matrix_power(A, size)
             lasting = jnp.linalg.solve(jnp.eye(len(A)) - carried, B)
             return jnp.roll(_decay(A, lasting, C, size), 1, 0).at[0].add(D)
         length = len(self.model) if self.model.ndim in (1, 3) else size

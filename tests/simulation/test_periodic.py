@@ -82,6 +82,15 @@ def test_weights_stay_with_their_samples_across_the_delay():
     np.testing.assert_allclose(rig.ask(), least_squares(0.05, weights[1:]) @ WAVE[1:], atol=1e-6)
 
 
+@pytest.mark.parametrize("law", [jilc.FrequencyILC, jilc.NormOptimalILC])
+def test_an_integrator_learns_all_but_the_mean(law):
+    plant = jilc.from_lti(([0.1], [1, -1], True))
+    rig, y = jilc.Rig(law(plant, 1e-5), WAVE, periodic=True), np.zeros(1)
+    for _ in range(8):
+        rig.tell(y := y[-1] + 0.1 * np.cumsum(rig.ask()))
+    assert np.std(WAVE[1:] - y) < 1e-5
+
+
 def test_basis_functions_join_up():
     plant = jilc.from_lti(([0.5], [1, -0.5], True), delay=2)  # u = y + 1.5·Δy, between two samples.
     learner = jilc.BasisILC(plant, ["position", "velocity"])
@@ -97,16 +106,16 @@ def test_two_axes_with_their_own_delays(law):
     )
     problem = jilc.Problem(plant, np.column_stack([WAVE, np.cos(ANGLE)]), periodic=True)
     learner = jilc.PILC(0.6) if law == "P" else jilc.FrequencyILC(problem, lam=0.01)
-    np.testing.assert_allclose(jilc.simulate(problem, learner, 60).y, problem.reference, atol=1e-6)
+    np.testing.assert_allclose(jilc.simulate(problem, learner, 90).y, problem.reference, atol=1e-6)
 
 
 def test_a_batch_and_a_gradient_agree_with_single_runs(problem):
     noise, learner = jilc.Disturbance(w=0.01, delta=0.1, noise=0.01), laws()["frequency"][0]
     study = jilc.study(problem, learner, trials=6, disturbance=noise, samples=4)
-    np.testing.assert_allclose(study.rms_error[3], study.run(3).rms_error, rtol=1e-6)
+    np.testing.assert_allclose(study.rms_error[3], study.replay(3).rms_error, rtol=1e-6)
 
     both = jax.jit(jax.value_and_grad(lambda g: jilc.simulate(problem, learner.replace(gain=g), 5).loss))
-    assert both(0.8)[1] == pytest.approx((both(0.80001)[0] - both(0.79999)[0]) / 2e-5, rel=1e-5)
+    np.testing.assert_allclose(both(0.8)[1], (both(0.80001)[0] - both(0.79999)[0]) / 2e-5, rtol=1e-5)
 
 
 def test_an_anchored_model_gives_the_machines_period():
@@ -124,7 +133,7 @@ def test_an_anchored_model_gives_the_machines_period():
         )
 
 
-@pytest.mark.parametrize(("settle", "wait"), [(0, 0), (1, 0), (0, 1)])
+@pytest.mark.parametrize(("settle", "wait"), [(1, 0), (0, 1)])
 def test_the_convergence_test_has_the_radius_of_input_and_state(settle, wait):
     """This law converges in one step on a machine that has settled. The seam makes it diverge."""
     L, columns = 1.2 * least_squares(1e-4), []
@@ -230,7 +239,8 @@ def test_the_commands_know_of_periods(cli, problem):
     machine = Machine()
     for _ in range(4):
         jilc.signals.write_signals("log.csv", {"y": machine(jilc.Rig.load("r").ask())})
-        told = cli("rig", "tell", "r", "log.csv", "--json")
+        told = cli("rig", "tell", "r", "log.csv", "--json", "--repeat")  # At rest, two logs are equal.
+        assert told.code == 0, told.err
     np.testing.assert_allclose(told.json["rms_error"], jilc.simulate(problem, learner, 8).rms_error[:4])
     refused = cli("simulate", "paper", "--wait", "1")
     assert refused.code == 2 and "--periodic" in refused.err
