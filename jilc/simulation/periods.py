@@ -53,6 +53,7 @@ def run_periods(
 
     if periods == 1:
         return period(machine, None)
+    assert machine is not None
     left, trials = jax.lax.scan(period, machine, length=periods)
     return left, jax.tree.map(lambda x: x[shown], trials)
 

@@ -135,7 +135,7 @@ def test_an_anchored_model_gives_the_machines_period():
 
 @pytest.mark.parametrize(("settle", "wait"), [(1, 0), (0, 1)])
 def test_the_convergence_test_has_the_radius_of_input_and_state(settle, wait):
-    """This law converges in one step on a machine that has settled. The seam makes it diverge."""
+    """This law converges quickly on a machine that has settled. The seam makes it diverge."""
     L, columns = 1.2 * least_squares(1e-4), []
     for point in np.eye(T + 3):
         machine, u = Machine(), point[:T]
@@ -235,7 +235,9 @@ def test_version_2_of_a_spec_opens_whole(fixtures):
 def test_the_commands_know_of_periods(cli, problem):
     jilc.signals.write_signals("wave.csv", {"y": WAVE})
     jilc.save("law.json", learner := laws()["frequency"][0].replace(delay=2))
-    assert cli(*"rig start r --reference wave.csv --learner law.json --periodic".split()).code == 0
+    assert (
+        cli("rig", "start", "r", "--reference", "wave.csv", "--learner", "law.json", "--periodic").code == 0
+    )
     machine = Machine()
     for _ in range(4):
         jilc.signals.write_signals("log.csv", {"y": machine(jilc.Rig.load("r").ask())})

@@ -85,7 +85,8 @@ def measured(fixtures, tmp_path):
     """The motor, as its measured response in closed loop describes it."""
     (tmp_path / "frf.csv").write_bytes((fixtures / "machines/axis_frf.csv").read_bytes())
     (tmp_path / "axis.toml").write_text(
-        "plant = {frf = 'frf.csv', dt = 5e-4, loop = 'closed'}\nreference = {times = [0, 1], values = [0, 0]}\n"
+        "plant = {frf = 'frf.csv', dt = 5e-4, loop = 'closed'}\n"
+        "reference = {times = [0, 1], values = [0, 0]}\n"
         f"feedback = {{num = {Motor.NUM.tolist()}, den = {Motor.DEN.tolist()}, method = 'tustin'}}"
     )
     return jilc.load_spec(tmp_path / "axis.toml").problem

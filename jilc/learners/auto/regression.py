@@ -196,7 +196,7 @@ def fitted(memory: Memory, best: Array, now: Array, before: Float[Array, " chann
             doubt,
         )
 
-    return Model(*jax.lax.map(fit, jnp.arange(p)), before=before)  # type: ignore[misc]
+    return Model(*jax.lax.map(fit, jnp.arange(p)), before=before)  # type: ignore[misc, arg-type]
 
 
 def _rows(memory: Memory, before: Array | None) -> _Rows:

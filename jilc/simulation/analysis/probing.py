@@ -129,7 +129,7 @@ def unstable_integration(problem: Problem, needed: int | None) -> str:
 def _probe(problem: Problem, disturbance: Uncertainty, inputs: Array) -> tuple[Array, ...]:
     """The fields of a `Probe`."""
     problem, disturbance, inputs = in_working_precision((problem, disturbance, inputs))
-    lags = problem.timing.lags
+    lags = problem._lags
     delay, delays, partners = max(problem.delays), np.array(problem.delays), np.array(lags.partners)
     steps, outputs = jnp.arange(problem.horizon - delay), np.arange(len(delays))
 
