@@ -151,7 +151,6 @@ def test_the_convergence_test_has_the_radius_of_input_and_state(settle, wait):
     assert not found.holds or (found.verdict == "met, as evidence only" and found.limit_error < 1e-9)
 
 
-@pytest.mark.long
 def test_a_tuned_learner_runs_on_a_rig_as_it_was_simulated(problem):
     found = jilc.tune(problem, trials=12, budget=0.05, method="evolution", advise=False)
     assert found.feasible and not found.certificate.guaranteed
@@ -229,7 +228,7 @@ def test_version_2_of_a_spec_opens_whole(fixtures):
     spec = jilc.load_spec(fixtures / "spec_v2.toml")
     problem = spec.problem
     assert (problem.periodic, problem.settle, problem.wait, problem.learn) == (True, 2, 1, "setpoint")
-    assert isinstance(spec.learner, jilc.FrequencyILC) and problem.replace(periodic=False).wait == 0
+    assert spec.learner == "FrequencyILC" and problem.replace(periodic=False).wait == 0
 
 
 def test_the_commands_know_of_periods(cli, problem):
