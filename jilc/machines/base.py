@@ -29,6 +29,7 @@ class Wiring(NamedTuple):
     outputs: tuple[str, ...]
     dt: float | None
     folder: Path
+    periodic: bool = False
 
 
 class Machine(abc.ABC):

@@ -36,6 +36,11 @@ class FMU(Machine):
     parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def started(self, wiring: Wiring) -> Trying:
+        if wiring.periodic:
+            raise InputError(
+                "An FMU starts each trial afresh, but this rig is periodic. Step the FMU from a function "
+                "that keeps its state, and run that."
+            )
         try:
             import fmpy
         except ImportError as error:

@@ -133,7 +133,8 @@ class Bench:
         if not isinstance(machine := self._machine, Machine):
             self._open.enter_context(locked(self._folder / LOCK))
             return lambda u, answer: keep_answer(answer, as_numbers(_called(machine, u, self._timeout)))
-        wiring = Wiring(journal.channels.inputs, journal.channels.outputs, journal.dt, self._folder)
+        channels = journal.channels
+        wiring = Wiring(channels.inputs, channels.outputs, journal.dt, self._folder, journal.periodic)
         # A simulator in JAX computes as it would in this process.
         precision = {"JAX_ENABLE_X64": "1"} if jax.config.read("jax_enable_x64") else {}
         worker = Worker(machine, wiring, self._timeout, precision if isinstance(machine, Function) else {})

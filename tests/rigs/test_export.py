@@ -322,6 +322,17 @@ def test_other_laws_export_the_table_alone(learner, reason, exported):
     assert np.array_equal(controller.u, rig.ask())
 
 
+def test_a_periodic_table_keeps_its_seam(exported):
+    wave = np.cos(np.linspace(0, 2 * np.pi, 21))
+    rig = jilc.Rig(jilc.PILC(0.5), wave, wave[1:], limits=jilc.Limits(rate=0.4), periodic=True)
+    for _ in range(3):
+        rig.tell(np.r_[rig.ask()[-1], rig.ask()] / 2, accept=True)
+    controller = exported(rig)
+    assert "periodic task" in " ".join((controller.folder / "ilc.h").read_text().split())
+    assert rig.ask()[0] > 0.8 and controller.update(0 * wave) == TABLE_ALONE
+    np.testing.assert_allclose(controller.u, rig.ask(), atol=1e-12)
+
+
 def test_the_command(cli):
     rig = jilc.Rig(jilc.PILC(0.5), BUMP, dt=1e-3)
     tell(rig, 0.5 * BUMP)

@@ -148,6 +148,8 @@ def test_an_fmu_gives_several_outputs_by_their_names(fmu):
     )
     rig.run(fmu, 1)
     np.testing.assert_allclose(rig.trials[0].y, np.outer(lag(BUMP[1:]), [2, 1]), atol=1e-12)
+    with pytest.raises(jilc.InputError, match="this rig is periodic"):
+        jilc.Rig(jilc.PILC(0.1), BUMP, periodic=True).run(fmu, 1)
 
 
 @posix

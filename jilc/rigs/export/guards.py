@@ -55,6 +55,7 @@ def as_table(journal: Journal, u: np.ndarray, target: Target) -> np.ndarray:
     """[steps, inputs], and still within the limits after rounding to the controller's numbers."""
     table, limits = target.rounded(u, "the input").reshape(len(u), -1), _limits(journal, target)
     for column, low, high, rate, last in zip(table.T, *limits.values(), strict=True):
+        last = column[-1] if journal.periodic else last
         for t, wanted in enumerate(column):
             value = min(max(wanted, low), high)
             if abs(value - last) > rate:

@@ -18,6 +18,8 @@ def exporter_for(journal: Journal) -> Callable[[Journal, PyTree, Target], Part]:
     The exporter may still find that the coefficients are too many, or do not give the update.
     """
     learner, name = journal.learner, type(journal.learner.law).__name__
+    if journal.periodic:
+        raise TableAlone("the C has no form for a periodic task")
     if _is_linear(learner.law):
         return linear_part
     if any(is_users(type(layer)) for layer in _layers(learner)):
