@@ -278,6 +278,13 @@ CASES = [
         True,
         lambda: (zero_at_20(), jilc.NormOptimalILC(jilc.linearise(zero_at_20()), 1.0), None),
     ),
+    ("trials that start afresh", "periodic task", True, lambda: (PLAIN.replace(periodic=True), P, None)),
+    (
+        "a direct input",
+        "through a controller",
+        False,
+        lambda: (PLAIN.replace(feedback=jilc.Feedback(1.0), learn="setpoint"), LAW, None),
+    ),
 ]
 
 
