@@ -283,7 +283,7 @@ CASES = [
         "a direct input",
         "through a controller",
         False,
-        lambda: (PLAIN.replace(feedback=jilc.Feedback(1.0), learn="setpoint"), LAW, None),
+        lambda: (PLAIN.replace(feedback=jilc.Feedback(1.0), learn="setpoint", bounds=None), LAW, None),
     ),
 ]
 
