@@ -27,8 +27,12 @@ jax.config.update("jax_disable_most_optimizations", True)
 
 
 def pytest_runtest_setup(item):
-    """A quick test spends its time compiling. A long one runs its programs, and checks the optimised code."""
-    jax.config.update("jax_disable_most_optimizations", item.get_closest_marker("long") is None)
+    """A quick test spends its time compiling, as does one that is marked `long(compiling=True)`.
+
+    Any other long one runs its programs, and checks the optimised code.
+    """
+    long = item.get_closest_marker("long")
+    jax.config.update("jax_disable_most_optimizations", long is None or "compiling" in long.kwargs)
 
 
 def pytest_unconfigure():

@@ -221,7 +221,7 @@ def test_it_keeps_what_it_knows_through_short_trials_and_a_new_reference():
     assert rig.outlook is None and run(machine, 2, rig).rms_error[-1] < 5 * NOISE
 
 
-@long
+@long(compiling=True)
 def test_on_axes_in_single_precision_it_keeps_weights_and_limits():
     weights = np.ones((cases.T + 1, 2))
     weights[:6, 1] = 0
@@ -237,10 +237,8 @@ def test_on_axes_in_single_precision_it_keeps_weights_and_limits():
     assert found.outlook.phase == Phase.STUCK
 
 
-@long
+@long(compiling=True)
 def test_its_derivative_matches_finite_differences():
-    jax.config.update("jax_disable_most_optimizations", True)  # It runs for a moment, and compiles for long.
-
     def error(size):
         learner = jilc.AutoILC(0.1 * size, caution=0.2 * size, memory=6)
         return jnp.log(jilc.simulate(cases.problem(), learner, 3, cases.NOISE, 0).rms_error[-1])

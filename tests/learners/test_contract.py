@@ -37,7 +37,7 @@ def test_the_fast_path_equals_the_single_run(learner):
         np.testing.assert_allclose(found.rms_error[index], found.replay(index).rms_error, rtol=1e-10)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_the_gradient_over_a_batch_matches_finite_differences(learner):
     def error(size):
         scaled = jax.tree.map(lambda leaf: leaf * size if np.isfinite(leaf).all() else leaf, learner)
@@ -101,7 +101,7 @@ def setting(shape):
     return problem, cases.laws_for(problem)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 @pytest.mark.parametrize("kind", ["plain", "weighted", "cut short"])
 @pytest.mark.parametrize("shape", ["1x1", "2x3"])
 @pytest.mark.parametrize("name", cases.LEARNERS)
