@@ -151,7 +151,8 @@ def campaign(rig: jilc.Rig, run: Callable, trials: int) -> np.ndarray:
 def _updates(horizon: int) -> str:
     jilc.configure()
     problem, noise = jilc.examples.stage(horizon), jilc.examples.disturbance("stage")
-    rig, run, times = jilc.Rig(jilc.AutoILC(1.0), problem.reference), machine(problem, noise, 0, []), []
+    learner = jilc.AutoILC((2000 / horizon) ** 2)  # A slower move needs less force.
+    rig, run, times = jilc.Rig(learner, problem.reference), machine(problem, noise, 0, []), []
     for _ in range(7):
         y = np.asarray(run(rig.ask()))
         times.append(seconds(lambda y=y: rig.tell(y, accept=True)))
