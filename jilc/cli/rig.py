@@ -11,7 +11,6 @@ import typer
 from typer import Argument
 
 from jilc.cli import options
-from jilc.cli.fit import hand_over
 from jilc.cli.groups import Group, add_command, under
 from jilc.cli.options import Column, FirstInput, InputLimits, Json, Reading, Rest, Weights, given, task
 from jilc.cli.rig_export import export
@@ -278,6 +277,8 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Fit a model to the trials, to tune another learner on. It writes what `jilc fit` does."""
+    from jilc.cli.fit import hand_over
+
     options.require_folder(out)
     with Folder.opened(home) as folder:
         rig = folder.rig

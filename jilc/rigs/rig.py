@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -15,7 +15,6 @@ from jilc.atomic import PathLike
 from jilc.checks import instance, is_traced
 from jilc.errors import InputError, warn
 from jilc.files.learner_file import completed
-from jilc.fitting.result import Fit
 from jilc.learners.alignment import fitted_to
 from jilc.learners.base import UNSOLVED, Learner
 from jilc.learners.forecast import forecast_of
@@ -28,7 +27,6 @@ from jilc.plants.channels import Channels, Names
 from jilc.plants.limits import Limits
 from jilc.rigs.bench import AnyMachine
 from jilc.rigs.ending import Ending, Goal
-from jilc.rigs.fitting import fitted_to_trials
 from jilc.rigs.guards import RigStopped, allowed, in_step, reason_to_stop
 from jilc.rigs.intake import as_trial, refuse_if_suspect, refuse_repeat, with_units
 from jilc.rigs.journal import Journal, Trial
@@ -39,6 +37,9 @@ from jilc.rigs.rig_file import Stamp, read_rig, write_rig
 from jilc.rigs.safeguards import GROWTH_LIMIT, Safeguards
 from jilc.rigs.unattended import Progress, run_saving
 from jilc.simulation.periods import as_repetition
+
+if TYPE_CHECKING:
+    from jilc.fitting.result import Fit
 
 Units = str | Sequence[str] | None
 
@@ -368,7 +369,7 @@ class Rig:
             journal = dataclasses.replace(journal, next_input=allowed(journal, step))
         self._journal = journal
 
-    def fit(self, *, changes: bool | None = None, **options: Any) -> Fit:
+    def fit(self, *, changes: bool | None = None, **options: Any) -> "Fit":
         """A model of the machine from its trials, on which to tune another law. `options` go to `jilc.fit`.
 
         Args:
@@ -376,6 +377,8 @@ class Rig:
                 the closed loop of a machine whose `feedback` you do not give. By default, it is done if the
                 machine followed its reference under a constant input. Anchor such a model at a trial.
         """
+        from jilc.rigs.fitting import fitted_to_trials  # Every command of a rig would wait for it.
+
         return fitted_to_trials(self._journal, changes, options)
 
     def save(self, path: PathLike) -> None:

@@ -108,13 +108,12 @@ class Shape(NamedTuple):
 
     def features(self, where: Array, latest: Array) -> Float[Array, "rows features"]:
         """The bumps, and the `latest` samples in each span."""
-        gaps = (
-            matmul(where - self.middle[None], self.schedule)[..., None]
-            - jnp.linspace(-0.5, 0.5, SPANS)[None, None]
-        )
-        spans = bell((self.haste[None, :, None] * gaps) ** 2)
-        varied = spans[:, :, None] * latest[:, None, :, None]
-        return jnp.hstack([self.bumps(where), varied.reshape(len(where), -1)])
+        along, found = matmul(where - self.middle[None], self.schedule), [self.bumps(where)]
+        # One at a time: with both on a fourth axis, XLA's float32 sums for the slopes crashed in JAX 0.10.
+        for i in range(2):
+            spans = bell((self.haste[i] * (along[:, i, None] - jnp.linspace(-0.5, 0.5, SPANS)[None])) ** 2)
+            found.append((latest[:, :, None] * spans[:, None]).reshape(len(where), -1))
+        return jnp.hstack(found)
 
 
 def bell(square: Array) -> Array:
