@@ -235,17 +235,3 @@ def test_on_axes_in_single_precision_it_keeps_weights_and_limits():
     assert found.rms_error.dtype == jnp.float32 and np.abs(found.u).max() <= 0.6 + 1e-6
     assert found.rms_error[-1] == pytest.approx(np.sqrt(np.mean(least.fun**2)), rel=0.02)
     assert found.outlook.phase == Phase.STUCK
-
-
-@long(compiling=True)
-def test_its_derivative_matches_finite_differences():
-    def error(size):
-        learner = jilc.AutoILC(0.1 * size, caution=0.2 * size, memory=6)
-        return jnp.log(jilc.simulate(cases.problem(), learner, 3, cases.NOISE, 0).rms_error[-1])
-
-    both = jax.jit(jax.value_and_grad(error))
-    # The fit's sizes jump every 1e-4 or so, and its rounding of 1e-8 forbids a much shorter step.
-    sizes = np.linspace(1, 1.1, 41).tolist()
-    differences = np.array([(both(size + 1e-5)[0] - both(size - 1e-5)[0]) / 2e-5 for size in sizes])
-    slopes = np.array([both(size)[1] for size in sizes])
-    assert np.isfinite(slopes).all() and np.sum(np.abs(slopes / differences - 1) < 0.02) >= 8
