@@ -102,7 +102,7 @@ def _black_box(box: dict[str, Any], given: dict[str, Any]) -> BlackBox:
     reading = given["reading"]
     names = None if "," in (given["column"] or "") else ("y",)
     wanted, weights, dt, units = options.wanted_output(
-        files[0], given["column"], given["weights"], names, given["response"].get("dt"), reading
+        files[0], given["column"], given["weights"], names, given["response"].get("dt"), reading, timed=True
     )
     numbers = ("probe", "max_step", "y_min", "y_max")
     build: Callable[..., BlackBox] = functools.partial(

@@ -128,7 +128,7 @@ def estimate(
     outputs, *inputs = ([at(i) for i in listed(names, file) or ()] for names in (y, u, excitation))
     read = signals_in(
         file, [*outputs, *inputs[0], *inputs[1]], dt=dt, may_end_early=[*inputs[0], *inputs[1]], **timing
-    )
+    ).warned()
     if (dt := dt or read.dt) is None:
         raise InputError(f"{log} has no time column. Give the sampling time with --dt.")
     output: Any
@@ -160,6 +160,8 @@ def estimate(
     def tell() -> None:
         band = f"from {hertz[0]:.4g} to {hertz[-1]:.4g} Hz"
         say(f"{len(hertz)} frequencies {band}, typically within {typical:.1%}.")
+        if read.assumed and not read.doubtful:
+            say(read.assumed)
         say_files(summary)
 
     finish(as_json, summary, tell, ok=True)

@@ -12,9 +12,9 @@ from jilc.cli.report import figure, say_files, write_files
 from jilc.cli.terminal import finish, number, say, table, warn
 from jilc.errors import InputError
 from jilc.signals import Signals, Table, read_table
-from jilc.signals.picking import time_columns
 from jilc.signals.reading import signals_in, table_options
 from jilc.signals.table import at
+from jilc.signals.time.finding import settings, time_columns
 
 
 def command(
@@ -45,38 +45,46 @@ def command(
         "dt": rates.pop() if len(rates) == 1 else None,
         "first_sample": next((each.place(0) for each in found.columns if each.holds_samples()), None),
         "columns": columns,
+        "assumed": list(dict.fromkeys(signal.assumed for _, signal in signals if signal.assumed)),
         "warnings": list(dict.fromkeys(str(each.message) for each in caught)),
     }
-    writers = {"inspect.png": figure(lambda: draw_signals(signals))} if signals else {}
+    starts = [each["start"] or 0 for each in columns if each["samples"]]
+    writers = {"inspect.png": figure(lambda: draw_signals(signals, starts))} if signals else {}
     summary = write_files(out, writers, "inspect.json", summary)
     for message in summary["warnings"]:
         warn(f"warning: {message}")
-    ok = bool(signals) and not any(column["problem"] for column in columns)
+    ok = bool(signals) and not found.misfit and not any(column["problem"] for column in columns)
     finish(as_json, summary, lambda: _show(summary), ok=ok)
 
 
 def _columns(found: Table, options: dict[str, Any]) -> tuple[list[dict[str, Any]], list[tuple[str, Signals]]]:
     try:
-        clocks = time_columns(found, options.get("time"), ())[1]
+        clocks, stated = time_columns(found, options.get("time"), ())[1], list(settings(found))
     except InputError:  # Each signal then gives this as its problem.
-        clocks = []
+        clocks, stated = [], []
     columns, signals = [], []
     for index, (name, column) in enumerate(zip(found.names, found.columns, strict=True)):
-        role = "time" if index in clocks else "signal" if column.holds_samples() else "other"
+        role = "signal" if column.holds_samples() and index not in stated else "other"
+        role = "time" if index in clocks else role
         entry: dict[str, Any] = {
             "number": index + 1,
             "name": name,
             "alias": column.alias,
             "unit": column.unit,
         }
-        entry |= {"role": role} | dict.fromkeys(("samples", "dt", "least", "greatest", "problem"))
+        entry |= {"role": role} | dict.fromkeys(("samples", "dt", "start", "least", "greatest", "problem"))
         if role == "signal":
             try:
-                signal = signals_in(found, [at(index)], may_end_early=[at(index)], **options)
+                signal = signals_in(found, [at(index)], may_end_early=[at(index)], **options).warned()
                 values, unit = signal.values[0], f" [{column.unit}]" * (column.unit not in name)
                 entry |= {
                     "samples": len(values),
                     "dt": signal.dt,
+                    "start": column.start.seconds
+                    if column.start
+                    else signal.first_time
+                    if signal.dt
+                    else None,
                     "least": values.min(),
                     "greatest": values.max(),
                 }
@@ -84,6 +92,9 @@ def _columns(found: Table, options: dict[str, Any]) -> tuple[list[dict[str, Any]
             except InputError as error:
                 entry["problem"] = str(error)
         columns.append(entry)
+    earliest = min((each["start"] for each in columns if each["start"] is not None), default=0)
+    for each in columns:
+        each["start"] = None if each["start"] is None else round(each["start"] - earliest, 6)
     return columns, signals
 
 
@@ -105,6 +116,11 @@ def _show(summary: dict[str, Any]) -> None:
         rate = "The signals differ in their sampling time." if timed else "It gives no sampling time."
         rate = rate if summary["dt"] is None else f"The sampling time is {summary['dt']:g} s."
         say(f"\n{summary['rows']:,} rows, from {summary['first_sample']} on. {rate}")
+    if late := [f"{each['name']} by {each['start']:g} s" for each in summary["columns"] if each["start"]]:
+        say(f"Some signals start later than the first: {', '.join(late)}.")
+    for assumed in summary["assumed"]:
+        if assumed not in summary["warnings"]:
+            say(assumed)
     for problem in dict.fromkeys(each["problem"] for each in summary["columns"] if each["problem"]):
         say(problem)
     say_files(summary)

@@ -1,8 +1,10 @@
 """Options that several commands share."""
 
+import contextlib
 import dataclasses
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -35,7 +37,12 @@ Weights = Annotated[
 ]
 
 _READING = Group(
-    time=Annotated[str | None, _reading(help="The column that holds the time, or none. Default: detected.")],
+    time=Annotated[
+        str | None,
+        _reading(
+            help="The time's column, or none; its unit, as ms; or both, as 'clock [ms]'. Default: detected."
+        ),
+    ],
     decimal=Annotated[str | None, _reading(help="The decimal mark, a point or a comma. Default: detected.")],
     encoding=Annotated[str | None, _reading(help="The text encoding, such as cp1252. Default: detected.")],
     data_line=Annotated[
@@ -129,14 +136,9 @@ def first_input(
     """What --u0 names: numbers, or a signal file."""
     if u0 is None or numbers(u0) is not None:
         return u0 and numbers(u0)
-    read = read_channels(
-        u0,
-        channels.inputs,
-        option="the header",
-        dt=dt,
-        expected=(horizon, horizon + 1),
-        **shared_reading(reading),
-    )
+    shared: dict[str, Any] = shared_reading(reading) | {"dt": dt, "expected": (horizon, horizon + 1)}
+    with _further_file():
+        read = read_channels(u0, channels.inputs, option="the header", **shared)
     return as_input(read[0], horizon, u0, channels.u_shape)
 
 
@@ -147,18 +149,22 @@ def wanted_output(
     names: Sequence[str] | None,
     dt: float | None,
     reading: dict[str, Any],
+    timed: bool = False,
 ) -> tuple[Value, Value, float | None, tuple[str, ...]]:
     """What --reference, --column and --weights name, the sampling time, and the reference's units.
 
-    `names` are the outputs', if known.
+    `names` are the outputs', if known. `timed` says that the caller keeps the sampling time.
     """
     within = weights if weights and numbers(weights) is None and not Path(weights).is_file() else None
     try:
-        reference, own, units = channels_with_units(file, names, column, "--column", within, dt=dt, **reading)
+        reference, read, units = channels_with_units(
+            file, names, column, "--column", within, dt=dt, **reading
+        )
     except InputError as error:
         if not any(words in str(error) for words in ("cell is empty", "not a finite number")):
             raise
         raise InputError(f"{error} If it does not matter, give it any value and zero --weights.") from error
+    own = read.warned().dt if timed else read.dt
     found = (
         read_channels(file, None, within, dt=dt, **reading)[0]
         if within
@@ -172,12 +178,28 @@ def weights_from(
 ) -> Value:
     if weights is None or numbers(weights) is not None:
         return weights and numbers(weights)
-    return read_weights(weights, names, dt=dt, **shared_reading(reading))
+    with _further_file():
+        return read_weights(weights, names, dt=dt, **shared_reading(reading))
 
 
 def shared_reading(reading: dict[str, Any]) -> dict[str, Any]:
     """The options that hold for a command's further files too."""
-    return {key: reading[key] for key in ("decimal", "encoding", "resample") if key in reading}
+    shared = {key: reading[key] for key in ("decimal", "encoding", "resample") if key in reading}
+    return shared | ({"time": "s"} if reading.get("time") == "s" else {})
+
+
+@contextlib.contextmanager
+def _further_file() -> Iterator[None]:
+    """Advice on options that do not reach this file would lead nowhere."""
+    try:
+        yield
+    except InputError as error:
+        if not (flags := sorted(set(re.findall(r"--time(?! s\))|--data-line|--sheet", str(error))))):
+            raise
+        raise InputError(
+            f"{error} But here {' and '.join(flags)} would apply to the reference's file alone, so save this "
+            "signal as a column of numbers in a file of its own."
+        ) from error
 
 
 def own_plant(name: str | None) -> Plant | None:

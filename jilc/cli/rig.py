@@ -99,7 +99,9 @@ def start(
     law = _learner(learner, probe, plant)
     # A learner that knows no axes takes several only if they are asked for.
     names = None if law.axes is None and "," in (column or "") else law._axes.channels.outputs
-    wanted, counted, dt, units = options.wanted_output(reference, column, weights, names, dt, reading)
+    wanted, counted, dt, units = options.wanted_output(
+        reference, column, weights, names, dt, reading, timed=True
+    )
     outputs = wanted[0].size
     channels = law.axes.channels if law.axes else Channels.of(law.implied_inputs(outputs) or outputs, outputs)
     law = law if delay is None else _with_delay(law, options.required_numbers("delay", delay, int), channels)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jilc.atomic import PathLike
-from jilc.errors import InputError
+from jilc.errors import InputError, warn
 from jilc.plants.frf.measured import Measured, from_frf
 from jilc.signals.reading import table_options
 from jilc.signals.response_file import FrequencyResponse, read_frf
@@ -58,8 +58,17 @@ def _read(
             "response from the feedforward input to the output with the controller running."
         )
     each = [read_frf(path, frf_columns, **table_options(reading or {})[0]) for path in paths]
-    hertz = each[0].hertz
-    for path, other in zip(paths, each, strict=True):
-        if other.hertz.shape != hertz.shape or not np.allclose(other.hertz, hertz, rtol=1e-4, atol=0):
-            raise InputError(f"{path} has other frequencies than {paths[0]}. Measure them on one grid.")
-    return hertz, each, fitting
+    fewest = min(range(len(each)), key=lambda index: len(each[index].hertz))
+    hertz = each[fewest].hertz
+    for index, (path, other) in enumerate(zip(paths, each, strict=True)):
+        # A sweep that was stopped has some of the others' frequencies.
+        rows = np.arange(len(hertz)) + (
+            np.abs(other.hertz - hertz[0]).argmin() if len(other.hertz) > len(hertz) else 0
+        )
+        if rows[-1] >= len(other.hertz) or not np.allclose(other.hertz[rows], hertz, rtol=1e-4, atol=0):
+            raise InputError(f"{path} has other frequencies than {paths[fewest]}. Measure them on one grid.")
+        if len(other.hertz) > len(hertz):
+            warn(f"{path}: only the {len(hertz)} frequencies that {paths[fewest]} has too are used.")
+        shares = None if other.uncertainty is None else other.uncertainty[rows]
+        each[index] = FrequencyResponse(other.hertz[rows], other.response[..., rows], shares)
+    return each[0].hertz, each, fitting

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jilc.checks import AnyArray, count
 from jilc.errors import InputError
+from jilc.labels import name_and_unit
 
 MOST = 32
 Names = int | Sequence[str]
@@ -90,7 +91,7 @@ def a_sample(shape: tuple[int, ...], side: str) -> str:
 
 def bare(name: str) -> str:
     """Without its unit or its case, as a file's column is looked up."""
-    return (name.partition("[")[0].strip() or name).casefold()
+    return name_and_unit(name)[0].casefold()
 
 
 def as_names(what: str, given: Any) -> Names:

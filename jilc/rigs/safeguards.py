@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jilc.checks import check_growth_limit, real
 from jilc.errors import InputError
+from jilc.labels import name_and_unit
 from jilc.plants.channels import Channels
 
 GROWTH_LIMIT = 3.0
@@ -60,7 +61,7 @@ class Safeguards(NamedTuple):
 def as_units(units: Any, channels: Channels) -> tuple[str, ...]:
     """One for each output. By default, any that its name ends in."""
     if units is None:
-        return tuple(name.partition("[")[2].rstrip("]").strip() for name in channels.outputs)
+        return tuple(name_and_unit(name)[1] for name in channels.outputs)
     listed = [units] * len(channels.outputs) if isinstance(units, str) else units
     if not (isinstance(listed, list | tuple) and all(isinstance(unit, str) for unit in listed)):
         raise InputError(f"units must be text, such as 'mm', but is {units!r:.40}.")

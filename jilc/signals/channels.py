@@ -8,12 +8,14 @@ import numpy as np
 
 from jilc.atomic import PathLike
 from jilc.errors import InputError, warn
+from jilc.labels import name_and_unit
 from jilc.signals.columns import Column
 from jilc.signals.names import fold, same_unit, split_unit
-from jilc.signals.picking import Key, time_columns
-from jilc.signals.reading import Signals, read_table, signals_in, table_options
+from jilc.signals.picking import Key
+from jilc.signals.reading import read_table, signals_in, table_options
 from jilc.signals.table import Table, at
-from jilc.signals.timing import stated_period
+from jilc.signals.time.alignment import Signals
+from jilc.signals.time.finding import settings, time_columns
 
 Columns = Key | Sequence[Key]
 """Names or numbers, in a list or in one text with commas."""
@@ -21,7 +23,7 @@ Columns = Key | Sequence[Key]
 
 def identifier(name: str) -> str:
     """A channel's name without its unit, in the letters that every format allows."""
-    return re.sub(r"\W+", "_", name.partition("[")[0].strip() or name)
+    return re.sub(r"\W+", "_", name_and_unit(name)[0])
 
 
 def listed(columns: Columns, table: Table) -> list[int] | None:
@@ -36,7 +38,7 @@ def listed(columns: Columns, table: Table) -> list[int] | None:
 
 
 def data_columns(table: Table, time: Any, taken: Collection[int] = ()) -> list[int]:
-    others = {*time_columns(table, time, taken)[1], *stated_period(table)[1], *taken}
+    others = {*time_columns(table, time, taken)[1], *settings(table), *taken}
     return [i for i, column in enumerate(table.columns) if i not in others and column.holds_samples()]
 
 
@@ -51,7 +53,7 @@ def by_name(table: Table, names: Sequence[str], option: str, any_unit: bool = Fa
             raise InputError(
                 f"{table.path} {fault}. Choose from {', '.join(table.names[:50])} with {option}."
             )
-        column, wanted = table.columns[places[0]], name.partition("[")[2].rstrip("]").strip()
+        column, wanted = table.columns[places[0]], name_and_unit(name)[1]
         whole = _key(column.name) == _key(identifier(name)) and split_unit(column.name)[1]
         if wanted and column.unit and not (whole or any_unit) and not same_unit(unit_of(column), wanted):
             raise InputError(
@@ -73,10 +75,12 @@ def chosen(
 ) -> list[int]:
     """The column of each channel.
 
-    With `strict`, columns that are named otherwise are not taken in their order.
+    With `strict`, columns that are named otherwise are not taken in their order, and nameless ones only with
+    a warning.
     """
     found = listed(columns, table) or by_name(table, names, option, any_unit)
     if in_order := found is None:
+        table.require_names()
         found = data_columns(table, time, taken)
     assert found is not None
     own = [table.columns[i].name for i in found]
@@ -94,6 +98,12 @@ def chosen(
     if renamed:
         pairs = ", ".join(f"{column!r} as {name!r}" for column, name in zip(own, names, strict=True))
         warn(f"{table.path} is read in its order: {pairs}. To be sure, choose the columns with {option}.")
+    elif in_order and strict and not all(own):
+        pairs = ", ".join(f"column {i + 1} as {name!r}" for i, name in zip(found, names, strict=True))
+        warn(
+            f"{table.path} has no header, so nothing shows that its axes are in this order: {pairs}. To be "
+            f"sure, add a header, or choose the columns with {option}."
+        )
     return found
 
 
@@ -111,7 +121,8 @@ def read_channels(
 
     With no `names`, it reads the chosen columns, or else all. The columns `beside` hold something else.
     """
-    return channels_with_units(path, names, columns, option, beside, **reading)[:2]
+    values, read, _ = channels_with_units(path, names, columns, option, beside, **reading)
+    return values, read.dt
 
 
 def channels_with_units(
@@ -121,12 +132,14 @@ def channels_with_units(
     option: str,
     beside: Columns,
     **reading: Any,
-) -> tuple[np.ndarray, float | None, tuple[str, ...]]:
-    """`read_channels`, and the unit that the file gives for each channel."""
+) -> tuple[np.ndarray, Signals, tuple[str, ...]]:
+    """The signals of `read_channels`, what the file says of their times, and the unit of each."""
     opening, timing = table_options(reading)
     table = read_table(path, **opening)
     taken, time = listed(beside, table) or [], timing.get("time")
     if names is None:
+        if columns is None and len(data_columns(table, time, taken)) > 1:
+            table.require_names()
         keys: list[Any] = list(map(at, listed(columns, table) or data_columns(table, time, taken))) or [None]
     elif len(names) > 1:
         keys = list(map(at, chosen(table, names, columns, option, time, taken)))
@@ -134,7 +147,7 @@ def channels_with_units(
         keys = list(map(at, listed(columns, table) or ())) if isinstance(columns, list) else [columns]
     read = signals_in(table, [*keys, *map(at, taken)], **timing)
     values = np.column_stack(read.values[: len(keys)]) if len(keys) > 1 else read.values[0]
-    return values, read.dt, units_in(table, read)[: len(keys)]
+    return values, read, units_in(table, read)[: len(keys)]
 
 
 def units_in(table: Table, read: Signals) -> tuple[str, ...]:

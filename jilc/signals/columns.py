@@ -1,9 +1,11 @@
 """One column of a file, turned into numbers only when somebody asks for it."""
 
+import copy
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,10 +15,22 @@ from jilc.signals.text import cells
 
 
 class Period(NamedTuple):
-    """A sample period that a file states. It is not `sure` if it lacks a unit, or may be a mere default."""
+    """A sample period that a file states. It is not `sure` if it lacks a unit, or may be a mere default.
+
+    `doubt` is how far its printed digits leave it open.
+    """
 
     seconds: float
     sure: bool = True
+    doubt: float = 0.0
+
+
+class Start(NamedTuple):
+    """When a file says that a channel's first sample was taken. `zero` is as for `Clock`."""
+
+    seconds: float
+    precision: float = 0.0
+    zero: str = ""
 
 
 class Column(ABC):
@@ -25,17 +39,21 @@ class Column(ABC):
     Attributes:
         alias: another name that finds it, such as a struct's field without the struct.
         clock: its own time column, in a file whose signals need not share one.
-        period: what the file's header says of its sampling.
+        period, start: what the file's header says of its sampling.
+        rows: the rows of the file that it has, if it is a part of a column.
     """
 
     alias: str = ""
     clock: "Column | None" = None
     period: Period | None = None
+    start: Start | None = None
+    rows: np.ndarray | None = None
 
     def __init__(self, path: str, name: str, unit: str = "") -> None:
         self.path = path
         self.name = name
         self.unit = names.split_unit(name)[1] or unit
+        self.whole: Column = self
 
     @property
     @abstractmethod
@@ -47,8 +65,26 @@ class Column(ABC):
         """The values, all finite, or an error that names the first bad one."""
 
     @abstractmethod
+    def _place(self, row: int) -> str: ...
+
+    @abstractmethod
+    def _keep(self, rows: np.ndarray) -> None: ...
+
     def place(self, row: int) -> str:
         """Where the user finds this row in the file."""
+        return self._place(row if self.rows is None else int(self.rows[row]))
+
+    def part(self, rows: np.ndarray) -> Self:
+        """The column with only these rows."""
+        part = copy.copy(self)
+        part.__dict__.pop("rough", None)
+        part.rows = rows if self.rows is None else self.rows[rows]
+        part._keep(rows)
+        return part
+
+    def absent(self) -> np.ndarray:
+        """Which rows hold nothing: an empty cell, or the NaN that stands for one."""
+        return np.isnan(self.rough)
 
     @abstractmethod
     def holds_samples(self) -> bool:
@@ -85,8 +121,11 @@ class ArrayColumn(Column):
             raise self.error(row, f"{values[row]} is not a finite number. Repair it, or record again.")
         return values.copy()
 
-    def place(self, row: int) -> str:
+    def _place(self, row: int) -> str:
         return f"row {row + 1}"
+
+    def _keep(self, rows: np.ndarray) -> None:
+        self._values = self._values[rows]
 
     def holds_samples(self) -> bool:
         return self._values.size > 1 and self._values.dtype.kind in "biufc"
@@ -106,30 +145,30 @@ class TextColumn(Column):
         file_mark: Callable[[], str | None],
     ) -> None:
         super().__init__(path, name, unit)
-        self._texts = texts
-        self._place = place
+        self.texts = texts
+        self._where = place
         self._decimal = decimal
         self._file_mark = file_mark
 
     @cached_property
     def _mark(self) -> str | None:
-        return self._decimal or cells.proven_mark(self._texts) or self._file_mark()
+        return self._decimal or cells.proven_mark(self.texts) or self._file_mark()
 
     @cached_property
     def rough(self) -> np.ndarray:
         mark = self._mark or "."
-        if (plain := cells.plain_numbers(self._texts, mark)) is not None:
+        if (plain := cells.plain_numbers(self.texts, mark)) is not None:
             return plain
-        return np.array([cells.to_number(text, mark) for text in self._texts])
+        return np.array([cells.to_number(text, mark) for text in self.texts])
 
     def numbers(self, may_end_early: bool = False) -> np.ndarray:
         values = self.rough
-        if may_end_early and len(values) > 1 and not self._texts[-1]:
+        if may_end_early and len(values) > 1 and not self.texts[-1]:
             values = values[:-1]
         for row in np.flatnonzero(~np.isfinite(values))[:1]:
-            raise self.error(row, self._complaint(self._texts[row]))
+            raise self.error(row, self._complaint(self.texts[row]))
         if self._decimal is None:
-            for row, text in enumerate(self._texts):
+            for row, text in enumerate(self.texts):
                 if (self._mark is None or self._mark not in text) and cells.may_be_thousands(text):
                     raise self.error(
                         row,
@@ -148,20 +187,26 @@ class TextColumn(Column):
             )
         return f"{text[:40]!r} is not a finite number. Repair the sample{cells.unless_a_remark([text])}."
 
-    def place(self, row: int) -> str:
-        return self._place(row)
+    def _place(self, row: int) -> str:
+        return self._where(row)
+
+    def _keep(self, rows: np.ndarray) -> None:
+        self.texts = [self.texts[row] for row in rows.tolist()]
+
+    def absent(self) -> np.ndarray:
+        return np.array([not text or text.lower() == "nan" for text in self.texts], bool)
 
     def holds_samples(self) -> bool:
-        if not any(self._texts):
+        if not any(self.texts):
             return bool(self.name)
-        if all(map(cells.is_stamp, self._texts)):
+        if all(map(cells.is_stamp, filter(None, self.texts))):
             return False
-        if any(cells.resembles_sample(text) and not cells.is_lost(text) for text in self._texts):
+        if any(cells.resembles_sample(text) and not cells.is_lost(text) for text in self.texts):
             return True
         # A status column may say "error" now and then; a dead sensor says nothing else.
-        return all(cells.is_lost(text) for text in self._texts if text)
+        return all(cells.is_lost(text) for text in self.texts if text)
 
     def stamps(self) -> Sequence[str] | None:
-        start = self._texts[:9]
+        start = list(itertools.islice(filter(None, self.texts), 9))
         timed = sum(":" in text and cells.is_stamp(text) for text in start)
-        return self._texts if 2 * timed > len(start) else None
+        return self.texts if 2 * timed > len(start) else None

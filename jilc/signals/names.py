@@ -16,6 +16,11 @@ _SECONDS = {
     }.items()
     for word in words.split()
 }
+_HERTZ = {
+    prefix + unit: scale
+    for prefix, scale in {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}.items()
+    for unit in ("hz", "sa/s", "s/s", "sps", "samples/s")
+} | {"1/s": 1.0}
 _SPELLINGS = {
     word: unit
     for unit, words in {
@@ -41,12 +46,13 @@ _TIME = re.compile(
 _COUNTER = re.compile(r"[kni]|(?:sample|step|tick|count|counter|cycle)s?(?: (?:no|number|index))?")
 _ROW_NUMBER = re.compile(r"|#|index|idx|id|row|no\.?|nr\.?|unnamed: 0")
 _PERIOD = re.compile(r"ts|dt|sampl(?:e|ing) ?(?:time|period|interval)")
+_RATE = re.compile(r"f ?s|sampl(?:e|ing) ?(?:rate|freq(?:uency)?)|scan ?rate")
 _SIGNAL = re.compile(
     r"[uyrex]\d*|y ?d|ref|reference|input|output|value|signal|position|setpoint|target|speed|velocity"
 )
 _UNIT = re.compile(
-    r"\[.*\]|\(.*\)|[-%°]|°[CF]|a\.u\.|(?i:volts?|amps?|amperes?|deg(?:rees?|c)?|rpm|counts?|met(?:er|re)s?)"
-    r"|[nuµμmckMh]?(?:m|g|V|A|N|Nm|W|Hz|Pa|K|rad|bar|l|L)(?:\^?[23²³])?(?:/(?:s|min|h)(?:\^?[23²³])?)?|1/\w+"
+    r"\[.*\]|\(.*\)|[-%°]|°[CF]|a\.u\.|(?i:volts?|amps?|amperes?|deg(?:rees?|c)?|rpm|db\w{0,2}|counts?|met(?:er|re)s?)"
+    r"|[nuµμmckMGh]?(?:m|g|V|A|N|Nm|W|Hz|Pa|K|rad|bar|l|L)(?:\^?[23²³])?(?:/(?:s|min|h)(?:\^?[23²³])?)?|1/\w+"
 )
 
 
@@ -57,6 +63,10 @@ def fold(name: str) -> str:
 
 def seconds_per(unit: str) -> float | None:
     return _SECONDS.get(fold(unit))
+
+
+def hertz_per(unit: str) -> float | None:
+    return 1e-3 if unit == "mHz" else _HERTZ.get(fold(unit))
 
 
 def is_unit(cell: str) -> bool:
@@ -75,7 +85,12 @@ def same_unit(one: str, other: str) -> bool:
 
 
 def split_unit(name: str) -> tuple[str, str]:
-    """('time', 'ms') from 'time [ms]', 'time (ms)', 'time/ms', 'time_ms', 'time in ms' or 'timeMs'."""
+    """('time', 'ms') from 'time [ms]', 'time (ms)', 'time/ms', 'time_ms', 'time in ms' or 'timeMs'.
+
+    The 0 of 'data[0]' is an index, and no unit.
+    """
+    if match := re.fullmatch(r"(.*[^ _])(?:\[\d+\]|\(\d+\))", name):
+        return match[1], ""
     if match := re.fullmatch(r"(.*?)[ _]?[\[(](?:in )?([^\[(]*)[\])]", name):
         return match[1].strip(), match[2].strip()
     match = re.fullmatch(r"(.+?)(?: in | ?/ ?|, ?|[ _-]|(?<=[a-z])(?=[A-Z]))(\w+)", name)
@@ -86,7 +101,8 @@ def split_unit(name: str) -> tuple[str, str]:
 
 def _stem(name: str) -> str:
     # The part before a dot is the MATLAB struct that holds the variable.
-    return re.sub(r"^(?:\w+\.)+(?=\w)", "", fold(split_unit(name)[0])).replace("_", " ").replace("-", " ")
+    field = re.sub(r"^(?:\w+(?:\(\d+\))?\.)+(?=\w)", "", fold(split_unit(name)[0]))
+    return field.replace("_", " ").replace("-", " ").strip()
 
 
 def is_time(name: str) -> bool:
@@ -96,7 +112,9 @@ def is_time(name: str) -> bool:
 
 def mentions_time(name: str) -> bool:
     """Whether the name, like time_exp or PLC time, may be that of a clock."""
-    return bool(re.search(r"\btime(?:stamp)?\b|^t ", _stem(re.sub("(?<=[a-z])(?=[A-Z][a-z]{2})", " ", name))))
+    return bool(
+        re.search(r"\btime(?:stamp)?\b|^t | t$", _stem(re.sub("(?<=[a-z])(?=[A-Z][a-z]{2})", " ", name)))
+    )
 
 
 def is_counter(name: str) -> bool:
@@ -109,6 +127,10 @@ def is_row_number(name: str) -> bool:
 
 def is_period(name: str) -> bool:
     return bool(_PERIOD.fullmatch(_stem(name)))
+
+
+def is_rate(name: str) -> bool:
+    return bool(_RATE.fullmatch(_stem(name)))
 
 
 def is_familiar(name: str) -> bool:

@@ -5,7 +5,6 @@ import math
 import numbers
 import os
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,30 +14,14 @@ from jilc.errors import InputError
 from jilc.signals.binary.arrays import loader_for, read_arrays
 from jilc.signals.binary.tdms import read_tdms
 from jilc.signals.binary.workbook import is_workbook, sheet_lines
-from jilc.signals.picking import Key, Picked, TimeKey, pick
-from jilc.signals.resampling import resampled
+from jilc.signals.foreign import refuse_foreign
+from jilc.signals.picking import Key, pick
 from jilc.signals.source import decode_lines, read_bytes
 from jilc.signals.table import Table
 from jilc.signals.text.cells import DECIMAL_OPTION
 from jilc.signals.text.rows import read_lines
-from jilc.signals.timing import RESAMPLE_OPTION, Timing
-
-
-@dataclass(frozen=True, eq=False)
-class Signals:
-    """Signals from one file.
-
-    Attributes:
-        values: One float64 vector for each column, in the order asked.
-        names: Their names in the file. A column without one goes by its number.
-        dt: The sample period in seconds, if a time column, the header or a value such as Ts gives it.
-        first_time: The time of the first row in seconds, or its count if time is a sample counter.
-    """
-
-    values: tuple[np.ndarray, ...]
-    names: tuple[str, ...]
-    dt: float | None
-    first_time: float | None
+from jilc.signals.time.alignment import Signals, together
+from jilc.signals.time.finding import TimeKey
 
 
 def read_table(
@@ -56,6 +39,7 @@ def read_table(
         raise InputError(f"data_line is the number of the first sample's line, from 1, not {data_line!r}.")
     name = os.fspath(path)
     content = read_bytes(name)
+    refuse_foreign(name, content)
     if is_workbook(content):
         return read_lines(name, sheet_lines(name, content, sheet, decimal), decimal, data_line, "\t")
     if content.startswith(b"TDSm"):
@@ -85,7 +69,8 @@ def read_signals(
     Args:
         path: A table as text, an instrument's export, or an .xlsx, TDMS, .npy, .npz, .mat or HDF5 file.
         columns: Names, or numbers from 1. None is the one data column that is not otherwise chosen.
-        time: The time column. None detects it; False or "none" says that there is none.
+        time: The time column. None detects it; False or "none" says that there is none. "ms" or
+            "clock [ms]" gives the unit of times that state none.
         dt: The sample period in seconds that the file must have, if it gives one.
         decimal: "." or ",", where the file leaves it open.
         encoding: The code page of a text file without a byte-order mark.
@@ -99,7 +84,7 @@ def read_signals(
     table = read_table(path, decimal=decimal, encoding=encoding, data_line=data_line, sheet=sheet)
     return signals_in(
         table, columns, time=time, dt=dt, may_end_early=may_end_early, resample=resample, expected=expected
-    )
+    ).warned()
 
 
 def read_signal(
@@ -139,43 +124,4 @@ def signals_in(
     """`read_signals`, on a file that has been read."""
     if dt is not None and not (isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf):
         raise InputError(f"dt must be a positive number of seconds, not {dt!r}.")
-    return together(pick(table, columns, time, may_end_early, expected), dt, resample)
-
-
-def together(picked: Sequence[Picked], dt: float | None, resample: bool) -> Signals:
-    """Signals from one file or several, on one clock."""
-    names = tuple(each.name for each in picked)
-    where = " and ".join(dict.fromkeys(each.table.path for each in picked))
-    if resample:
-        values, dt, first = resampled([each.sampled(dt) for each in picked], dt)
-        return Signals(tuple(values), names, dt, first)
-    timings: dict[Any, Timing] = {}
-    for each in picked:
-        if (key := (each.clock, each.period)) not in timings:
-            timings[key] = each.timing(dt)
-    timing, *others = timings.values()
-    if not all(_agree(timing, other) for other in others):
-        raise InputError(
-            f"{where}: {' and '.join(map(repr, names))} were not sampled at the same times. To bring them "
-            f"to one clock, {RESAMPLE_OPTION}."
-        )
-    longest = max(picked, key=lambda each: len(each.values))
-    for each in picked:
-        rows = [(longest.name, len(longest.values))]
-        if each.clock is not None:
-            rows.insert(0, (each.table.name_of(each.clock), timings[each.clock, each.period].rows))
-        for other, length in rows:
-            if not 0 <= length - len(each.values) <= each.held:
-                raise InputError(
-                    f"{where}: {each.name!r} has {len(each.values)} samples, but {other!r} has {length}. "
-                    "Choose signals of one record, and its time with time=NAME (--time NAME)."
-                )
-    timing = max(timings.values(), key=lambda each: each.dt is not None)
-    return Signals(tuple(each.values for each in picked), names, timing.dt, timing.first_time)
-
-
-def _agree(one: Timing, other: Timing) -> bool:
-    if one.dt is None or other.dt is None:
-        return True
-    apart = 0 if one.first_time is None or other.first_time is None else one.first_time - other.first_time
-    return abs(apart) + abs(one.dt - other.dt) * min(one.rows, other.rows) < one.dt / 2
+    return together(pick(table, columns, time, may_end_early, expected), dt, resample, trial=bool(expected))

@@ -1,6 +1,5 @@
 """Read a frequency response from a table: frequency, with magnitude and phase or real and imaginary parts."""
 
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,14 +7,11 @@ import numpy as np
 
 from jilc.atomic import PathLike
 from jilc.errors import InputError, unknown, warn
+from jilc.signals import response_columns as held
 from jilc.signals.columns import Column
 from jilc.signals.names import fold
 from jilc.signals.reading import read_table
-from jilc.signals.table import Table
-
-_HERTZ = {"hz": 1.0, "khz": 1e3, "rad/s": 0.5 / np.pi}
-_KINDS = (*_HERTZ, "db", "abs", "deg", "rad", "real", "imag", "uncertainty", "percent", "-")
-_OPTION = "say what each column holds, such as columns='hz,db,deg' (--frf-columns)"
+from jilc.signals.response_columns import ANGLES, HERTZ, OPTION, SIZES
 
 
 class FrequencyResponse(NamedTuple):
@@ -39,105 +35,128 @@ def read_frf(
     """Read a frequency response from any file that `read_signal` reads. It warns if it assumes a unit.
 
     Args:
-        columns: what each column holds, in order, if the header does not say. Choose from hz, khz, rad/s;
-            db, abs; deg, rad; real, imag; uncertainty, percent; and - for one to skip. Further pairs of
-            columns are further responses.
+        columns: what each column holds, in order, if the header does not say. Choose from hz, khz, mhz,
+            rad/s; db, abs; deg, rad; real, imag; ref-db, ref-abs for a magnitude to divide by; uncertainty,
+            percent; and - for one to skip. Further pairs of columns are further responses. A cell with two
+            numbers counts as two columns.
         options: `decimal`, `encoding`, `data_line` and `sheet`, as for `read_signal`.
     """
     table = read_table(path, **options)
-    table.require_whole_rows()
-    kinds = [_kind(column) for column in table.columns] if columns is None else _stated(table, columns)
-
-    def found(*wanted: str) -> list[np.ndarray]:
-        pairs = zip(table.columns, kinds, strict=True)
-        return [_converted(column, kind) for column, kind in pairs if kind in wanted]
-
-    axes, cartesian = found(*_HERTZ), "real" in kinds and "imag" in kinds
-    first, second = (found("real"), found("imag")) if cartesian else (found("db", "abs"), found("deg", "rad"))
-    if not axes or not first or len(first) != len(second):
+    parts = [part for column in table.columns for part in held.parts_of(column)]
+    own = [part.column for part in parts]
+    if columns is None:
+        table.require_names()
+        kinds = _with_references(own, list(map(held.kind_of, parts)))
+    else:
+        kinds = _stated(table.path, len(parts), columns)
+    pair = (("real",), ("imag",)) if "real" in kinds and "imag" in kinds else (SIZES, ANGLES)
+    places = [
+        [index for index, kind in enumerate(kinds) if kind in wanted]
+        for wanted in (HERTZ, *pair, ("uncertainty", "percent"), ("ref-db", "ref-abs"))
+    ]
+    if not places[0] or not places[1] or len(places[1]) != len(places[2]):
+        named = ", ".join(column.name or str(index + 1) for index, column in enumerate(own[:20]))
         raise InputError(
             f"{table.path} must hold a frequency, with a magnitude and a phase or with real and imaginary "
-            f"parts, but its columns are {', '.join(table.names[:20])}. Name them so, or {_OPTION}."
+            f"parts, but its columns are {named}. Name them so, or {OPTION}."
         )
-    shares = found("uncertainty", "percent")
-    if len({len(part) for part in (*axes, *first, *second, *shares)}) > 1 or not np.allclose(
-        axes, axes[0], 1e-4, 0
-    ):
-        raise InputError(
-            f"The columns of {table.path} do not share their frequencies. Keep those of one set."
-        )
-    rows = (
-        np.array(first) + 1j * np.array(second)
-        if cartesian
-        else np.array(first) * np.exp(1j * np.array(second))
+    apart = InputError(f"The columns of {table.path} do not share their frequencies. Keep those of one set.")
+    for index in (index for each in places for index in each):
+        if len(own[index].rough) != len(own[places[0][0]].rough):
+            own[index].numbers()
+            raise apart
+    rows = _measured(own[places[0][0]], [own[index] for index in places[1] + places[2]])
+    axes, first, second, shares, references = (
+        np.array([held.converted(own[index].part(rows), kinds[index]) for index in each]) for each in places
     )
-    return FrequencyResponse(
-        axes[0], rows[0] if len(rows) == 1 else rows, np.max(shares, 0) if shares else None
-    )
+    if not np.allclose(axes, axes[0], 1e-4, 0):
+        raise apart
+    responses = first + 1j * second if "real" in pair[0] else first * np.exp(1j * second)
+    for reference, index in zip(references, places[4], strict=True):
+        for row in np.flatnonzero(reference == 0)[:1]:
+            raise own[index].error(
+                rows[row], "the reference is zero, so there is no response. Delete the row."
+            )
+        responses = responses / reference
+    if columns is None:
+        responses = _without_a_flat_one([own[index] for index in places[1]], responses)
+    uncertainty = np.max(shares, 0) if len(shares) else None
+    return FrequencyResponse(axes[0], responses[0] if len(responses) == 1 else responses, uncertainty)
 
 
-def _stated(table: Table, columns: str | Sequence[str]) -> list[str]:
+def _stated(path: str, count: int, columns: str | Sequence[str]) -> list[str]:
     kinds = [fold(str(kind)) for kind in (columns.split(",") if isinstance(columns, str) else columns)]
-    for kind in sorted(set(kinds) - set(_KINDS)):
-        raise unknown("kind of column", kind, _KINDS)
-    if len(kinds) != len(table.columns):
+    for kind in sorted(set(kinds) - set(held.KINDS)):
+        raise unknown("kind of column", kind, held.KINDS)
+    if len(kinds) != count:
         raise InputError(
-            f"{table.path} has {len(table.columns)} columns, but {len(kinds)} are described. "
-            "Write - for one to skip."
+            f"{path} has {count} columns of numbers, but {len(kinds)} are described. Write - for one to skip."
         )
     return kinds
 
 
-def _kind(column: Column) -> str:
-    text = fold(re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", f"{column.name} {column.unit}"))
-    words = set(re.findall(r"[^\W\d_]+", text))
-
-    def has(some: str) -> bool:
-        return not words.isdisjoint(some.split())
-
-    def assumed(kind: str, meaning: str) -> str:
-        warn(
-            f"{column.path}: {column.name!r} states no unit, and is read as {meaning}. To be sure, {_OPTION}."
-        )
-        return kind
-
-    if has("uncertainty unc"):
-        if has("db deg"):
-            raise InputError(
-                f"{column.path}: give {column.name!r} as a share of the response, or in percent."
+def _with_references(columns: list[Column], kinds: list[str]) -> list[str]:
+    """An analyser also lists its reference channel's magnitude. That is the one with no phase of its own."""
+    sizes, angles = ([i for i, kind in enumerate(kinds) if kind in wanted] for wanted in (SIZES, ANGLES))
+    if not 0 < len(angles) < len(sizes) or "real" in kinds:
+        return kinds
+    words, paired = [held.words_in(column.name) for column in columns], []
+    for angle in angles:
+        ranks = {
+            i: (len(words[i] & words[angle]), not held.is_level(columns[i]), -abs(angle - 0.5 - i))
+            for i in sizes
+        }
+        paired.append(max(ranks, key=ranks.__getitem__))
+        sizes.remove(paired[-1])
+    kinds, response = list(kinds), columns[paired[0]]
+    for index in sizes:
+        other, as_read = columns[index], kinds[index]
+        with np.errstate(all="ignore"):
+            one = np.abs(other.rough - (as_read == "abs")) < (0.002 if as_read == "abs" else 0.02)
+            twice = np.allclose(_ratio(other, as_read), _ratio(response, kinds[paired[0]]), 0.01, 0, True)
+        divide = held.is_level(other) and fold(other.unit) == fold(response.unit) and len(sizes) == 1
+        kinds[index] = f"ref-{as_read}" if divide else "-"
+        ratio_and_level = held.is_level(other) and not held.is_level(response)
+        if not (ratio_and_level or twice or np.all(one | np.isnan(other.rough))):
+            instead = ",".join([*kinds[:index], "-" if divide else f"ref-{as_read}", *kinds[index + 1 :]])
+            warn(
+                f"{other.path}: {other.name!r} has no phase, so it is taken for a reference channel. "
+                f"{response.name!r} is {'divided by it' if divide else 'read as already divided by it'}. If "
+                f"that is wrong, pass columns='{instead}' (--frf-columns {instead})."
             )
-        return "percent" if "%" in text or has("percent") else "uncertainty"
-    if has("coherence coh std stdev sigma variance error"):
-        return "-"
-    if re.search(r"rad ?(/|_|per)? ?s(ec)?\b", text) and not has(
-        "mag magnitude gain amplitude real imag re im"
-    ):
-        return "rad/s"
-    if has("phase angle phi arg"):
-        if has("deg degree degrees grad") or "°" in text or has("rad radian radians"):
-            return "rad" if has("rad radian radians") else "deg"
-        wide = np.nanmax(np.abs(column.rough), initial=0) > 4 * np.pi
-        return assumed("deg", "degrees") if wide else assumed("rad", "radians")
-    if has("re real im imag imaginary"):
-        return "real" if has("re real") else "imag"
-    if has("db"):
-        return "db"
-    if has("mag magnitude gain amplitude amp abs modulus betrag"):
-        if column.unit or has("abs linear lin"):
-            return "abs"
-        return assumed("db", "decibels") if np.any(column.rough < 0) else assumed("abs", "a plain ratio")
-    if has("hz khz"):
-        return "khz" if has("khz") else "hz"
-    if has("f freq frequency frequenz omega w ω") and not column.unit:
-        return assumed("rad/s", "rad/s") if has("omega w ω") else assumed("hz", "hertz")
-    return "deg" if has("deg degrees") else "-"
+    return kinds
 
 
-def _converted(column: Column, kind: str) -> np.ndarray:
-    values = column.numbers()
-    if kind in (*_HERTZ, "abs", "uncertainty", "percent"):
-        for row in np.flatnonzero(values < 0)[:1]:
-            raise column.error(row, f"{values[row]:g} cannot be negative. If it is in decibels, {_OPTION}.")
-    if kind == "db":
-        return 10 ** (np.minimum(values, 6000) / 20)
-    return values * (_HERTZ | {"deg": np.pi / 180, "percent": 0.01}).get(kind, 1.0)
+def _ratio(column: Column, kind: str) -> np.ndarray:
+    return 10 ** (column.rough / 20) if kind == "db" else column.rough
+
+
+def _without_a_flat_one(columns: list[Column], responses: np.ndarray) -> np.ndarray:
+    """A reference channel that has a phase too looks like a response that never changes."""
+    with np.errstate(all="ignore"):
+        change = np.abs(responses / np.abs(responses[:, :1]) - 1).max(axis=1)
+    if len(flat := np.flatnonzero(change < 0.1)) != 1 or np.sort(change)[1:2].sum() < 0.5:
+        return responses
+    column = columns[flat[0]]
+    warn(
+        f"{column.path}: {column.name!r} hardly changes, so it is taken for a reference channel, and the "
+        f"response is divided by it. If that is wrong, {OPTION}."
+    )
+    return np.delete(responses, flat, axis=0) / responses[flat]
+
+
+def _measured(frequency: Column, response: list[Column]) -> np.ndarray:
+    """The rows that the sweep reached. An analyser fills the others with NaN, zeros or nothing."""
+    values = np.array([column.rough for column in response])
+    count, missing = values.shape[1], ~np.isfinite(values).all(axis=0)
+    rising = np.nanargmax(np.append(frequency.rough, -1)) > 0
+    reached = np.flatnonzero(~(missing | (rising & ~values.any(axis=0))))
+    if len(reached) < 2:
+        return np.arange(count)
+    first, last = int(np.argmin(missing)), int(reached[-1])
+    if (kept := last + 1 - first) < count:
+        warn(
+            f"{frequency.path}: the sweep seems to have been stopped. Only {kept} of its {count} frequencies "
+            f"have a response, from {frequency.place(first)} to {frequency.place(last)}, and those are read."
+        )
+    return np.arange(first, last + 1)

@@ -5,6 +5,9 @@ import contextlib
 import os
 import re
 import stat
+import struct
+import zipfile
+import zlib
 from collections.abc import Iterator
 
 from jilc.atomic import PathLike
@@ -14,8 +17,14 @@ from jilc.held_files import explained, patiently
 MAX_BYTES = 120_000_000
 MAX_UNPACKED_BYTES = 200_000_000
 MAX_LINES = 2_000_000
+MAX_COLUMNS = 1000
 
 ENCODING_OPTION = "pass encoding='cp1251' (--encoding cp1251), or whichever the file uses"
+
+_BROKEN = (EOFError, zipfile.BadZipFile, zlib.error, struct.error)
+_RUNS_OUT = re.compile(
+    r"(?i)truncat|\bEOF\b|could not read bytes|not enough bytes|signature not found|checksum"
+)
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 BYTE_ORDER_MARKS = {
@@ -38,13 +47,21 @@ def limit_unpacked(path: PathLike, size: int) -> None:
 
 @contextlib.contextmanager
 def decoding(path: PathLike) -> Iterator[None]:
-    """Around a library's reader. They raise a dozen unrelated types for a damaged file."""
+    """Around a library's reader. They raise a dozen unrelated types, for valid files too.
+
+    A file is called damaged only if the error shows that its bytes run out, or fail their own checks.
+    """
     try:
         yield
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"{path} is damaged or cut off ({error}). Save it again.") from error
+        if isinstance(error, _BROKEN) or _RUNS_OUT.search(str(error)):
+            raise InputError(f"{path} is damaged or cut off ({error}). Save it again.") from error
+        raise InputError(
+            f"{path} is incomplete, or uses a part of its format that is not read ({error}). Save the "
+            "signals again as plain numeric vectors, or as CSV."
+        ) from error
 
 
 def read_bytes(path: PathLike) -> bytes:
@@ -83,11 +100,17 @@ def decode_lines(path: PathLike, content: bytes, encoding: str | None) -> tuple[
         # Code pages agree on digits and separators, so a wrong guess can only garble names.
         text, guessed = content.decode("cp1252", errors="replace"), True
     text = re.sub(r"\r+\n|[\r\u2028\x85]", "\n", text.replace("\ufeff", "").removesuffix("\x1a"))
+    text = re.sub(r"\x1b\[[\d;]*m", "", text)  # The colours of a log that was copied from a terminal.
     if control := re.search(r"[\x00-\x08\x0e-\x1f]", text):
         line = text.count("\n", 0, control.start()) + 1
+        if line > 1 and not text[control.start() :].strip("\0\n"):
+            raise InputError(
+                f"{path}, line {line}: binary zeros follow the text, as when a writer is stopped. Delete "
+                "that line and all below it."
+            )
         raise InputError(
-            f"{path}, line {line}: binary data where text should be. "
-            "The file is damaged, or is in a format that jilc does not read. Save it again as CSV."
+            f"{path}, line {line}: binary data where text should be, so this is a format that is not read. "
+            "Export it as CSV from the program that wrote it."
         )
     if text.count("\n") > MAX_LINES:
         raise too_large(path, f"{MAX_LINES:,} lines")

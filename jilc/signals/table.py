@@ -27,9 +27,11 @@ class Table:
     blank_line: int | None = None
     """The first blank row that may stand for a lost sample."""
     short_end: tuple[int, frozenset[int]] | None = None
-    """The line of a last row that stops early, and the columns that it lacks."""
+    """The line from which the last rows stop early, and the columns that they lack."""
     lone_zero: int | None = None
     """The line of a first sample that may be the header of pandas instead."""
+    misfit: str = ""
+    """Why the file's names were not given to its columns, if it has some that do not fit them."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -37,7 +39,7 @@ class Table:
         return tuple(column.name or str(index + 1) for index, column in enumerate(self.columns))
 
     def name_of(self, column: Column) -> str:
-        return self.names[self.columns.index(column)]
+        return self.names[self.columns.index(column.whole)]
 
     def column(self, key: str | int) -> np.ndarray:
         """The float64 values of the column with this name, or this number counted from 1."""
@@ -81,9 +83,14 @@ class Table:
     def require_whole_rows(self, may_end_early: frozenset[int] = frozenset()) -> None:
         if self.short_end and not self.short_end[1] <= may_end_early:
             raise InputError(
-                f"{self.path}, line {self.short_end[0]}: the last row has too few cells. "
-                "Complete it, or delete it if the record ends before it."
+                f"{self.path}, line {self.short_end[0]}: the row has too few cells, as has any "
+                "below it. Complete it, or delete from there on if the record ends before it."
             )
+
+    def require_names(self) -> None:
+        """Where only names could tell which column is meant."""
+        if self.misfit:
+            raise InputError(f"{self.misfit} Or choose the columns by number, from 1 to {len(self.columns)}.")
 
     def require_no_blank(self) -> None:
         if self.blank_line is not None:
@@ -106,6 +113,7 @@ class Table:
         return None
 
     def _unknown(self, key: str) -> InputError:
+        self.require_names()
         message = f"{self.path}: {unknown('column', key, self.names[:50])}"
         if not any(column.name for column in self.columns):
             message += " The file has no header, so choose by number."

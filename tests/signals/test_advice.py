@@ -64,7 +64,7 @@ def results(save, lines, options, depth=0):
 @pytest.mark.parametrize("top", TOPS)
 def test_advice_never_leads_to_a_misread(save, top, timed):
     rows, read = [f"{n / 10},{n % 3}.5,{y}" for n, y in enumerate(Y)], 0
-    header = [line.replace("time,", "time," if timed else "load,") for line in TOPS[top]]
+    header = [line.replace("time,", "time [s]," if timed else "load,") for line in TOPS[top]]
     # Without times, nothing can show a row that is lost or repeated.
     for name in [name for name in DAMAGE if timed or name not in ("lost row", "repeated row")]:
         for options in ({}, {"data_line": len(header) + 1}):

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 TIME, U, Y = 0.25 * np.arange(5), [1.234, -0.5, 2.0, 1e-7, 3.125], [0.0, 1.5, 2.75, 1000.0, -4.0]
 ROWS = [list(row) for row in zip(TIME.tolist(), U, Y, strict=True)]
-NAMES = ["time", "u", "y"]
+NAMES = ["time [s]", "u", "y"]
 
 
 def check(path, columns=("u", "y"), **options):

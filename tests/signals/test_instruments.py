@@ -91,7 +91,7 @@ def test_a_header_that_states_the_period(save, title, dt):
 
 def test_the_time_column_is_believed_over_a_header(save):
     with pytest.warns(UserWarning, match="time column is believed"):
-        assert read_signals(save("Sample rate: 2 kHz\nt,y\n0,1.5\n0.1,2.5\n0.2,1.5\n"), ["y"]).dt == 0.1
+        assert read_signals(save("Sample rate: 2 kHz\nt [s],y\n0,1.5\n0.1,2.5\n0.2,1.5\n"), ["y"]).dt == 0.1
 
 
 def test_the_line_on_which_the_data_start(save):
@@ -116,7 +116,7 @@ def test_the_header_that_pandas_writes(save):
 
 
 def test_a_computers_clock_is_accepted_with_a_warning(logs):
-    dt = read_signals(logs / "pc_clock.csv", ["y"]).dt
+    dt = read_signals(logs / "pc_clock.csv", ["y"], time="s").dt
     assert dt == pytest.approx(1.002, abs=1e-3)
     with pytest.warns(UserWarning, match=r"Each row is taken as one sample.*--resample"):
         assert len(read_signal(logs / "ref_1s.csv", dt=dt)) == 21
@@ -124,6 +124,6 @@ def test_a_computers_clock_is_accepted_with_a_warning(logs):
 
 def test_a_first_time_that_repeats(logs, logged):
     with pytest.warns(UserWarning, match="first time repeats"):
-        found = read_signals(logs / "repeat.csv", ["u", "y"])
+        found = read_signals(logs / "repeat.csv", ["u", "y"], dt=1)
     assert found.dt == 1
     np.testing.assert_array_equal(found.values, logged)

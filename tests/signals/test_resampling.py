@@ -51,4 +51,4 @@ def test_a_gap_is_bridged_with_a_warning(log):
 
 def test_too_many_steps_are_refused(log):
     with pytest.raises(InputError, match="unit of time"):
-        read_signal(log(time=[0, 1e6, 2e6], y=[1, 2, 3]), dt=1e-3, resample=True)
+        read_signal(log(time=[0, 1e8, 2e8], y=[1, 2, 3]), dt=1e-3, resample=True)

@@ -12,9 +12,10 @@ from jilc.fitting.shapes import Signals
 from jilc.signals import Table, read_table
 from jilc.signals.channels import listed
 from jilc.signals.picking import Picked, pick
-from jilc.signals.reading import table_options, together
+from jilc.signals.reading import table_options
 from jilc.signals.roles import numbered_columns, usual_columns
 from jilc.signals.table import at
+from jilc.signals.time.alignment import together
 
 
 class Wanted(NamedTuple):
@@ -34,6 +35,8 @@ class LogReader:
         self.names: dict[str, list[str]] = {}
         self.table_options, self.resample = table_options(reading)[0], reading.get("resample", False)
         self.references: list[Signals] = []
+        self.assumed = ""
+        """What was assumed of the unit of time, if that drew no warning."""
 
     def records(
         self, paths: Sequence[Path], wanted: Wanted, input_files: Sequence[Path] = ()
@@ -79,14 +82,17 @@ class LogReader:
                 raise InputError(f"{source.path}: the {' and the '.join(roles)} must be different columns.")
             held = [key for (role, _), key in keys.items() if role == "input"]
             picked |= dict(zip(keys, pick(source, list(keys.values()), self.time, held), strict=True))
-        signals, values = together(list(picked.values()), self.dt, self.resample), {}
+        signals, values = together(list(picked.values()), self.dt, self.resample).warned(), {}
         for role in sources:
             own = [x for (its, _), x in zip(picked, signals.values, strict=True) if its == role]
             values[role] = np.column_stack([x[: min(map(len, own))] for x in own])
             self.names.setdefault(
                 role, [each.column.name for (its, _), each in picked.items() if its == role]
             )
-        self.dt = self.dt or signals.dt
+        self.dt, self.assumed = (
+            self.dt or signals.dt,
+            self.assumed or signals.assumed * (not signals.doubtful),
+        )
         self.references += [values["reference"]] if "reference" in values else []
         return as_record(values.get("input", 0 * values["output"]), values["output"], str(path))
 
@@ -103,6 +109,7 @@ def _column(table: Table, key: str | None, role: str, alone: bool = False) -> st
         return at(named[0])
     if alone:
         return None
+    table.require_names()
     elsewhere = " If it is in another file, give that with --input-file." * (role == "input")
     raise InputError(
         f"{table.path}: which column is the {role}? Choose it with --{role}, by name or number, from: "

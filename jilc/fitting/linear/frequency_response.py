@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from jilc.checks import count, real
 from jilc.errors import InputError
+from jilc.fitting.linear.periodic import distortion, excited
 from jilc.plants.channels import Channels
 from jilc.signals.response_file import FrequencyResponse
 
@@ -34,7 +35,8 @@ def estimate_frf(
         segment: the length of a segment. A longer one resolves more, and averages less. By default, about
             an eighth of the log.
         period: the period in samples of a repeated excitation, such as a multisine. The estimate then has no
-            leakage. The first period is left out, for its transient.
+            leakage. It has only the lines that were excited, and its uncertainty includes the machine's
+            distortion. The first period is left out, for its transient.
 
     Examples:
         >>> u = np.random.default_rng(0).normal(size=4000)
@@ -85,9 +87,17 @@ def estimate_frf(
         solver, power = adjoint @ np.linalg.pinv(U @ adjoint), np.linalg.eigvalsh(R @ adjoint)[:, 0]
         response = Y @ solver
         scatter = overlap * np.sum(np.abs(Y - response @ U) ** 2, axis=2, keepdims=True) / (R.shape[2] - m)
-        shares = 2 * np.sqrt(scatter * np.sum(np.abs(solver) ** 2, axis=1, keepdims=True)) / np.abs(response)
+        variance = scatter * np.sum(np.abs(solver) ** 2, axis=1, keepdims=True)
+        driven = excited(R[:, 0]) if period else power > 1e-12 * power.max()
+        if period and driven.sum() >= _FEWEST:
+            applied = U[:, 0].mean(axis=1)
+            left = np.transpose([distortion(applied, output, driven) for output in Y.mean(axis=2).T])
+            variance[driven] = np.maximum(
+                variance[driven], (left / np.abs(applied[driven, None]) ** 2)[..., None]
+            )
+        shares = 2 * np.sqrt(variance) / np.abs(response)
     # A weak path is always uncertain, so a frequency counts if each output has one that is not.
-    kept = (shares < _USELESS).any(axis=2).all(axis=1) & (power > (1e-4 if period else 1e-12) * power.max())
+    kept = (shares < _USELESS).any(axis=2).all(axis=1) & driven
     response = response * (sizes[2 * m :, None] / sizes[None, m : 2 * m])
     response, shares = (
         x.reshape(len(x), *channels.y_shape, *channels.u_shape) for x in (response, np.fmin(shares, 1))

@@ -13,8 +13,9 @@ import numpy as np
 
 from jilc.errors import InputError
 from jilc.signals import source
-from jilc.signals.binary.hdf5 import load_hdf5
+from jilc.signals.binary.hdf5 import Described, load_hdf5
 from jilc.signals.columns import ArrayColumn
+from jilc.signals.foreign import SPREADSHEET, not_read
 from jilc.signals.table import Table
 
 Loader = Callable[[str, bytes], Mapping[str, Any]]
@@ -29,8 +30,6 @@ def loader_for(path: str, content: bytes) -> Loader | None:
         return _load_npz
     if content.startswith((b"MATLAB 7.3 MAT", b"\x89HDF")):
         return load_hdf5
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise _spreadsheet(path)
     # Version 4 of the format has no signature.
     if content[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or path.lower().endswith(".mat"):
         return _load_mat if b"\x00" in content[:128] or content.startswith(b"MATLAB") else None
@@ -40,35 +39,38 @@ def loader_for(path: str, content: bytes) -> Loader | None:
 
 
 class _Variable(NamedTuple):
-    """`alias` is a shorter name that finds it too, and `clock` names its own time."""
+    """`alias` is a shorter name that finds it too, and `clock` names its own time.
+
+    `nested` ones are from an array of structs.
+    """
 
     name: str
     array: np.ndarray
     alias: str = ""
     clock: str | None = None
+    unit: str = ""
+    nested: bool = False
 
 
 def read_arrays(path: str, content: bytes, loader: Loader) -> Table:
     with source.decoding(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        variables = list(_flatten(loader(path, content)))
-    alone = sum(variable.array.size > 1 for variable in variables) == 1
+        loaded = loader(path, content)
+    variables = list(_flatten(loaded))
+    alone = sum(each.array.size > 1 and not each.nested for each in variables) == 1
     # Settings go last, so that the signals' numbers do not depend on them.
-    variables.sort(key=lambda variable: variable.array.size <= 1)
-    made = {each.name: columns_of(path, each.name, each.array, alone) for each in variables}
+    variables.sort(key=lambda variable: (variable.array.size <= 1, variable.nested))
+    made = {
+        each.name: columns_of(path, each.name, each.array, alone and not each.nested) for each in variables
+    }
     for variable in variables:
         for column in made[variable.name]:
             column.alias = variable.alias if len(made[variable.name]) == 1 else ""
+            column.unit = column.unit or variable.unit
             column.clock = None if variable.clock is None else made[variable.clock][0]
     if not made:
         raise InputError(f"{path} holds no arrays. Save each signal as a numeric vector.")
     return Table(path, tuple(column for columns in made.values() for column in columns))
-
-
-def _spreadsheet(path: str) -> InputError:
-    return InputError(
-        f"{path} is a workbook in an older or another format, or has a password. Save it as .xlsx, or as CSV."
-    )
 
 
 def _load_npy(path: str, content: bytes) -> np.ndarray:
@@ -85,7 +87,7 @@ def _load_npy(path: str, content: bytes) -> np.ndarray:
 def _load_npz(path: str, content: bytes) -> dict[str, np.ndarray]:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-            raise _spreadsheet(path)
+            raise not_read(path, *SPREADSHEET)
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
             raise InputError(
@@ -129,12 +131,44 @@ def _flatten(variables: Mapping[str, Any], prefix: str = "") -> Iterator[_Variab
         full = f"{prefix}.{name}" if prefix else name
         if type(value) is np.ndarray and value.dtype.names:
             value = {field: value[field] for field in value.dtype.names}
-        if isinstance(value, Mapping):
+        if isinstance(value, Described):
+            yield from (each._replace(unit=value.unit) for each in _flatten({name: value.value}, prefix))
+            yield from _flatten(value.settings, full)
+        elif structs := _structs(value):
+            yield from (each._replace(nested=True) for each in _flatten(_by_field(structs, name), prefix))
+        elif isinstance(value, Mapping):
             yield from _simulink(value, full) if _logged_signals(value) else _flatten(value, full)
         elif isinstance(value, np.ndarray | np.generic | int | float | complex):
             yield _Variable(full, np.squeeze(np.asarray(value)), name if prefix else "")
         else:
             yield _Variable(full, np.empty(0, dtype=object))
+
+
+def _structs(value: Any) -> list[Mapping[str, Any]]:
+    """The elements of an array of structs. SciPy leaves those of a matrix in its own class."""
+    if not (isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object)):
+        return []
+    listed = value if isinstance(value, list) else value.ravel("F").tolist()
+    found = [
+        {field: getattr(each, field) for field in each._fieldnames} if hasattr(each, "_fieldnames") else each
+        for each in listed
+    ]
+    return found if all(isinstance(each, Mapping) for each in found) else []
+
+
+def _by_field(structs: list[Mapping[str, Any]], name: str) -> dict[str, Any]:
+    """A struct for each sample gives a vector for each field. Otherwise each struct is a record."""
+    fields = {key: [each.get(key, np.nan) for each in structs] for key in structs[0]}
+    cells = (cell for each in fields.values() for cell in each)
+    if all(not isinstance(x, Mapping | list | Described) and np.size(x) <= 1 for x in cells):
+        numeric = (
+            key for key, each in fields.items() if all(np.asarray(x).dtype.kind in "biuf" for x in each)
+        )
+        if vectors := {
+            key: [np.ravel(x)[0] if np.size(x) else np.nan for x in fields[key]] for key in numeric
+        }:
+            return {name: {key: np.array(vector) for key, vector in vectors.items()}}
+    return {f"{name}({number})": each for number, each in enumerate(structs, 1)}
 
 
 def _logged_signals(struct: Mapping[str, Any]) -> list[Any]:
@@ -155,6 +189,7 @@ def _simulink(struct: Mapping[str, Any], name: str) -> Iterator[_Variable]:
         labels[f"{name}.{key}.values"] = label.strip("<>") if isinstance(label, str) and label else unlabelled
     fields = {key: value for key, value in struct.items() if key != "signals"}
     for each in _flatten(fields | dict(zip(keys, signals, strict=True)), name):
+        each = each._replace(unit="s") if each.name == clock else each  # Simulink has no other unit.
         yield each._replace(alias=labels[each.name], clock=clock) if each.name in labels else each
 
 

@@ -1,6 +1,7 @@
 """A sheet of an Excel workbook as lines of text, so that titles and headers are found as in any CSV file."""
 
 import datetime
+import functools
 import io
 import warnings
 import zipfile
@@ -26,9 +27,10 @@ def sheet_lines(path: str, content: bytes, sheet: str | int | None, decimal: str
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         chosen = _chosen(path, {page.title: page for page in book.worksheets}, sheet)
         chosen.reset_dimensions()  # Some writers state them wrongly.
+        book._date_formats = set()  # Otherwise openpyxl rounds times to milliseconds.
         rows = []
-        for row in chosen.iter_rows(values_only=True):
-            rows.append([_text(value, decimal or ".") for value in row])
+        for row in chosen.iter_rows():
+            rows.append([_text(_value(cell, book.epoch), decimal or ".") for cell in row])
             if len(rows) > source.MAX_LINES:
                 raise source.too_large(path, f"{source.MAX_LINES:,} rows")
     used = [index for row in rows for index, cell in enumerate(row) if cell] or [0]
@@ -55,6 +57,27 @@ def _chosen(path: str, sheets: dict[str, Any], wanted: str | int | None) -> Any:
 def _has_numbers(page: Any) -> bool:
     rows = page.iter_rows(max_row=500, max_col=200, values_only=True)
     return sum(any(is_number(_text(value, ".")) for value in row) for row in rows) > 1
+
+
+def _value(cell: Any, epoch: datetime.datetime) -> Any:
+    """A workbook holds a time as a number of days."""
+    days = cell.value
+    if type(days) not in (int, float) or not (kind := _kind(cell.number_format)) or not 0 <= days < 2e6:
+        return days
+    if kind == "duration":
+        return round(86400 * days, 6)
+    # The days since 1900 leave a microsecond open, which must not look like jitter.
+    micros = 864e8 * (days % 1)
+    micros = round(micros, -1) if days >= 1 and abs(round(micros, -1) - micros) < 1.3 else micros
+    moment = epoch + datetime.timedelta(days=int(days), microseconds=round(micros))
+    return moment.time() if days < 1 else moment
+
+
+@functools.cache
+def _kind(number_format: str) -> str:
+    from openpyxl.styles.numbers import is_date_format, is_timedelta_format
+
+    return "duration" if is_timedelta_format(number_format) else "moment" * is_date_format(number_format)
 
 
 def _text(value: Any, mark: str) -> str:

@@ -9,12 +9,16 @@ from jilc.signals import names
 from jilc.signals.text.cells import DATA_LINE_OPTION, is_number, is_stamp, is_value, resembles_sample
 from jilc.signals.text.splitting import Row
 
+_REMARKS = re.compile(r"(?i)(?:comment|note|remark|annotation|event|marker|message|kommentar)s?")
+
 
 class Header(NamedTuple):
     start: int
     """The index of the first row below the header."""
     names: list[str]
     units: list[str]
+    misfit: str = ""
+    """Why there are no names, though the file has a header."""
 
 
 def filled(cells: list[str]) -> int:
@@ -131,6 +135,45 @@ def header_before(path: str, rows: list[Row], remarks: list[Row], line: int) -> 
     return _commented_header([row for row in remarks if row.line < line], start, width)
 
 
+def fitted(path: str, header: Header, rows: list[Row], lines: list[str], separator: str) -> Header:
+    """Names and units go by their places, so they are used only if there is one for each cell of a row."""
+    data = [row for row in rows[header.start :] if any(row.cells)]
+    width, above = max(len(row.cells) for row in data), rows[max(header.start - 3, 0) : header.start]
+    given = list(header.names)
+    if separator == " " and len(header.units) != width:  # An empty cell has left no trace.
+        header = header._replace(units=[unit for unit in header.units[:1] if names.seconds_per(unit)])
+    while len(given) > width and _REMARKS.fullmatch(given[-1]):
+        given.pop()
+    if separator == " " and not given and above and _is_narrow_header(above[-1].cells, width):
+        given = _clean(above[-1].cells)
+    elif len(given) <= width:  # A row that is wider than its header is refused, as a damaged one.
+        return header
+    source = next(
+        (row for row in rows[: header.start][::-1] if _clean(row.cells)[: len(given)] == given), None
+    )
+    if separator == " " and source is not None:
+        in_columns = re.split(r"\s{2,}|\t", lines[source.line - 1].strip())
+        with_date = given[1:] if names.fold(given[0]) == "date" and is_stamp(data[0].cells[0]) else []
+        for found in (in_columns, with_date):
+            if len(found) == width:
+                return header._replace(names=_clean(found))
+    line = source.line if source else data[0].line - 1
+    return Header(header.start, [], [], misfit(path, line, len(given), width, separator))
+
+
+def misfit(path: str, line: int, count: int, width: int, separator: str) -> str:
+    word = {" ": "space", ",": "comma", "\t": "tab"}.get(separator, "separator")
+    cause = f" A name with a {word} in it needs quotes." * (count > width)
+    return (
+        f"{path}, line {line}: the header has {count} names, but the rows have {width} cells, so it cannot "
+        f"tell which column is which.{cause} Give each column one name."
+    )
+
+
+def _is_narrow_header(cells: list[str], width: int) -> bool:
+    return 1 < len(cells) < width and any(map(names.is_familiar, cells)) and not any(map(is_value, cells))
+
+
 def may_be_pandas_header(texts: list[str]) -> bool:
     """Whether a single column starts with the 0 that pandas writes above unnamed floats."""
     return len(texts) > 2 and texts[0] == "0" and all(re.search("[.,eE]", text) for text in texts[1:])
@@ -206,7 +249,12 @@ def _commented_header(remarks: list[Row], start: int, width: int) -> Header:
     if len(fitting) == 2 and _are_units(fitting[1], fitting[0]):
         return Header(start, _clean(fitting[0]), [unit.strip("[]() ") for unit in fitting[1]])
     for cells in reversed(fitting):
-        if any(map(names.is_familiar, cells)) or all(re.fullmatch(r"\w*", cell) for cell in cells):
+        in_units = any(names.is_unit(names.split_unit(cell)[1]) for cell in cells)
+        if (
+            in_units
+            or any(map(names.is_familiar, cells))
+            or all(re.fullmatch(r"\w*", cell) for cell in cells)
+        ):
             return Header(start, _clean(cells), [])
     return Header(start, [], [])
 

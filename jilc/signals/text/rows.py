@@ -9,22 +9,25 @@ import numpy as np
 
 from jilc.errors import InputError, warn
 from jilc.signals.columns import ArrayColumn, Column, TextColumn
-from jilc.signals.source import too_large
+from jilc.signals.source import MAX_COLUMNS, too_large
 from jilc.signals.table import Table
 from jilc.signals.text.cells import is_number, is_value, proven_mark, resembles_sample, unless_a_remark
+from jilc.signals.text.export import Export
 from jilc.signals.text.header import (
+    Header,
     filled,
     find_header,
+    fitted,
     header_before,
     may_be_pandas_header,
     usual_width,
     value_columns,
 )
-from jilc.signals.text.instruments import Export, find_export
+from jilc.signals.text.instruments import find_export
+from jilc.signals.text.labels import named_by_labels, recurring_labels
 from jilc.signals.text.settings import period_in
 from jilc.signals.text.splitting import Row, cell_at, split_rows
 
-MAX_COLUMNS = 1000
 _SETTINGS = 500
 
 
@@ -32,15 +35,18 @@ def read_lines(
     path: str, lines: list[str], decimal: str | None, data_line: int | None, separator: str | None = None
 ) -> Table:
     rows, remarks, separator = split_rows(path, lines, decimal, separator)
-    if export := find_export(path, rows, data_line):
+    if export := find_export(path, rows, data_line, separator):
         return _exported(path, export, decimal or export.decimal, separator, len(lines))
     if not any(is_value(cell) for row in rows for cell in row.cells):
         where = next((f", line {row.line}" for row in rows if any(map(resembles_sample, row.cells))), "")
         raise InputError(f"{path}{where}: no numbers found. Save one sample a row, as plain numbers.")
-    if data_line is None:
+    if (labelled := _labelled_start(rows, data_line)) is not None:
+        header = Header(labelled, [], [])
+    elif data_line is None:
         header = find_header(path, rows, remarks, separator)
     else:
         header = header_before(path, rows, remarks, data_line)
+    header = header if labelled is not None else fitted(path, header, rows, lines, separator)
     body = rows[header.start :]
     while body and not _is_sample_row(body[-1]):
         body.pop()
@@ -51,7 +57,7 @@ def read_lines(
             "Save the file with semicolons, or pass decimal='.' (--decimal .)."
         )
     file_mark, width = _file_mark(data, separator), len(header.names) or usual_width(data)
-    if not header.names and width > len(data) and _lies_in_rows(data):
+    if not (header.names or header.misfit) and width > len(data) and _lies_in_rows(data):
         return Table(path, tuple(_row_signal(path, row, data, decimal, file_mark) for row in data))
     if width > MAX_COLUMNS:
         raise too_large(path, f"{MAX_COLUMNS} columns")
@@ -70,9 +76,33 @@ def read_lines(
         columns.append(TextColumn(path, name, unit, texts, place, decimal, file_mark))
         columns[-1].period = period
     lone = width == 1 and not header.names and data_line is None and may_be_pandas_header(texts)
-    return Table(
-        path, tuple(columns), False, _blank_line(body, data, width), short_end, data[0].line if lone else None
-    )
+    blank, zero = _blank_line(body, data, width), data[0].line if lone else None
+    table = Table(path, tuple(columns), False, blank, short_end, zero, header.misfit)
+    return _flagged(named_by_labels(table, alternating=labelled is not None), header.misfit)
+
+
+def _flagged(table: Table, misfit: str) -> Table:
+    if misfit:
+        warn(f"{misfit} Until then, the columns go by their numbers.")
+    return table
+
+
+def _labelled_start(rows: list[Row], data_line: int | None) -> int | None:
+    """The first row of data in which each value follows its name, unless a header stands above it."""
+    last = [row.cells[: filled(row.cells)] for row in rows[-60:] if any(row.cells)]
+    labels = recurring_labels(last[len(last) // 3 :])
+    for index, row in enumerate(rows if labels else ()):
+        if row.line >= (data_line or 0) and not labels.isdisjoint(row.cells):
+            while index and not data_line and _is_like(rows[index - 1].cells, row.cells):
+                index -= 1
+            above = next((each.cells for each in reversed(rows[:index]) if any(each.cells)), [])
+            header = filled(above) == filled(row.cells) and not any(map(resembles_sample, above))
+            return None if header or not any(map(is_value, row.cells)) else index
+    return None
+
+
+def _is_like(cells: list[str], other: list[str]) -> bool:
+    return list(map(resembles_sample, cells)) == list(map(resembles_sample, other))
 
 
 def _exported(path: str, export: Export, decimal: str | None, separator: str, lines: int) -> Table:
@@ -81,7 +111,7 @@ def _exported(path: str, export: Export, decimal: str | None, separator: str, li
         raise InputError(f"{path} has no samples below its header. Export it again.")
     if len(channels) > MAX_COLUMNS:
         raise too_large(path, f"{MAX_COLUMNS} columns")
-    _check_widths(path, data, len(channels), 0, True, separator)
+    _check_widths(path, data, len(channels), export.needed, False, separator)
     if data[-1].line == lines:
         _check_last_number(path, data)
     place, file_mark, columns = _place(data), _file_mark(data, separator), list[Column]()
@@ -94,12 +124,13 @@ def _exported(path: str, export: Export, decimal: str | None, separator: str, li
         column = TextColumn(
             path, channel.name, channel.unit, texts[: filled(texts) or 1], place, decimal, file_mark
         )
-        column.period, column.clock = (
-            channel.period,
-            None if channel.clock is None else columns[channel.clock],
-        )
+        column.period, column.start = channel.period, channel.start
+        column.clock = None if channel.clock is None else columns[channel.clock]
+        if channel.rows is not None:
+            column = column.part(channel.rows)
+            column.whole = column
         columns.append(column)
-    return Table(path, tuple(columns))
+    return _flagged(Table(path, tuple(columns), misfit=export.misfit), export.misfit)
 
 
 def _place(data: list[Row]) -> Callable[[int], str]:
@@ -141,7 +172,8 @@ def _row_signal(
 def _check_widths(
     path: str, data: list[Row], width: int, needed: int, ends_in_break: bool, separator: str
 ) -> tuple[int, frozenset[int]] | None:
-    """Refuse rows whose cells may have slipped into other columns. A short last row is for the caller."""
+    """Refuse rows whose cells may have slipped into other columns. Short last rows are for the caller."""
+    whole = next((row.line for row in reversed(data) if len(row.cells) >= needed), 0)
     for row in data:
         if len(row.cells) > width and filled(row.cells) > width:
             hint = " Decimal commas need semicolons between the cells." if separator == "," else ""
@@ -150,8 +182,9 @@ def _check_widths(
                 f"Repair the row or the header{unless_a_remark(row.cells)}.{hint}"
             )
         if len(row.cells) < needed:
-            if row is data[-1] and ends_in_break:
-                return row.line, frozenset(range(len(row.cells), needed))
+            if row.line > whole and ends_in_break:
+                shortest = min(len(each.cells) for each in data if each.line > whole)
+                return row.line, frozenset(range(shortest, needed))
             raise InputError(
                 f"{path}, line {row.line}: the row stops after {len(row.cells)} of {needed} cells. "
                 f"Complete it{unless_a_remark(row.cells)}."

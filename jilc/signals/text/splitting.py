@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jilc.errors import InputError
 from jilc.signals import names
 from jilc.signals.text.cells import DECIMAL_OPTION, is_lost, is_number, is_value, resembles_sample
+from jilc.signals.text.labels import with_separate_labels
 
 NO_SEPARATOR = "\n"
 LABVIEW = "LabVIEW Measurement"
@@ -33,6 +34,8 @@ def split(line: str, separator: str) -> list[str]:
         # A unit in brackets belongs to the name before it, and a time of day to the date before it.
         cell = r'"[^"]*"|\d{4}-\d\d-\d\d \d\d:[^ \t]+|[^\W\d][^ \t]* [\[(][^\])]*[\])]|[^ \t]+'
         return [found.strip('"') for found in re.findall(cell, line.strip())]
+    if separator == "," and "(" in line:  # A pair of numbers in brackets is one cell.
+        line = re.sub(r'(?<![^, ])\([-+.\d][^(),"]*,[^(),"]*\)', r'"\g<0>"', line)
     if '"' not in line:
         return [cell.strip() for cell in line.split(separator)]
     try:
@@ -49,7 +52,7 @@ def split_rows(
     kept: list[tuple[int, str]] = []
     remarks: list[tuple[int, str]] = []
     for number, line in _join_quoted(lines):
-        if not kept and (hint := re.fullmatch(r'"?sep=([,;|\t])"?[ ,;]*', line)):
+        if not kept and (hint := re.fullmatch(r'"?sep=([,;:|\t])"?[ ,;]*', line)):
             declared = hint[1]
         elif (marker := _COMMENT.match(line)) and not _starts_with_lost_sample(line):
             remarks.append((number, line[marker.end() :]))
@@ -58,11 +61,25 @@ def split_rows(
     if kept and kept[0][1].startswith(LABVIEW):  # With one channel, its rows would not show the separator.
         stated = (re.match(r"Separator([,;\t])", line) for _, line in kept[:10])
         declared = declared or next((match[1] for match in stated if match), None)
+    if not declared and (labelled := with_separate_labels(kept)):
+        kept, declared = labelled, "\t"
+    if not declared:
+        _refuse_colons(path, kept)
     separator = declared or _vote([line for _, line in kept[-200:]])
     if separator == "," and not declared and _is_one_column(path, kept, decimal):
         separator = NO_SEPARATOR
     rows = [Row(number, split(line, separator)) for number, line in kept]
     return rows, [Row(number, split(line, separator)) for number, line in remarks], separator
+
+
+def _refuse_colons(path: str, lines: list[tuple[int, str]]) -> None:
+    last = [(number, line.strip().rstrip(":")) for number, line in lines[-20:] if re.search(r"\d", line)]
+    parted = [(number, line) for number, line in last if ":" in line and all(map(is_number, line.split(":")))]
+    if len(parted) > 0.8 * len(last) and (odd := [number for number, line in parted if not is_value(line)]):
+        raise InputError(
+            f"{path}, line {odd[0]}: colons seem to separate the cells, but they also occur in times of day. "
+            "Export the file with tabs or, to confirm the colons, add the first line sep=:"
+        )
 
 
 def _starts_with_lost_sample(line: str) -> bool:
@@ -107,7 +124,8 @@ def _separator_of(line: str) -> str:
         if len(cells) > 1 and any(map(is_value, cells)) and not cells[0].endswith(","):
             return separator
     words = split(line, " ")
-    if len(words) > 1 and all(map(is_value, words)):
+    # Beside words, a comma that stands only within numbers is a decimal mark.
+    if len(words) > 1 and any(map(is_value, words)) and all(is_value(w) for w in words if "," in w):
         return " "
     return "," if any(map(is_value, split(line, ","))) else " "
 
