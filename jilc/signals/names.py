@@ -93,7 +93,7 @@ def split_unit(name: str) -> tuple[str, str]:
         return match[1], ""
     if match := re.fullmatch(r"(.*?)[ _]?[\[(](?:in )?([^\[(]*)[\])]", name):
         return match[1].strip(), match[2].strip()
-    match = re.fullmatch(r"(.+?)(?: in | ?/ ?|, ?|[ _-]|(?<=[a-z])(?=[A-Z]))(\w+)", name)
+    match = re.fullmatch(r"(.+?)(?: in | ?/ ?|, ?|[ _-]|(?<=[a-z])(?=[A-Z]))([^\W_]+)", name)
     if match and is_unit(match[2]):
         return match[1], match[2]
     return name, ""

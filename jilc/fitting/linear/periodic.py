@@ -5,7 +5,9 @@ import scipy
 from jaxtyping import Bool, Complex, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-_FEWEST, _RUN, _NEIGHBOURS, _ORDER = 8, 6, 15, 2
+_FEWEST, _NEIGHBOURS, _ORDER = 8, 15, 2
+_RUNS = ((8, 2, 0.02), (17, 1, 0.2))
+"""A run's length, an order of differences, and a spread of them that random levels hardly ever stay within."""
 
 
 def excited(drive: Complex[np.ndarray, "lines periods"]) -> Bool[np.ndarray, " lines"]:
@@ -21,22 +23,25 @@ def excited(drive: Complex[np.ndarray, "lines periods"]) -> Bool[np.ndarray, " l
         return found
     level = np.log(size[lines])
     smooth, ranked = _smooth(level), np.sort(level)[::-1]
-    gaps = np.flatnonzero(-np.diff(ranked)[_FEWEST - 1 :] > np.log(2)) + _FEWEST - 1
-    if np.sum(size[lines[smooth]] ** 2) > np.sum(size[lines] ** 2) / 2:
+    gaps = np.flatnonzero(-np.diff(ranked)[_FEWEST - 1 : -_FEWEST] > np.log(2))
+    if len(gaps):
+        least = ranked[gaps[0] + _FEWEST - 1]
+    elif np.sum(size[lines[smooth]] ** 2) > np.sum(size[lines] ** 2) / 2:
         least = np.interp(lines, lines[smooth], level[smooth]) - np.log(2.5)
-    else:  # Without a gap it is noise that repeats, and every line of some strength was meant.
-        least = max(ranked[gaps[0]] if len(gaps) else -np.inf, ranked[0] - np.log(100))
+    else:  # It is noise that repeats, and every line of some strength was meant.
+        least = ranked[0] - np.log(100)
     found[lines[smooth | (level >= least)]] = True
     return found
 
 
 def _smooth(level: Float[np.ndarray, " lines"]) -> Bool[np.ndarray, " lines"]:
-    """The lines in runs whose level hardly bends. Dips, as between odd lines, are skipped."""
+    """The lines in runs that are too smooth for chance. Dips, as between odd lines, are skipped."""
     peaks = np.flatnonzero(level > scipy.ndimage.grey_closing(level, 7, mode="nearest") - np.log(2.5))
     found = np.zeros(len(level), bool)
-    if len(peaks) >= _RUN:
-        straight = sliding_window_view(np.abs(np.diff(level[peaks], 2)) < 0.1, _RUN - 2).all(axis=1)
-        found[peaks] = np.convolve(straight, np.ones(_RUN)) > 0
+    for run, order, spread in _RUNS:
+        if len(peaks) >= run:
+            changes = sliding_window_view(np.diff(level[peaks], order) ** 2, run - order)
+            found[peaks] |= np.convolve(changes.mean(axis=1) < spread**2, np.ones(run)) > 0
     return found
 
 

@@ -53,8 +53,8 @@ def load_hdf5(path: str, content: bytes) -> dict[str, Any]:
                 f"{path}: {node.name} is compressed by a plug-in of HDF5, and that is not read. Save it "
                 "without compression, or with gzip."
             )
-        if node.dtype == h5py.ref_dtype and not kind:  # A field of an array of structs.
-            return [value_of(file[reference], depth + 1) for reference in node[()].ravel()]
+        if h5py.check_ref_dtype(node.dtype) and not kind:  # A field of an array of structs.
+            return [value_of(file[reference], depth + 1) for reference in np.ravel(node[()]) if reference]
         if kind == "char":
             return "".join(map(chr, node[()].ravel()))
         if node.dtype.names == ("real", "imag"):

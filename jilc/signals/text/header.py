@@ -144,7 +144,7 @@ def fitted(path: str, header: Header, rows: list[Row], lines: list[str], separat
         header = header._replace(units=[unit for unit in header.units[:1] if names.seconds_per(unit)])
     while len(given) > width and _REMARKS.fullmatch(given[-1]):
         given.pop()
-    if separator == " " and not given and above and _is_narrow_header(above[-1].cells, width):
+    if not given and above and _is_narrow_header(above[-1].cells, width):
         given = _clean(above[-1].cells)
     elif len(given) <= width:  # A row that is wider than its header is refused, as a damaged one.
         return header

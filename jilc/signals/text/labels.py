@@ -39,16 +39,16 @@ def with_separate_labels(lines: list[tuple[int, str]]) -> list[tuple[int, str]] 
 
 
 def recurring_labels(rows: list[list[str]]) -> set[str]:
-    """The names in rows of data that all alternate between a name and a value, after any time."""
-    counts = collections.Counter[str]()
-    for cells in rows:
-        pairs = cells[is_value(cells[0]) :]
-        if not pairs or len(pairs) % 2 or not all(map(_is_label, pairs[::2])):
-            return set()
-        if not all(map(resembles_sample, pairs[1::2])):
-            return set()
-        counts.update(pairs[::2])
-    return {label for label, count in counts.items() if count > 1}
+    """The names in rows of data that alternate between a name and a value, after any time."""
+    pairs = [cells[is_value(cells[0]) :] for cells in rows]
+    whole = [
+        cells[::2]
+        for cells in pairs
+        if cells and len(cells) % 2 == 0 and all(map(_is_label, cells[::2]))
+        if all(map(resembles_sample, cells[1::2]))
+    ]
+    counts = collections.Counter(label for labels in whole for label in labels)
+    return {label for label, count in counts.items() if count > 1 and len(whole) >= 0.8 * len(rows)}
 
 
 def _is_label(cell: str) -> bool:

@@ -107,7 +107,7 @@ def _require_overlap(picked: Sequence[Picked], clocks: Sequence[Clock], starts: 
             f"{_where(picked)}: {_late(picked, starts)}, so {shared}. They may be of different records, or "
             f"their clocks may not have the same zero. {_AS_ROWS}"
             + " To keep just what they share, confirm the times with time='s' (--time s)."
-            * (end > starts.max())
+            * bool(end > starts.max())
         )
     return end
 

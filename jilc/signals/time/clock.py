@@ -10,6 +10,7 @@ from jilc.signals import names
 from jilc.signals.columns import Column, Period
 from jilc.signals.picking import Picked
 from jilc.signals.time import units
+from jilc.signals.time.digits import simplest
 from jilc.signals.time.evenness import Grid, Uneven, grid_of, usual_step
 from jilc.signals.time.finding import CLOCK_TOLERANCE, RATE_TOLERANCE, opt_out, unit_of_time
 from jilc.signals.time.stamps import seconds_in
@@ -126,7 +127,7 @@ def _from_column(
     clock = Clock(start, (times - times[0]) * scale, None, 0, precision, "column", True, first, unit)
     if grid is None or (resample and not grid.exact):
         return clock
-    step, doubt = float(f"{grid.step * scale:.15g}"), grid.doubt * scale
+    step, doubt = simplest(grid.step * scale, 0), grid.doubt * scale
     said = f"time steps by {step:g} s" + f", if its unit is {UNITS.get(scale)}" * bool(unit.assumed)
     if stated and not resample and each.column.rows is None:
         if each.setting is not None:

@@ -74,7 +74,9 @@ def _fault(times: np.ndarray, digit: np.ndarray, drift: np.ndarray, step: float)
     usual = float(np.sort(steps)[(len(steps) - 1) // 2])
     # A digit is allowed for only where it is too fine to hide a lost sample.
     allowed = np.maximum(JITTER * usual, 1.05 * digit[1:] * (2.9 * digit[1:] <= usual))
-    for row in np.flatnonzero(np.abs(steps - usual) > allowed)[:1] + 1:
+    off = np.abs(steps - usual)
+    gross = off > np.maximum(allowed, 1.05 * digit[1:])  # Rather than a step that rounding may explain.
+    for row in np.flatnonzero(gross if gross.any() else off > allowed)[:1] + 1:
         return Uneven(row, f"is uneven: it steps by {steps[row - 1]:g}, where the usual step is {usual:g}")
     return (
         Uneven(int(drift.argmax()), "is uneven: its rate changes near here")
