@@ -73,6 +73,7 @@ def read_log(
         )
     except InputError as error:
         hint = f" The option for the output's column is {option}output." if "Choose one" in str(error) else ""
+        hint += " A rig has the dt that it was started with." * ("--dt" in str(error))
         raise InputError(f"{error}{hint}") from error
     measured = np.column_stack(log.values[: len(outputs)]).reshape(-1, *channels.y_shape)
     steps: bool | int = short and len(measured) <= horizon

@@ -86,6 +86,10 @@ class Column(ABC):
         """Which rows hold nothing: an empty cell, or the NaN that stands for one."""
         return np.isnan(self.rough)
 
+    def lost(self) -> np.ndarray:
+        """Which rows hold nothing, or an instrument's sign that it has no value."""
+        return ~np.isfinite(self.rough)
+
     @abstractmethod
     def holds_samples(self) -> bool:
         """False for labels and settings, which are never the column that a user means by default."""
@@ -195,6 +199,9 @@ class TextColumn(Column):
 
     def absent(self) -> np.ndarray:
         return np.array([not text or text.lower() == "nan" for text in self.texts], bool)
+
+    def lost(self) -> np.ndarray:
+        return np.array([not text or cells.is_lost(text) for text in self.texts], bool)
 
     def holds_samples(self) -> bool:
         if not any(self.texts):

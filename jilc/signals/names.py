@@ -113,7 +113,9 @@ def is_time(name: str) -> bool:
 def mentions_time(name: str) -> bool:
     """Whether the name, like time_exp or PLC time, may be that of a clock."""
     return bool(
-        re.search(r"\btime(?:stamp)?\b|^t | t$", _stem(re.sub("(?<=[a-z])(?=[A-Z][a-z]{2})", " ", name)))
+        re.search(
+            r"\b(?:time|stamp|timestamp)\b|^t ", _stem(re.sub("(?<=[a-z])(?=[A-Z][a-z]{2})", " ", name))
+        )
     )
 
 

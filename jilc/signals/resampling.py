@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jilc.errors import warn
+from jilc.errors import InputError, warn
 
 _GAP = 3.5
 
@@ -20,8 +20,11 @@ class Sampled(NamedTuple):
 
 
 def on_grid(signal: Sampled, start: float, dt: float, rows: int) -> np.ndarray:
-    times, values = _distinct(signal)
-    times, grid = times - start, dt * np.arange(rows)
+    # Times that differ only by round-off are one, and those on the grid are exactly so.
+    times, values = _distinct(signal._replace(times=dt * np.round((signal.times - start) / dt, 9)))
+    if (size := np.abs(values).max()) > 1e150:
+        raise InputError(f"Cannot resample {signal.name}: {size:g} is no measurement. Repair the sample.")
+    grid = dt * np.arange(rows)
     if not signal.held:  # Smooth, since learning would have to follow every kink, and with no overshoot.
         with np.errstate(all="ignore"):
             return scipy.interpolate.PchipInterpolator(times, values)(np.clip(grid, times[0], times[-1]))

@@ -148,7 +148,7 @@ def _without_a_flat_one(columns: list[Column], responses: np.ndarray) -> np.ndar
 def _measured(frequency: Column, response: list[Column]) -> np.ndarray:
     """The rows that the sweep reached. An analyser fills the others with NaN, zeros or nothing."""
     values = np.array([column.rough for column in response])
-    count, missing = values.shape[1], ~np.isfinite(values).all(axis=0)
+    count, missing = values.shape[1], np.any([column.lost() for column in response], axis=0)
     rising = np.nanargmax(np.append(frequency.rough, -1)) > 0
     reached = np.flatnonzero(~(missing | (rising & ~values.any(axis=0))))
     if len(reached) < 2:

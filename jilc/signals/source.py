@@ -109,8 +109,8 @@ def decode_lines(path: PathLike, content: bytes, encoding: str | None) -> tuple[
                 "that line and all below it."
             )
         raise InputError(
-            f"{path}, line {line}: binary data where text should be, so this is a format that is not read. "
-            "Export it as CSV from the program that wrote it."
+            f"{path}, line {line}: binary data where text should be. If this is a format that is not read, "
+            "export it as CSV from the program that wrote it. If it is text, repair the line."
         )
     if text.count("\n") > MAX_LINES:
         raise too_large(path, f"{MAX_LINES:,} lines")

@@ -83,8 +83,8 @@ class Table:
     def require_whole_rows(self, may_end_early: frozenset[int] = frozenset()) -> None:
         if self.short_end and not self.short_end[1] <= may_end_early:
             raise InputError(
-                f"{self.path}, line {self.short_end[0]}: the row has too few cells, as has any "
-                "below it. Complete it, or delete from there on if the record ends before it."
+                f"{self.path}, line {self.short_end[0]}: from this row to the last, there are too few "
+                "cells. Complete those rows, or delete them if the record ends before them."
             )
 
     def require_names(self) -> None:

@@ -3,10 +3,12 @@
 import itertools
 import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import jilc.signals
 from jilc.errors import InputError
 from jilc.signals import read_signals
 
@@ -82,3 +84,19 @@ def test_commenting_out_an_exports_header_never_adds_samples(save, logs):
         changed = [f"#{line}" for line in lines[:count]] + lines[count:-1] + [footer]
         for found in results(save, changed, {}):
             np.testing.assert_array_equal(found, truth)
+
+
+def test_advice_on_a_further_file_says_which_options_do_not_reach_it(save, cli):
+    reference, first = save("r\n0.5\n1.5\n2.5\n", "r.csv"), save("T,u\n1,0.5\n2,1.5\n7,0.5\n", "u0.csv")
+    refused = cli("rig", "start", "rig", "--learner", "PILC", "--reference", reference, "--u0", first)
+    assert "--time would apply to the reference's file alone" in refused.err
+
+
+def test_every_flag_that_a_reader_advises_exists(cli):
+    source = "".join(
+        path.read_text(encoding="utf-8") for path in Path(jilc.signals.__file__).parent.rglob("*.py")
+    )
+    advised = set(re.findall(r"(?<=[( ])--[a-z][a-z-]+", source))
+    commands = (["inspect"], ["rig", "start"], ["rig", "tell"], ["frf", "show"])
+    assert advised > {"--time", "--dt"}
+    assert advised <= set(re.findall(r"--[a-z-]+", "".join(cli(*each, "--help").out for each in commands)))

@@ -55,6 +55,12 @@ def test_jittery_milliseconds_are_not_blown_up(save, cli):
         assert len(read_signal(path, 2, dt=0.01, resample=True)) == found["rows"]
     with pytest.raises(InputError, match=r"200 samples would become 39.,...\. The unit of time is likely ms"):
         read_signal(path, 2, dt=0.005, resample=True)
+    assert len(read_signal(path, 2, dt=0.005, resample=True, time="ms")) == times[-1] // 5 + 1
+
+
+def test_a_few_waypoints_are_not_taken_for_rounded_times(save):
+    path = save("t [s],r\n0,0\n0.3,3\n0.7,7\n1,10\n")
+    assert read_signal(path, dt=0.1, resample=True) == pytest.approx(np.arange(11))
 
 
 @pytest.mark.parametrize("dt", [0.001, 0.1])

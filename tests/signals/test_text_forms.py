@@ -46,6 +46,7 @@ TIMED = {
     "many settings": "Gain,2.5\n" * 20 + CLEAN,
     "unit row": "time,y\ns,mm\n" + BODY,
     "unit row with a dash": "time,y\n[s],-\n" + BODY,
+    "a dash for the unit of time": "time_exp,y\n-,-\n" + BODY,
     "unit row with a blank": "time,y\nms,\n" + MILLIS,
     "title and unit row": "Servo test\ntime,y\nms,furlongs\n" + MILLIS,
     "unit in the name": "Time (ms),y\n" + MILLIS,

@@ -6,8 +6,6 @@ from jaxtyping import Bool, Complex, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 _FEWEST, _NEIGHBOURS, _ORDER = 8, 15, 2
-_RUNS = ((8, 2, 0.02), (17, 1, 0.2))
-"""A run's length, an order of differences, and a spread of them that random levels hardly ever stay within."""
 
 
 def excited(drive: Complex[np.ndarray, "lines periods"]) -> Bool[np.ndarray, " lines"]:
@@ -22,7 +20,7 @@ def excited(drive: Complex[np.ndarray, "lines periods"]) -> Bool[np.ndarray, " l
     if len(lines) < _FEWEST:
         return found
     level = np.log(size[lines])
-    smooth, ranked = _smooth(level), np.sort(level)[::-1]
+    smooth, ranked = _smooth(lines, level), np.sort(level)[::-1]
     gaps = np.flatnonzero(-np.diff(ranked)[_FEWEST - 1 : -_FEWEST] > np.log(2))
     if len(gaps):
         least = ranked[gaps[0] + _FEWEST - 1]
@@ -34,14 +32,22 @@ def excited(drive: Complex[np.ndarray, "lines periods"]) -> Bool[np.ndarray, " l
     return found
 
 
-def _smooth(level: Float[np.ndarray, " lines"]) -> Bool[np.ndarray, " lines"]:
-    """The lines in runs that are too smooth for chance. Dips, as between odd lines, are skipped."""
+def _smooth(
+    lines: Int[np.ndarray, " lines"], level: Float[np.ndarray, " lines"]
+) -> Bool[np.ndarray, " lines"]:
+    """The lines in runs that are too smooth for chance. Dips, as between odd lines, are skipped.
+
+    A short run must be all but straight. A long and evenly spaced one may carry some distortion.
+    """
     peaks = np.flatnonzero(level > scipy.ndimage.grey_closing(level, 7, mode="nearest") - np.log(2.5))
-    found = np.zeros(len(level), bool)
-    for run, order, spread in _RUNS:
-        if len(peaks) >= run:
-            changes = sliding_window_view(np.diff(level[peaks], order) ** 2, run - order)
-            found[peaks] |= np.convolve(changes.mean(axis=1) < spread**2, np.ones(run)) > 0
+    found, steps = np.zeros(len(level), bool), np.diff(level[peaks])
+    if len(peaks) >= _FEWEST:
+        straight = sliding_window_view(np.diff(steps) ** 2, _FEWEST - 2).mean(axis=1) < 0.02**2
+        found[peaks] = np.convolve(straight, np.ones(_FEWEST)) > 0
+    if len(peaks) > _NEIGHBOURS:
+        calm = sliding_window_view(steps**2, _NEIGHBOURS).mean(axis=1) < 0.2**2
+        even = np.ptp(sliding_window_view(np.diff(lines[peaks]), _NEIGHBOURS), axis=1) == 0
+        found[peaks] |= np.convolve(calm & even, np.ones(_NEIGHBOURS + 1)) > 0
     return found
 
 

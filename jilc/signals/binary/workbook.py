@@ -9,6 +9,7 @@ from typing import Any
 
 from jilc.errors import InputError, unknown
 from jilc.signals import source
+from jilc.signals.foreign import SPREADSHEET, not_read
 from jilc.signals.text.cells import is_number
 
 
@@ -39,6 +40,8 @@ def sheet_lines(path: str, content: bytes, sheet: str | int | None, decimal: str
 
 
 def _chosen(path: str, sheets: dict[str, Any], wanted: str | int | None) -> Any:
+    if not sheets:
+        raise not_read(path, "a workbook with only charts, or in the strict form", SPREADSHEET[1])
     if wanted is not None:
         by_number = {str(number): page for number, page in enumerate(sheets.values(), 1)}
         if (found := (by_number | sheets).get(str(wanted))) is None:

@@ -92,9 +92,10 @@ def find_header(path: str, rows: list[Row], remarks: list[Row], separator: str) 
         lower = rows[above[-1]].cells
         if len(above) > 1 and filled(rows[above[-2]].cells) >= width:
             upper = rows[above[-2]].cells
-            if _are_units(lower, upper):
+            doubtful = above[-1] == above[-2] + 1 and _could_be_either(upper, lower)
+            if _are_units(lower, upper) or (doubtful and _are_mostly_units(lower)):
                 return Header(above[-1] + 1, _clean(upper), [unit.strip("[]() ") for unit in lower])
-            if above[-1] == above[-2] + 1 and _could_be_either(upper, lower):
+            if doubtful:
                 raise InputError(
                     f"{path}, line {rows[above[-1]].line}: cannot tell whether this line is the header, "
                     f"or a damaged sample below a header on line {rows[above[-2]].line}. "
@@ -233,6 +234,10 @@ def _are_units(lower: list[str], upper: list[str]) -> bool:
     others = [cell for cell in cells if cell != "-"]
     plain = not any(resembles_sample(cell) or names.is_familiar(cell) for cell in others)
     return timed or (bool(cells) and all(map(names.is_unit, cells))) or (plain and "-" in cells)
+
+
+def _are_mostly_units(cells: list[str]) -> bool:
+    return 2 * sum(map(names.is_unit, cells)) > filled(cells) and not any(map(resembles_sample, cells))
 
 
 def _could_be_either(upper: list[str], lower: list[str]) -> bool:

@@ -70,13 +70,17 @@ def named_by_labels(table: Table, alternating: bool) -> Table:
             named = range(len(columns))
         else:
             continue
-        if not named or not all(map(_is_label, column.texts[:1] if alternating else column.texts)):
+        if not named or sum(map(_is_label, column.texts[:99])) < 0.8 * len(column.texts[:99]):
             continue
         labels, first, kinds = np.unique(column.texts, return_index=True, return_inverse=True)
         if len(labels) == 1 and alternating:
             columns[index + 1] = _renamed(columns[index + 1], str(labels[0]))
         elif 2 * len(labels) <= len(kinds) and _are_messages(kinds, table):
-            values = [i for i in named if columns[i].holds_samples() and not _says_when(columns[i])]
+            for row in (row for label, row in zip(labels, first, strict=True) if not _is_label(label)):
+                raise column.error(
+                    row, "the row names no channel. Repair it, or delete it if it is no sample."
+                )
+            values = [i for i in named if columns[i].holds_samples() and not _says_when(columns[i], i == 0)]
             if len(labels) * len(values) > MAX_COLUMNS:
                 raise too_large(table.path, f"{MAX_COLUMNS} channels")
             for kind, place in ((kind, place) for kind in np.argsort(first) for place in values):
@@ -91,12 +95,11 @@ def named_by_labels(table: Table, alternating: bool) -> Table:
     return dataclasses.replace(table, columns=(*dict.fromkeys(columns), *parted))
 
 
-def _says_when(column: Column) -> bool:
-    return (
-        names.is_time(column.name)
-        or names.mentions_time(column.name)
-        or names.is_row_number(column.name or "?")
-    )
+def _says_when(column: Column, first: bool) -> bool:
+    by_name = (names.is_time, names.mentions_time, names.is_row_number)
+    if column.name and any(test(column.name) for test in by_name):
+        return True
+    return first and bool(np.all(np.diff(column.rough) >= 0))
 
 
 def _are_messages(kinds: np.ndarray, table: Table) -> bool:

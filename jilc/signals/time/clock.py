@@ -78,7 +78,10 @@ def clocks_of(picked: Sequence[Picked], dt: float | None, resample: bool) -> lis
 
 
 def _numbers(column: Column) -> np.ndarray:
-    return column.numbers() if (stamps := column.stamps()) is None else seconds_in(column, stamps)
+    times = column.numbers() if (stamps := column.stamps()) is None else seconds_in(column, stamps)
+    for row in np.flatnonzero(np.abs(times) > 1e30)[:1]:
+        raise column.error(row, f"{times[row]:g} is no time. Repair it.{opt_out(column)}")
+    return times
 
 
 def _is_counter(column: Column, times: np.ndarray) -> bool:
@@ -126,7 +129,7 @@ def _from_column(
     precision = float(np.spacing(np.abs(times).max())) * scale + (each.start.precision if each.start else 0)
     clock = Clock(start, (times - times[0]) * scale, None, 0, precision, "column", True, first, unit)
     if grid is None or (resample and not grid.exact):
-        return clock
+        return clock._replace(step=stated.seconds if stated and len(times) == 1 else None)
     step, doubt = simplest(grid.step * scale, 0), grid.doubt * scale
     said = f"time steps by {step:g} s" + f", if its unit is {UNITS.get(scale)}" * bool(unit.assumed)
     if stated and not resample and each.column.rows is None:

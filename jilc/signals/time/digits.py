@@ -56,7 +56,7 @@ def printed_period(value: float, text: str, scale: float = 1.0, sure: bool = Tru
 
     A short number such as 0.01 is taken as exact. A long one such as 0.000977 was rounded.
     """
-    if not 0 < (seconds := float(f"{value * scale:.15g}")) < math.inf:
+    if not 1e-30 < (seconds := float(f"{value * scale:.15g}")) < 1e30:
         return None
     mantissa, _, exponent = text.lower().replace(",", ".").partition("e")
     whole, _, fraction = mantissa.strip().partition(".")

@@ -51,7 +51,8 @@ def grid_of(times: np.ndarray, stated: Sequence[float] = (), scale: float = 1.0)
         return fault
     simple = simplest(step * scale, doubt * scale) / scale
     if fault is None:
-        exact = _prints_as(since, digit, simple)
+        enough = len(times) >= _FEWEST_ROUNDED or drift.max() < 1e-6 * step
+        exact = enough and _prints_as(since, digit, simple)
         return Grid(simple, doubt, _phase(since, digit, simple if exact else step, exact), exact)
     for given in stated:
         if _prints_as(since, digit, given):

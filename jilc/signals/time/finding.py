@@ -52,7 +52,7 @@ def time_columns(table: Table, time: TimeKey, picked: Collection[int]) -> tuple[
     hinted = [i for i in everyone if i not in picked and i not in clocks and _may_be_clock(table.columns[i])]
     if paired := _paired(table, clocks, hinted, picked, counters):
         return paired[0], paired[1] + clocks + counters
-    clocks = clocks or [index for index in hinted if not _is_numbered(table.columns[index], "t")]
+    clocks = clocks or [index for index in hinted if _is_hinted(table.columns[index])]
     best = _without_stamps(table, clocks)
     if len(best) > 1:
         listed = " and ".join(f"{table.names[index]!r} (column {index + 1})" for index in best[:20])
@@ -61,9 +61,11 @@ def time_columns(table: Table, time: TimeKey, picked: Collection[int]) -> tuple[
             "time=NAME (--time NAME). Otherwise name each after its signal, as in time_y."
         )
     unnamed = not table.columns[0].name and sum(column.holds_samples() for column in table.columns) > 1
-    messages = any(column.rows is not None for column in table.columns)
-    if not best and unnamed and 0 not in picked and (messages or _rises(table.columns[0].rough)):
-        best = [0] if table.columns[0].holds_samples() else []
+    first = table.columns[0]
+    if not best and any(column.rows is not None for column in table.columns) and first.rows is None:
+        best = [0] if first.holds_samples() else []  # It was not parted among the channels.
+    if not best and unnamed and 0 not in picked and _rises(table.columns[0].rough):
+        best = [0]
     found = {index: table.columns[clock] for clock in (best + counters)[:1] for index in everyone}
     return found, clocks + best + counters
 
@@ -86,7 +88,7 @@ def _paired(
     further = [
         index
         for index in hinted
-        if not clocks or _owner(columns[index]) in owners or _is_numbered(columns[index], "time")
+        if not clocks or _owner(columns[index]) in owners or _is_numbered(columns[index])
     ]
     if len(several := _without_stamps(table, sorted(clocks + further))) < 2:
         return None
@@ -138,8 +140,8 @@ def _owner(clock: Column) -> str:
     return re.sub(r"[\W_]+", "", names.fold(scope + field))
 
 
-def _is_numbered(column: Column, word: str) -> bool:
-    return bool(re.fullmatch(rf"{word}[ _.]?\d+", names.fold(names.split_unit(column.name)[0])))
+def _is_numbered(column: Column) -> bool:
+    return bool(re.fullmatch(r"time[ _.]?\d+", names.fold(names.split_unit(column.name)[0])))
 
 
 def _is_clock(table: Table, index: int, picked: Collection[int]) -> bool:
@@ -155,12 +157,17 @@ def _is_clock(table: Table, index: int, picked: Collection[int]) -> bool:
     return stem != "T" or (index not in picked and _rises(column.rough))
 
 
+def _is_hinted(column: Column) -> bool:
+    """Enough to be the time of a whole table. A name such as t2 is enough only beside another time."""
+    x_axis = column.name == "X" and bool(column.unit)
+    return names.mentions_time(column.name) or names.is_time(column.alias) or x_axis
+
+
 def _may_be_clock(column: Column) -> bool:
-    in_time = not column.unit or names.seconds_per(column.unit) is not None
-    hinted = names.mentions_time(column.name) or (column.name == "X" and bool(column.unit))
-    hinted = hinted or names.is_time(column.alias) or _is_numbered(column, "time")
-    if in_time and not hinted and _is_numbered(column, "t"):  # A temperature rises too, but not evenly.
-        return column.name.startswith("t") and _rises(column.rough, evenly=True)
+    in_time = column.unit in ("", "-") or names.seconds_per(column.unit) is not None
+    hinted = _is_hinted(column) or _is_numbered(column)
+    if in_time and not hinted and re.fullmatch(r"t[ _.]?\d+|.+[ _]t", names.split_unit(column.name)[0]):
+        return _rises(column.rough, evenly=True)  # A temperature rises too, but not evenly.
     return in_time and hinted and _rises(column.rough)
 
 
@@ -193,7 +200,7 @@ def settings(table: Table) -> dict[int, Period]:
         if not (period or rate):
             continue
         values = np.unique(column.rough[~np.isnan(column.rough)])
-        if len(values) == 1 and 0 < values[0] < np.inf:
+        if len(values) == 1 and 1e-30 < values[0] < 1e30:
             if period:
                 unit = unit_of_time(column)
                 found[index] = Period(float(values[0]) * (unit or 1), sure=unit is not None)
