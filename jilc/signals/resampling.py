@@ -29,7 +29,7 @@ def on_grid(signal: Sampled, start: float, dt: float, rows: int) -> np.ndarray:
         with np.errstate(all="ignore"):
             return scipy.interpolate.PchipInterpolator(times, values)(np.clip(grid, times[0], times[-1]))
     # The mean over each new step, which keeps the effect on a plant.
-    times = np.append(times, times[-1] + 2 * dt)
+    times = np.append(times, max(times[-1], grid[-1]) + 2 * dt)
     area = np.append(0.0, np.cumsum((values - values[0]) * np.diff(times)))
     return values[0] + np.diff(np.interp(np.append(grid, grid[-1] + dt), times, area)) / dt
 

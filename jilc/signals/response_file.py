@@ -149,6 +149,7 @@ def _measured(frequency: Column, response: list[Column]) -> np.ndarray:
     """The rows that the sweep reached. An analyser fills the others with NaN, zeros or nothing."""
     values = np.array([column.rough for column in response])
     count, missing = values.shape[1], np.any([column.lost() for column in response], axis=0)
+    missing &= np.isfinite(frequency.rough) | frequency.lost()
     rising = np.nanargmax(np.append(frequency.rough, -1)) > 0
     reached = np.flatnonzero(~(missing | (rising & ~values.any(axis=0))))
     if len(reached) < 2:

@@ -88,7 +88,7 @@ def test_commenting_out_an_exports_header_never_adds_samples(save, logs):
 
 def test_advice_on_a_further_file_says_which_options_do_not_reach_it(save, cli):
     reference, first = save("r\n0.5\n1.5\n2.5\n", "r.csv"), save("T,u\n1,0.5\n2,1.5\n7,0.5\n", "u0.csv")
-    refused = cli("rig", "start", "rig", "--learner", "PILC", "--reference", reference, "--u0", first)
+    refused = cli("rig", "start", "rig", "--learner", "AdaptiveILC", "--reference", reference, "--u0", first)
     assert "--time would apply to the reference's file alone" in refused.err
 
 

@@ -82,6 +82,8 @@ def test_the_files_own_rate_shows_the_unit(tmp_path, rate):
     assert read_signals(path, [None]).dt == 5e-4
     savemat(path, {"y": U[:200], **rate})
     assert read_signals(path, [None]).dt == 5e-4
+    with pytest.raises((InputError, UserWarning), match=r"period of 0.0005 s, but"):
+        read_signal(path, dt=0.001)
 
 
 def test_a_rate_among_the_attributes_of_hdf5(tmp_path):
@@ -121,8 +123,15 @@ def test_a_trial_begins_with_its_input(tmp_path, late, count, first):
 
 @pytest.mark.parametrize(("late", "count"), [(0.02, 21), (0.05, 21), (-0.01, 21)])
 def test_a_trial_whose_outputs_miss_an_end_is_refused(tmp_path, late, count):
-    with pytest.raises(InputError, match=r"Found \d+ samples|is missing"):
+    with pytest.raises(InputError, match=r"first samples are missing" if late > 0 else "is missing"):
         read_log(tdms(tmp_path / "log.tdms", U[:21], U[:count], late), ONE_AXIS, 20, 0.01, None, None)
+
+
+@pytest.mark.parametrize("late", [0.004, 0.01])
+def test_a_resampled_trial_begins_with_its_input_too(tmp_path, late):
+    path = tdms(tmp_path / "log.tdms", U[:20], late + 0.01 * np.arange(21), late)
+    log = read_log(path, ONE_AXIS, 20, 0.01, None, None, resample=True)
+    assert log.u == pytest.approx(U[:20]) and log.y[1:] == pytest.approx(0.01 * np.arange(1, 21))
 
 
 def labview(starts, step="0.000977"):

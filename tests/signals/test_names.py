@@ -68,14 +68,18 @@ def test_a_header_of_another_width_is_refused(save, header, separator, options):
         "k    left speed    torque    position\n" + rows(" "),
         'k "left speed" torque position\n' + rows(" "),
         "k,speed,torque,position,Comment\n" + rows(","),
-        "k,speed,torque,position,unused\n" + rows(",").replace("\n", ",\n"),
         "Date Time speed torque\n"
         + "".join(f"2025-03-01 10:00:{n:02} {100 + n} {200 + n}\n" for n in range(20)),
     ],
-    ids=["in columns", "quoted", "a remark", "empty cells", "date and time"],
+    ids=["in columns", "quoted", "a remark", "date and time"],
 )
 def test_a_header_that_can_be_fitted_is(save, content):
     assert read_signal(save(content), "torque").tolist() == ROWS[:, 2].tolist()
+
+
+def test_a_last_name_over_nothing_but_separators_draws_a_warning(save):
+    with pytest.warns(UserWarning, match="'position', is empty"):
+        read_signal(save("k,speed,unused,torque,position\n" + rows(",").replace("\n", ",\n")), "torque")
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from jilc.errors import InputError
+from jilc.errors import InputError, warn
 from jilc.signals import names
 from jilc.signals.text.cells import DATA_LINE_OPTION, is_number, is_stamp, is_value, resembles_sample
 from jilc.signals.text.splitting import Row
@@ -148,6 +148,14 @@ def fitted(path: str, header: Header, rows: list[Row], lines: list[str], separat
     if not given and above and _is_narrow_header(above[-1].cells, width):
         given = _clean(above[-1].cells)
     elif len(given) <= width:  # A row that is wider than its header is refused, as a damaged one.
+        if (
+            len(given) == width
+            and not _REMARKS.fullmatch(given[-1])
+            and all(filled(row.cells) < width for row in data)
+        ):
+            warn(
+                f"{path}: the last column, {given[-1]!r}, is empty. Check that no name stands over its neighbour."
+            )
         return header
     source = next(
         (row for row in rows[: header.start][::-1] if _clean(row.cells)[: len(given)] == given), None

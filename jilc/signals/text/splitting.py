@@ -73,7 +73,8 @@ def split_rows(
 
 
 def _refuse_colons(path: str, lines: list[tuple[int, str]]) -> None:
-    last = [(number, line.strip().rstrip(":")) for number, line in lines[-20:] if re.search(r"\d", line)]
+    some = lines[: min(10, len(lines) // 3)] + lines[-40:]
+    last = [(number, line.strip().rstrip(":")) for number, line in some if re.match(r"\s*[-+.]?\d", line)]
     parted = [(number, line) for number, line in last if ":" in line and all(map(is_number, line.split(":")))]
     if len(parted) > 0.8 * len(last) and (odd := [number for number, line in parted if not is_value(line)]):
         raise InputError(

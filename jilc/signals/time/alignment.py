@@ -55,6 +55,8 @@ def together(picked: Sequence[Picked], dt: float | None, resample: bool, trial: 
             _require_length(picked, each, each.table.name_of(each.clock), len(clock.times))
     if not all(each.timed for each in picked):
         clocks = _as_rows(picked, clocks)
+    if trial:
+        _require_first_outputs(picked, clocks)
     values, period, first = (_resampled if resample else _cut)(picked, clocks, dt, trial)
     unit = max((clock.unit for clock in clocks), key=lambda unit: (unit.doubtful, unit.assumed))
     # Otherwise only the period rests on the unit, and the caller may have no use for that.
@@ -94,6 +96,18 @@ def _as_rows(picked: Sequence[Picked], clocks: Sequence[Clock]) -> list[Clock]:
 def _late(picked: Sequence[Picked], starts: np.ndarray) -> str:
     early, late = picked[int(starts.argmin())], picked[int(starts.argmax())]
     return f"{late.name!r} starts {starts.max():.6g} s after {early.name!r}"
+
+
+def _require_first_outputs(picked: Sequence[Picked], clocks: Sequence[Clock]) -> None:
+    """A trial begins with its input, and no output may start more than a sample later."""
+    starts = _starts(clocks)
+    begin = min((start for each, start in zip(picked, starts, strict=True) if each.held), default=np.inf)
+    late = int(starts.argmax())
+    if starts[late] > begin + (1 + JITTER) * (clocks[late].step or usual_step(clocks[late].times)):
+        raise InputError(
+            f"{_where(picked)}: {picked[late].name!r} starts {starts[late] - begin:.6g} s after the input, so "
+            f"the trial's first samples are missing. Start all channels together. {_AS_ROWS}"
+        )
 
 
 def _require_overlap(picked: Sequence[Picked], clocks: Sequence[Clock], starts: np.ndarray) -> float:
@@ -204,10 +218,15 @@ def _resampled(
         Sampled(clock.times + own, each.values, each.held, f"{each.table.path}, {each.name!r}")
         for each, clock, own in zip(picked, clocks, starts, strict=True)
     ]
+    trial_start = None
     for signal in [signal for signal in signals if signal.held][:1]:
         # On the input's own instants, its steps stay sharp.
         soon = signal.times[(signal.times >= start - slack) & (signal.times < start + period - slack)]
         start = float(soon[0]) if len(soon) else start
+        if trial and (starts.any() or len({len(clock.times) for clock in clocks}) > 1):
+            # An input acts until its next sample is due, and y(0) may be missing.
+            ends = [each.times[-1] + each.held * usual_step(each.times) for each in signals]
+            start, end, trial_start = float(signal.times[0]), float(min(ends)), 0.0
     rows = (end - start + slack) / period + 1
     _require_like_rows(picked, clocks, signals, rows, period, (start - slack, end + slack))
     if len({clock.step for clock in clocks}) > 1:
@@ -218,8 +237,7 @@ def _resampled(
         warn(f"{_where(picked)}: only the {end - start:.6g} s that all the signals cover are kept.")
     lead = next((index for index, clock in enumerate(clocks) if clock.first is not None), 0)
     first = (clocks[lead].first or 0.0) + (start - float(starts[lead]))
-    if trial and starts.any() and any(each.held for each in picked):
-        first = 0.0
+    first = first if trial_start is None else trial_start
     return [on_grid(signal, start, period, int(rows)) for signal in signals], period, first
 
 

@@ -111,8 +111,9 @@ def _stated_unit(each: Picked, times: np.ndarray) -> float | None:
     if own and each.unit not in (None, 1.0, own):
         warn(f"{each.table.path}: the time column states its own unit, which is believed.")
     shown = units.matching(units.steps_of(times), period and period.seconds)
-    # Two numbers without a unit that agree may both be milliseconds.
-    return own or each.unit or (None if period and shown == 1 and _is_doubtful(period) else shown)
+    # A default confirms nothing, and two numbers without a unit that agree may both be milliseconds.
+    unproven = period and _is_doubtful(period) and (shown == 1 or each.setting is None)
+    return own or each.unit or (None if unproven else shown)
 
 
 def _is_doubtful(period: Period) -> bool:
@@ -210,6 +211,8 @@ def _from_header(each: Picked, dt: float | None, resample: bool) -> Clock:
     if each.clock is None:
         each.table.require_no_blank()
     if period and not period.sure and each.setting is None and dt is not None:
+        if period.seconds != 1 and not units.matching([period.seconds], dt, 1 + CLOCK_TOLERANCE):
+            warn(f"{path} seems to give a period of {period.seconds:g} s, but dt = {dt:g} s is believed.")
         period = None
     if period:
         said = f"the {'header' if each.setting is None else 'file'} gives a period of {period.seconds:g} s"

@@ -12,7 +12,7 @@ SEVERALFOLD = 4.2
 """Past this factor, a change of rate is more often a wrong unit than a wish."""
 DOUBTFUL = 0.05
 """In milliseconds, a smaller step would be a rate above 20 kHz."""
-UNIT_OPTION = "say which with time='ms' (--time ms), or s, us or ns"
+UNIT_OPTION = "say which with time='ms' (--time ms), or s, us, ns, min or h"
 
 
 class Unit(NamedTuple):
