@@ -153,9 +153,7 @@ def fitted(path: str, header: Header, rows: list[Row], lines: list[str], separat
             and not _REMARKS.fullmatch(given[-1])
             and all(filled(row.cells) < width for row in data)
         ):
-            warn(
-                f"{path}: the last column, {given[-1]!r}, is empty. Check that no name stands over its neighbour."
-            )
+            warn(f"{path}: the last column, {given[-1]!r}, is empty. Check that no name has slipped.")
         return header
     source = next(
         (row for row in rows[: header.start][::-1] if _clean(row.cells)[: len(given)] == given), None

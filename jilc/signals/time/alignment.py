@@ -105,8 +105,8 @@ def _require_first_outputs(picked: Sequence[Picked], clocks: Sequence[Clock]) ->
     late = int(starts.argmax())
     if starts[late] > begin + (1 + JITTER) * (clocks[late].step or usual_step(clocks[late].times)):
         raise InputError(
-            f"{_where(picked)}: {picked[late].name!r} starts {starts[late] - begin:.6g} s after the input, so "
-            f"the trial's first samples are missing. Start all channels together. {_AS_ROWS}"
+            f"{_where(picked)}: {picked[late].name!r} starts {starts[late] - begin:.6g} s after the input, "
+            f"so the trial's first samples are missing. Start all channels together. {_AS_ROWS}"
         )
 
 
@@ -218,15 +218,15 @@ def _resampled(
         Sampled(clock.times + own, each.values, each.held, f"{each.table.path}, {each.name!r}")
         for each, clock, own in zip(picked, clocks, starts, strict=True)
     ]
-    trial_start = None
-    for signal in [signal for signal in signals if signal.held][:1]:
+    lead = next((index for index, clock in enumerate(clocks) if clock.first is not None), 0)
+    zero = (clocks[lead].first or 0.0) - float(starts[lead])
+    if (held := next((signal.times for signal in signals if signal.held), None)) is not None:
         # On the input's own instants, its steps stay sharp.
-        soon = signal.times[(signal.times >= start - slack) & (signal.times < start + period - slack)]
-        start = float(soon[0]) if len(soon) else start
+        start = float(next(iter(held[(held >= start - slack) & (held < start + period - slack)]), start))
         if trial and (starts.any() or len({len(clock.times) for clock in clocks}) > 1):
             # An input acts until its next sample is due, and y(0) may be missing.
-            ends = [each.times[-1] + each.held * usual_step(each.times) for each in signals]
-            start, end, trial_start = float(signal.times[0]), float(min(ends)), 0.0
+            end = float(min(each.times[-1] + each.held * usual_step(each.times) for each in signals))
+            start, zero = float(held[0]), -float(held[0])
     rows = (end - start + slack) / period + 1
     _require_like_rows(picked, clocks, signals, rows, period, (start - slack, end + slack))
     if len({clock.step for clock in clocks}) > 1:
@@ -235,10 +235,7 @@ def _resampled(
         np.sum((s.times < start - period) | (s.times > end + period)) > len(s.times) / 10 + 1 for s in signals
     ):
         warn(f"{_where(picked)}: only the {end - start:.6g} s that all the signals cover are kept.")
-    lead = next((index for index, clock in enumerate(clocks) if clock.first is not None), 0)
-    first = (clocks[lead].first or 0.0) + (start - float(starts[lead]))
-    first = first if trial_start is None else trial_start
-    return [on_grid(signal, start, period, int(rows)) for signal in signals], period, first
+    return [on_grid(signal, start, period, int(rows)) for signal in signals], period, zero + start
 
 
 def _require_like_rows(
