@@ -71,6 +71,13 @@ def test_a_severalfold_change_of_rows_must_be_confirmed(save, dt):
     assert len(read_signal(path, dt=dt, resample=True, time="s")) == round(1 / dt) + 1
 
 
+def test_the_unit_to_confirm_is_the_one_that_was_read(save):
+    path = save(table(500 * np.arange(101), "Sample rate: 2 kHz\ntime\ty\n"))
+    with pytest.raises(InputError, match="--time us"):
+        read_signal(path, dt=0.005, resample=True)
+    assert read_signal(path, dt=0.005, resample=True, time="us") == pytest.approx(U[:101:10])
+
+
 def test_a_wild_time_is_named_as_the_cause_of_too_many_rows(save):
     with pytest.raises(InputError, match=r"jumps by 59.5.* at line 52"):
         read_signal(save(table([*0.01 * np.arange(50), 60], "time [s]\ty\n")), resample=True)

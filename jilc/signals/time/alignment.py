@@ -71,6 +71,12 @@ def _where(picked: Sequence[Picked]) -> str:
     return " and ".join(dict.fromkeys(each.table.path for each in picked))
 
 
+def _confirm(clocks: Sequence[Clock]) -> str:
+    """Stating the unit lifts the guards against a wrong one. It must be the one that was read."""
+    word = UNITS.get(min(clock.unit.seconds for clock in clocks), "s")
+    return f"confirm their unit with time='{word}' (--time {word})"
+
+
 def _require_length(picked: Sequence[Picked], each: Picked, other: str, length: int) -> None:
     if not 0 <= length - len(each.values) <= each.held:
         raise InputError(
@@ -120,7 +126,7 @@ def _require_overlap(picked: Sequence[Picked], clocks: Sequence[Clock], starts: 
         raise InputError(
             f"{_where(picked)}: {_late(picked, starts)}, so {shared}. They may be of different records, or "
             f"their clocks may not have the same zero. {_AS_ROWS}"
-            + " To keep just what they share, confirm the times with time='s' (--time s)."
+            + f" To keep just what they share, {_confirm(clocks)}."
             * bool(end > starts.max())
         )
     return end
@@ -268,7 +274,7 @@ def _require_like_rows(
         cause += f"of time: {UNIT_OPTION}."
     else:
         cause = f"Its samples are {step:g} s apart. Check dt, and the unit of time."
-    override = " If the times are right as read, and you want this, confirm it with time='s' (--time s)."
+    override = f" If the times are right as read, and you want this, {_confirm(clocks)}."
     raise InputError(
         f"Cannot resample {_where(picked)}: at dt = {period:g} s, its {had:,} samples would become "
         f"{max(int(rows), 0):,}. {cause}"

@@ -109,10 +109,14 @@ def _stated_unit(each: Picked, times: np.ndarray) -> float | None:
     assert each.clock is not None
     own, period = _own_unit(each.clock), each.period
     if own and each.unit not in (None, 1.0, own):
-        warn(f"{each.table.path}: the time column states its own unit, which is believed.")
+        warn(f"{each.table.path}: {each.clock.name!r} states its own unit of time, which is believed.")
     shown = units.matching(units.steps_of(times), period and period.seconds)
     # A default confirms nothing, and two numbers without a unit that agree may both be milliseconds.
     unproven = period and _is_doubtful(period) and (shown == 1 or each.setting is None)
+    if own is None and each.unit and shown and shown != each.unit and not unproven:
+        warn(
+            f"{each.table.path}: its own rate says that the times are in {UNITS[shown]}, but you are believed."
+        )
     return own or each.unit or (None if unproven else shown)
 
 
