@@ -114,9 +114,7 @@ def _stated_unit(each: Picked, times: np.ndarray) -> float | None:
     # A default confirms nothing, and two numbers without a unit that agree may both be milliseconds.
     unproven = period and _is_doubtful(period) and (shown == 1 or each.setting is None)
     if own is None and each.unit and shown and shown != each.unit and not unproven:
-        warn(
-            f"{each.table.path}: its own rate says that the times are in {UNITS[shown]}, but you are believed."
-        )
+        warn(f"{each.table.path}: by its own rate, times are in {UNITS[shown]}. The given unit is used.")
     return own or each.unit or (None if unproven else shown)
 
 
