@@ -22,6 +22,7 @@ from jilc.certificate.assumptions import (
 )
 from jilc.certificate.convergence import ConvergenceTest, Observation
 from jilc.certificate.frequency import frequency_shortfalls, frequency_test
+from jilc.certificate.input_map import input_map
 from jilc.certificate.periodic import periodic_shortfalls, periodic_test
 from jilc.certificate.reach import Linearised, astronomical, lingers, swamped, working_eps
 from jilc.certificate.result import Certificate, verdict_on
@@ -258,14 +259,7 @@ def _is_one_linear_map(learner: Aligned, inputs: Array, errors: Array) -> Array:
 def _trial_map(learner: Aligned, plant: Linearised) -> tuple[Array, Array]:
     """M, and the first change of the input."""
     learner, plant = in_working_precision((learner, plant))
-    # Each column is a trial of its own: one direction of the input, and the error that it makes.
-    u, e, u0 = plant.directions, -plant.slopes, plant.u0
-    state = learner.init(0 * u)
-    moved = learner.update(state, u, e)[1] - learner.update(state, 0 * u, 0 * e)[1]
-    step = learner.update(learner.init(u0), u0, plant.first)[1] - u0
-    return apply_matrix(plant.coordinates, moved.reshape(u0.size, -1)), apply_matrix(
-        plant.coordinates, step.ravel()
-    )
+    return input_map(learner, plant.directions, plant.coordinates, plant.slopes, plant.u0, plant.first)
 
 
 @jax.jit

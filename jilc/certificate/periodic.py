@@ -18,6 +18,7 @@ from jaxtyping import Array
 from jilc import resources
 from jilc.certificate.assumptions import Loop, broken, foreseen, unproven
 from jilc.certificate.frequency import Outcome
+from jilc.certificate.input_map import input_map
 from jilc.certificate.reach import sizes_of, working_eps
 from jilc.certificate.trial_map import follow, growth_rate
 from jilc.checks import Value, in_working_precision
@@ -25,7 +26,6 @@ from jilc.learners.alignment import Aligned
 from jilc.learners.annealing import factors_of, in_the_end
 from jilc.learners.base import Learner
 from jilc.learners.settling import periods_to_settle
-from jilc.numerics.small_matrices import apply_matrix
 from jilc.plants.base import Plant
 from jilc.simulation.periods import run_in, run_periods
 from jilc.simulation.problem import Problem
@@ -144,11 +144,5 @@ def _map(problem: Problem, learner: Learner, period: _Period) -> tuple[np.ndarra
 @jax.jit
 def _updated(learner: Aligned, period: _Period) -> tuple[Array, Array]:
     learner, period = in_working_precision((learner, period))
-    u, e, u0 = period.inputs, -period.slopes, period.u0
-    state = learner.init(0 * u)
-    moved = learner.update(state, u, e)[1] - learner.update(state, 0 * u, 0 * e)[1]
-    step = learner.update(learner.init(u0), u0, period.first)[1] - u0
-    return (
-        jnp.concatenate([apply_matrix(period.coordinates, moved.reshape(u0.size, -1)), period.carried]),
-        jnp.concatenate([apply_matrix(period.coordinates, step.ravel()), period.drift]),
-    )
+    M, step = input_map(learner, period.inputs, period.coordinates, period.slopes, period.u0, period.first)
+    return jnp.concatenate([M, period.carried]), jnp.concatenate([step, period.drift])
