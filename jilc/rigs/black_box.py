@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import hashlib
-import inspect
 import shutil
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -34,7 +33,7 @@ from jilc.rigs.guards import RigStopped
 from jilc.rigs.rig import Rig
 from jilc.rigs.unattended import Progress, Refused, run_trials
 from jilc.simulation.problem import Problem
-from jilc.tuner.compare import Comparison
+from jilc.tuner.compare import Comparison, compare
 from jilc.tuner.options import FIELDS, Options
 from jilc.tuner.result import Tuning
 from jilc.tuner.stand_in import Result, StandIn
@@ -175,7 +174,7 @@ class Explored(StandIn):
         arguments["trials"] = self.trials
         if arguments.get("disturbance") is None:
             arguments["disturbance"] = self.fit.disturbance
-        if "laws" in inspect.signature(job).parameters and arguments.get("laws") is None:
+        if job is compare and arguments.get("laws") is None:
             arguments["laws"] = _USUAL_LAWS
         result: Any = job(self.problem, **arguments)
         tunings = list(result.ranking.values()) if isinstance(result, Comparison) else [result]
