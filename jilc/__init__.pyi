@@ -49,9 +49,10 @@ from .simulation.analysis.lifted import (
     respond as respond,
     secant_matrix as secant_matrix,
 )
+from .simulation.bounds import Bounds as Bounds
 from .simulation.disturbance import Disturbance as Disturbance, Realization as Realization
 from .simulation.feedback import Feedback as Feedback
-from .simulation.problem import Bounds as Bounds, Problem as Problem
+from .simulation.problem import Problem as Problem
 from .simulation.results import Run as Run
 from .simulation.trials import simulate as simulate
 from .specs.spec import Spec as Spec, load_spec as load_spec

@@ -11,9 +11,10 @@ from jilc.checks import choice
 from jilc.plants.linear.lti import from_lti
 from jilc.plants.narx import NARX
 from jilc.plants.state_space import ODE
+from jilc.simulation.bounds import Bounds
 from jilc.simulation.disturbance import Disturbance
 from jilc.simulation.feedback import Feedback
-from jilc.simulation.problem import Bounds, Problem
+from jilc.simulation.problem import Problem
 
 
 def _paper(t: Array, y: Array, u: Array, params: PyTree) -> Array:

@@ -18,8 +18,9 @@ from jilc.numerics.intervals.formulas import Budget, Formula, OverBudget
 from jilc.numerics.intervals.reading import NoRule
 from jilc.plants.base import errors_of_the_plant
 from jilc.simulation.analysis.probing import drawn, run_with_states
+from jilc.simulation.bounds import Bounds
 from jilc.simulation.disturbance import Uncertainty, check_uncertainty, with_alternatives
-from jilc.simulation.problem import Bounds, Problem, check_problem
+from jilc.simulation.problem import Problem, check_problem
 
 _LINKS, _EVALUATIONS = 300_000, 40_000
 _MARGIN, _RUNS = 0.1, 16

@@ -12,7 +12,8 @@ from jilc.numerics.intervals.slopes import by_sides
 from jilc.plants.narx import NARX
 from jilc.plants.state_space import ODE, StateSpace
 from jilc.simulation.analysis.delay import negligible
-from jilc.simulation.problem import Bounds, Problem
+from jilc.simulation.bounds import Bounds
+from jilc.simulation.problem import Problem
 
 OVER_BUDGET = "The proof gave up at its budget"
 _GAIN_SLACK, _SLOPE_SLACK, _NOTHING = 0.002, 0.01, 1e-100

@@ -15,8 +15,9 @@ from jilc.simulation.analysis.delay import negligible
 from jilc.simulation.analysis.lifted import respond
 from jilc.simulation.analysis.probing import Probe, model_count, probe, substeps_needed, unstable_integration
 from jilc.simulation.analysis.survey import Survey
+from jilc.simulation.bounds import Bounds
 from jilc.simulation.disturbance import Disturbance, Uncertainty
-from jilc.simulation.problem import Bounds, Problem
+from jilc.simulation.problem import Problem
 
 MARGIN = 0.25
 """How far the region reaches past the trials, as a share of the range that they cover."""

@@ -10,7 +10,7 @@ from jilc.rigs.journal import Journal, Trial
 from jilc.sizes import peaks
 
 _NEGLIGIBLE, _ROUNDING = 1e-6, 1e-9
-_CLIMB, _PAST_HALFWAY, _SLIGHT = 5.0, 2.0, 0.02
+CLIMB, PAST_HALFWAY, SLIGHT = 5.0, 2.0, 0.02
 
 
 class RigStopped(RuntimeError):
@@ -82,7 +82,7 @@ def growth(journal: Journal) -> str | None:
     if len(trials := journal.current) < 2 or not math.isfinite(limit):
         return None
     base, last = _compared(journal, trials)
-    if not last > limit * max(base.rms_error, _least(journal)):
+    if not last > limit * max(base.rms_error, negligible_error(journal)):
         return None
     index = journal.trials.index(base)
     return (
@@ -91,7 +91,7 @@ def growth(journal: Journal) -> str | None:
     )
 
 
-def _least(journal: Journal) -> float:
+def negligible_error(journal: Journal) -> float:
     """A trial without any error would make rounding look like growth."""
     return _NEGLIGIBLE * float(np.max(np.abs(journal.scoring().in_scales(journal.reference))))
 
@@ -107,9 +107,10 @@ def _climb(journal: Journal) -> str | None:
     if not (since and math.isfinite(journal.guards.growth_limit)):
         return None
     best = min(since, key=lambda k: trials[k].rms_error)
-    first, least = max(trials[whole[0]].rms_error, _least(journal)), trials[best].rms_error
+    negligible = negligible_error(journal)
+    first, least = max(trials[whole[0]].rms_error, negligible), trials[best].rms_error
     error = last.rms_error if last.length is None else _compared(journal, (trials[best], last))[1]
-    ceiling = max(_CLIMB * least, _PAST_HALFWAY * math.sqrt(least * first), _SLIGHT * first, _least(journal))
+    ceiling = max(CLIMB * least, PAST_HALFWAY * math.sqrt(least * first), SLIGHT * first, negligible)
     if error <= ceiling or least > first / 2:
         return None
     return (

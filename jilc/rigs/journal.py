@@ -3,6 +3,7 @@
 import copy
 import functools
 import hashlib
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -134,6 +135,14 @@ class Journal:
     def current(self) -> tuple[Trial, ...]:
         """The trials on the current reference."""
         return tuple(trial for trial in self.trials if trial.move == len(self.moves) - 1)
+
+    @property
+    def best(self) -> int | None:
+        """The index of the current reference's best trial. One that was cut short counts only if all were."""
+        best = min(
+            self.current, key=lambda trial: (-(trial.length or math.inf), trial.rms_error), default=None
+        )
+        return None if best is None else self.trials.index(best)
 
     @property
     def is_regular(self) -> bool:

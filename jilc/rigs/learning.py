@@ -17,17 +17,18 @@ def replayed(journal: Journal, stored: list[Any] | None = None) -> PyTree:
     """The state after the last trial: the `stored` leaves if they fit, or else from the trials."""
     if stored is not None:
         arguments = (
-            _aligned(journal, -1),
+            aligned_for(journal, -1),
             np.zeros((journal.horizon, *journal.channels.u_shape)),
-            _length(journal, -1),
+            whole_length(journal, -1),
         )
         shapes, structure = jax.tree.flatten(jax.eval_shape(_init, *arguments))
         if [(x.shape, x.dtype) for x in shapes] == [(x.shape, x.dtype) for x in stored]:
             return jax.tree.unflatten(structure, stored)
     moves, state = range(len(journal.moves)), None
     for move in moves if _has_own(journal.learner, "carried") else moves[-1:]:
-        learner, trials = _aligned(journal, move), [trial for trial in journal.trials if trial.move == move]
-        fresh = _init(learner, first_input_of(journal, move), _length(journal, move))
+        learner = aligned_for(journal, move)
+        trials = [trial for trial in journal.trials if trial.move == move]
+        fresh = _init(learner, first_input_of(journal, move), whole_length(journal, move))
         state = fresh if state is None else _carried(learner, state, fresh)
         for trial in trials if jax.tree.leaves(state) else ():  # Or the law remembers nothing.
             state = learned(journal, state, trial, learner)[0]
@@ -38,9 +39,9 @@ def learned(
     journal: Journal, state: PyTree, trial: Trial, learner: Aligned | None = None
 ) -> tuple[PyTree, np.ndarray | None]:
     """The state after one more trial, and the next input if that is finite."""
-    length = np.int32(trial.length) if trial.length else _length(journal, trial.move)
-    state, wanted = _update(
-        learner or _aligned(journal, trial.move), state, trial.u, journal.error(trial), length
+    length = np.int32(trial.length) if trial.length else whole_length(journal, trial.move)
+    state, wanted = compiled_update(
+        learner or aligned_for(journal, trial.move), state, trial.u, journal.error(trial), length
     )
     if not np.isfinite(wanted).all():
         return state, None
@@ -53,7 +54,7 @@ def starting_input(journal: Journal) -> np.ndarray:
     """That of the current reference's first trial."""
     u0 = first_input_of(journal, len(journal.moves) - 1)
     if brings_feedforward(journal.learner):
-        u0 = np.asarray(_first_input(_aligned(journal, -1), replayed(journal), u0), float)
+        u0 = np.asarray(_first_input(aligned_for(journal, -1), replayed(journal), u0), float)
     return u0
 
 
@@ -75,7 +76,8 @@ def _has_own(learner: Learner, method: str) -> bool:
     return getattr(type(learner.law), method) is not getattr(Learner, method)
 
 
-def _aligned(journal: Journal, move: int) -> Aligned:
+def aligned_for(journal: Journal, move: int) -> Aligned:
+    """The learner as it runs on one of the rig's references."""
     own = journal.moves[move]
     return Aligned.of(
         journal.learner_for(move),
@@ -88,7 +90,7 @@ def _aligned(journal: Journal, move: int) -> Aligned:
     ).fingerprinted()
 
 
-def _length(journal: Journal, move: int) -> Any:
+def whole_length(journal: Journal, move: int) -> Any:
     """That of a whole trial. A regular rig gives none, and so runs the law's quicker form."""
     return None if journal.is_regular else np.int32(journal.moves[move].horizon)
 
@@ -109,7 +111,7 @@ def _first_input(learner: Aligned, state: PyTree, u0: Array) -> Array:
 
 
 @jax.jit
-def _update(
+def compiled_update(
     learner: Aligned, state: PyTree, u: Array, e: Array, length: Array | None
 ) -> tuple[PyTree, Array]:
     return Aligned.update(*in_working_precision((learner, state, u, e, length)))

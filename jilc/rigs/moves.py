@@ -16,8 +16,8 @@ from jilc.rigs.guards import allowed
 from jilc.rigs.journal import Journal, Move
 from jilc.rigs.learning import brings_feedforward, first_input_of, starting_input
 from jilc.signals.lengths import as_input
+from jilc.simulation.arguments import first_input
 from jilc.simulation.periods import require_a_seam
-from jilc.simulation.problem import first_input
 from jilc.simulation.reference import as_target
 from jilc.simulation.scoring import require_a_sample
 

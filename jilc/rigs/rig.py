@@ -1,8 +1,6 @@
 """`Rig`: a learner that runs against the outside world."""
 
 import dataclasses
-import functools
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,28 +11,30 @@ from numpy.typing import ArrayLike
 
 from jilc.atomic import PathLike
 from jilc.checks import instance, is_traced
-from jilc.errors import InputError, warn
+from jilc.errors import InputError
 from jilc.files.learner_file import completed
 from jilc.learners.alignment import fitted_to
-from jilc.learners.base import UNSOLVED, Learner
+from jilc.learners.base import Learner
 from jilc.learners.forecast import forecast_of
 from jilc.learners.outlook import Outlook
 from jilc.learners.released import own_state
-from jilc.learners.settling import periods_to_settle
 from jilc.learners.task import ONE
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.channels import Channels, Names
 from jilc.plants.limits import Limits
 from jilc.rigs.bench import AnyMachine
 from jilc.rigs.ending import Ending, Goal
-from jilc.rigs.guards import RigStopped, allowed, in_step, reason_to_stop
-from jilc.rigs.intake import as_trial, refuse_if_suspect, refuse_repeat, with_units
+from jilc.rigs.guards import RigStopped, allowed, reason_to_stop
+from jilc.rigs.intake import as_trial, refuse_repeat, with_units
 from jilc.rigs.journal import Journal, Trial
 from jilc.rigs.learning import brings_feedforward, learned, looks_ahead, replayed
 from jilc.rigs.moves import as_move, axes_for, moved, opened
 from jilc.rigs.outlook import surprises
+from jilc.rigs.recovery import resumed, without_last_trial
 from jilc.rigs.rig_file import Stamp, read_rig, write_rig
 from jilc.rigs.safeguards import GROWTH_LIMIT, Safeguards
+from jilc.rigs.summary import summary_of
+from jilc.rigs.teaching import taught
 from jilc.rigs.unattended import Progress, run_saving
 from jilc.simulation.periods import as_repetition
 
@@ -205,7 +205,7 @@ class Rig:
 
     def best_input(self) -> np.ndarray:
         """The input of the trial with the least RMS error on the current reference, within the limits."""
-        if (best := self._best()) is None:
+        if (best := self._journal.best) is None:
             raise InputError("There is no best input before the first trial on a reference. Run one.")
         return allowed(self._journal, self.trials[best].u)
 
@@ -242,27 +242,8 @@ class Rig:
         if not repeat:
             refuse_repeat(journal, trial, lenient=repeat is None)
         journal = with_units(journal, units, "log", accept)
-        if journal.is_regular and trial.length:  # From now on the law may keep another state.
-            before = replayed(journal.with_trial(trial.taken_back()))
-        else:
-            before = self._state()
-
-        @functools.cache
-        def after(trial: Trial) -> tuple[PyTree, np.ndarray | None]:
-            return learned(journal.with_trial(trial), before, trial)
-
-        if not accept:
-            refuse_if_suspect(journal, trial, lambda trial: after(trial)[1])
-        state, following = after(trial)
-        journal = dataclasses.replace(journal.with_trial(trial), next_input=following)
-        # A filter may turn a warning into an error, so the rig changes last.
-        if self.learner.unsolved(own_state(state)) != self.learner.unsolved(own_state(before)):
-            warn(UNSOLVED)
-        if (outlook := self.learner.outlook(own_state(state))) is not None and outlook.failed:
-            warn(str(outlook))
-        for text in surprises(journal):
-            warn(text)
-        self._journal, self._learned = journal, (state,)
+        self._journal, state = taught(journal, trial, self._state, accept)
+        self._learned = (state,)
 
     def run(
         self,
@@ -326,22 +307,9 @@ class Rig:
 
     def undo(self) -> Trial:
         """Take back the last trial, and return it. Its input is the next one again."""
-        if not self.trials:
-            raise InputError("There is no trial to undo.")
-        last, journal = self.trials[-1], self._journal
-        if not journal.current:
-            raise InputError(
-                "The reference has changed since the last trial, so that can no longer be undone."
-            )
-        records = tuple(r.taken_back() if r is last else r for r in journal.records)
-        asked = allowed(journal, last.asked)
-        # The trial that takes its place has not been approved by any `resume`.
-        resumed = journal.guards.resumed
-        guards = journal.guards._replace(resumed=resumed if resumed < len(self.trials) - 1 else -1)
-        self._open(
-            dataclasses.replace(journal, records=records, next_input=asked, guards=guards), self._stamp
-        )
-        return last
+        trials = self.trials
+        self._open(without_last_trial(self._journal), self._stamp)
+        return trials[-1]
 
     def resume(
         self,
@@ -355,19 +323,7 @@ class Rig:
 
         A climb of the error then counts from that trial. An infinite bound removes one.
         """
-        journal, old = self._journal, self._journal.guards
-        changes: dict[str, Any] = {"max_step": max_step, "y_min": y_min, "y_max": y_max}
-        changes = {name: value for name, value in changes.items() if value is not None}
-        changes["growth_limit"] = growth_limit
-        guards = Safeguards.of(journal.channels, **old._asdict() | changes)
-        if reason_to_stop(journal := dataclasses.replace(journal, guards=guards)):
-            journal = dataclasses.replace(journal, guards=guards._replace(resumed=len(self.trials) - 1))
-        if reason := reason_to_stop(journal):
-            raise InputError(f"{reason} Undo that trial, or give a limit that it meets.")
-        if journal.current and journal.next_input is not None:
-            step = in_step(guards.max_step, self.trials[-1].u, journal.next_input)
-            journal = dataclasses.replace(journal, next_input=allowed(journal, step))
-        self._journal = journal
+        self._journal = resumed(self._journal, growth_limit, max_step=max_step, y_min=y_min, y_max=y_max)
 
     def fit(self, *, changes: bool | None = None, **options: Any) -> "Fit":
         """A model of the machine from its trials, on which to tune another law. `options` go to `jilc.fit`.
@@ -405,32 +361,7 @@ class Rig:
 
     def summary(self) -> dict[str, Any]:
         """The main results as plain numbers and text, ready for JSON."""
-        journal, errors = self._journal, self.rms_error
-        return {
-            "trials": len(errors),
-            "undone": len(self.undone),
-            "stopped": self.stopped,
-            "best_trial": self._best(),
-            "rms_error": errors.tolist(),
-            "max_error": [trial.max_error for trial in self.trials],
-            "notes": [trial.note for trial in self.trials],
-            "lengths": [trial.length for trial in self.trials],
-            "moves": [trial.move for trial in self.trials],
-            "references": len(journal.moves),
-            "inputs": self.channels.inputs,
-            "outputs": self.channels.outputs,
-            "horizon": journal.horizon,
-            "delay": journal.learner.delay,
-            "dt": journal.dt,
-            "periodic": journal.periodic,
-            "settle": periods_to_settle(journal.learner, journal.periodic, journal.settle),
-            **{name: getattr(journal.guards, name) for name in ("growth_limit", "units")},
-            **{name: _if_set(getattr(journal.guards, name)) for name in ("max_step", "y_min", "y_max")},
-            "next_peak_input": None if self.stopped else np.abs(self.ask()).max(axis=0).tolist(),
-            "surprises": self.surprises,
-            "outlook": None if (outlook := self.outlook) is None else outlook.summary(),
-            "limits": None if journal.limits is None else dataclasses.asdict(journal.limits),
-        }
+        return summary_of(self._journal, self.outlook)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the learning curve, the tracking and the coming input on three axes, and return them."""
@@ -452,13 +383,3 @@ class Rig:
     def _state(self) -> PyTree:
         """From memory, from the archive, or else by replaying the trials."""
         return replayed(self._journal, self._stored) if self._learned is None else self._learned[0]
-
-    def _best(self) -> int | None:
-        """The index of the current reference's best trial. One that was cut short counts only if all were."""
-        current = self._journal.current
-        best = min(current, key=lambda trial: (-(trial.length or math.inf), trial.rms_error), default=None)
-        return None if best is None else self.trials.index(best)
-
-
-def _if_set(bound: np.ndarray) -> list[float] | None:
-    return bound.tolist() if np.isfinite(bound).any() else None

@@ -26,8 +26,8 @@ from jilc.rigs.guards import within
 from jilc.rigs.journal import Journal, Move, Trial
 from jilc.rigs.learning import first_input_of
 from jilc.rigs.safeguards import Safeguards
+from jilc.simulation.arguments import first_input
 from jilc.simulation.periods import as_repetition
-from jilc.simulation.problem import first_input
 
 FORMAT, VERSION = "jilc.rig", 7
 NAME = "rig.json"

@@ -2,14 +2,13 @@
 
 import copy
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
 
-from jilc.checks import Value, choice, counts, instance, is_traced, parameter, real
+from jilc.checks import Value, instance, is_traced
 from jilc.errors import InputError, unknown, warn
 from jilc.learners.alignment import Aligned, cannot_repeat, fitted_to
 from jilc.learners.base import Learner
@@ -22,6 +21,8 @@ from jilc.simulation.analysis.delay import detect_timing
 from jilc.simulation.analysis.operating_point import warn_of_a_jump
 from jilc.simulation.analysis.pairing import Timing
 from jilc.simulation.anchoring import Anchored, as_modelled
+from jilc.simulation.arguments import as_entry_point, as_measured, as_scales, as_timing, first_input
+from jilc.simulation.bounds import Bounds
 from jilc.simulation.feedback import Feedback
 from jilc.simulation.periods import as_repetition, require_a_seam
 from jilc.simulation.reference import Target, as_target, output_scales
@@ -29,37 +30,6 @@ from jilc.simulation.rollout import ControlLoop
 from jilc.simulation.scoring import Scoring, require_a_sample
 
 _OUT_OF_PROPORTION = 10.0
-
-
-class Bounds(eqx.Module):
-    """Bounds on the plant, for the paper's assumption (A1). Declare them if `prove_bounds` cannot find them.
-
-    Args:
-        gain_min, gain_max: the range of the input gain ∂f/∂u(t). Both are negative for a negative gain.
-        slope_max: a bound on every partial derivative of f. Given, it is β_f, as (19) is printed.
-            Otherwise β_f is the largest input gain, which is all that the proof uses.
-    """
-
-    gain_min: Value = parameter("gain_min")
-    gain_max: Value = parameter("gain_max")
-    slope_max: Value = parameter("slope_max", sign="positive", optional=True, default=None)
-
-    def __check_init__(self) -> None:
-        if is_traced(self):
-            return
-        if self.gain_min > self.gain_max:
-            raise InputError(
-                f"gain_min ({self.gain_min:g}) is above gain_max ({self.gain_max:g}). Swap them."
-            )
-        if self.gain_min <= 0 <= self.gain_max:
-            raise InputError(
-                f"An input gain in [{self.gain_min:g}, {self.gain_max:g}] can vanish or change sign, which "
-                "breaches assumption (A1). gain_min and gain_max must be both positive or both negative."
-            )
-        if self.slope_max is not None and self.slope_max < max(self.gain_max, -self.gain_min):
-            raise InputError(
-                "slope_max bounds the input gain too, so it cannot be below it. Raise slope_max."
-            )
 
 
 class Problem(eqx.Module):
@@ -147,7 +117,7 @@ class Problem(eqx.Module):
         self.feedback = feedback and feedback.on(channels)
         self.reference, self.weights, self._at_waypoints = as_target(reference, weights, channels.y_shape)
         self.u0 = first_input(u0, len(self.reference) - 1, channels.u_shape)
-        self.learn = _entry_point(learn, feedback, bounds, channels)
+        self.learn = as_entry_point(learn, feedback, bounds, channels)
         self.periodic, self.settle, self.wait = as_repetition(periodic, settle, wait)
         if periodic:
             require_a_seam(self.reference, self.weights)
@@ -265,8 +235,8 @@ class Problem(eqx.Module):
             >>> bool(np.allclose(jilc.respond(problem.anchored(None, y)), y))
             True
         """
-        u = self.u0 if u is None else _measured("u", u, self.u0.shape)[: self.horizon]
-        y = _measured("y", y, self.reference[1:].shape)
+        u = self.u0 if u is None else as_measured("u", u, self.u0.shape)[: self.horizon]
+        y = as_measured("y", y, self.reference[1:].shape)
         if not is_traced(y, self.reference):
             reach, wanted = (np.abs(x).max(axis=0) for x in (y, self.reference))
             if np.any((reach > _OUT_OF_PROPORTION * wanted) & (wanted > 0)):
@@ -323,78 +293,6 @@ class Problem(eqx.Module):
 
     def told(self, learner: Learner) -> Learner:
         return learner.for_task(*self.control_loop())
-
-
-def _entry_point(learn: str, feedback: Feedback | None, bounds: Bounds | None, channels: Channels) -> str:
-    if choice("learn", learn, ("feedforward", "setpoint")) == "feedforward":
-        return learn
-    if feedback is None:
-        raise InputError(
-            'learn="setpoint" needs feedback, whose setpoint it changes. If the plant is already the '
-            "response from the setpoint to the output, leave learn out, and give the reference as u0."
-        )
-    if len(set(channels.counts)) > 1:
-        raise InputError(
-            f'learn="setpoint" needs as many inputs as outputs, but there are {channels}. Give the closed '
-            "loop as the plant, and the reference as u0."
-        )
-    if bounds is not None:
-        raise InputError("Bounds are on the plant's input, and do not hold for the setpoint. Leave them out.")
-    return learn
-
-
-def _measured(name: str, signal: Value, shape: tuple[int, ...]) -> Value:
-    """Of a whole trial, with or without a row for t = 0 or t = T."""
-    signal = real(name, signal, (1, 2))
-    if len(signal) - shape[0] not in (0, 1) or signal[0].size != math.prod(shape[1:]):
-        raise InputError(
-            f"{name} has shape {signal.shape}, but a trial of this problem has {shape}, or one row more. "
-            "Give a whole trial on this reference."
-        )
-    return signal.reshape(-1, *shape[1:])
-
-
-def first_input(u0: Value | None, horizon: int, shape: tuple[int, ...] = ()) -> Value:
-    """[T, *shape], checked against the reference's length."""
-    if horizon < 1:
-        raise InputError("reference holds y_d(0..T), so it needs at least two samples.")
-    u0 = real("u0", 0.0 if u0 is None else u0, (0, 1, 2))
-    u0 = (
-        u0.reshape(horizon, *shape)
-        if u0.shape[:1] == (horizon,) and u0.size == horizon * math.prod(shape)
-        else u0
-    )
-    if u0.shape not in ((), shape, (horizon, *shape)):
-        if shape or u0.ndim > 1:
-            raise InputError(
-                f"u0 has shape {u0.shape}. "
-                f"Give {[horizon, *shape]} for t = 0..T-1, or one level for each input."
-            )
-        raise InputError(
-            f"u0 has {len(u0)} samples, but a reference of {horizon + 1} (t = 0..T) needs "
-            f"{horizon} (t = 0..T-1)."
-        )
-    return (u0[None] if u0.shape == shape else u0) + np.zeros((horizon, *shape))
-
-
-def as_timing(delay: Any, channels: Channels) -> Timing:
-    if isinstance(delay, Timing):
-        return delay
-    (p, m), each = channels.counts, counts("delay", delay)
-    each = each if isinstance(each, tuple) else (each,) * p
-    if len(each) != p:
-        raise InputError(
-            f"delay has {len(each)} entries, but there are {channels}. Give one, or one for each output."
-        )
-    return Timing(min(each), Lags.of([late - min(each) for late in each], m))
-
-
-def as_scales(scales: Any, channels: Channels) -> Value:
-    if scales is not None and (scales := real("scales", scales, (1,), "positive")).shape != channels.y_shape:
-        raise InputError(
-            f"scales compare several outputs, and need an entry for each, but there are {channels}."
-        )
-    return scales
 
 
 def check_problem(problem: Any) -> None:

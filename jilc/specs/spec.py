@@ -16,8 +16,9 @@ from jilc.learners.base import Learner
 from jilc.plants.limits import Limits
 from jilc.rigs.log_file import anchored_to_log
 from jilc.signals import as_input
+from jilc.simulation.bounds import Bounds
 from jilc.simulation.disturbance import Disturbance
-from jilc.simulation.problem import Bounds, Problem
+from jilc.simulation.problem import Problem
 from jilc.simulation.reference import Target
 from jilc.specs import sections
 from jilc.specs.schema import Document, FeedbackTable, read_tables

@@ -34,7 +34,7 @@ def path(tmp_path):
 def test_a_trial_is_handed_in_without_reading_or_rewriting_the_others(path):
     before = {file: file.stat().st_ino for file in path.parent.glob("*.trials/*") if "state" not in file.name}
     with (
-        mock.patch.object(learning, "_update", wraps=learning._update) as updates,
+        mock.patch.object(learning, "compiled_update", wraps=learning.compiled_update) as updates,
         mock.patch.object(archive._Stored, "__getattr__", side_effect=AttributeError),
     ):
         run(jilc.Rig.load(path), 1).save(path)

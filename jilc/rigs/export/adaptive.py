@@ -14,11 +14,11 @@ from jilc.learners.released import own_state
 from jilc.rigs.export.parts import Member, Part, Target, collapsed, coming_factors
 from jilc.rigs.export.rows import Rows
 from jilc.rigs.journal import Journal
-from jilc.rigs.learning import _aligned
+from jilc.rigs.learning import aligned_for
 
 
 def adaptive_part(journal: Journal, state: PyTree, target: Target) -> Part:
-    aligned, factors = _aligned(journal, -1), coming_factors(journal.learner, state)
+    aligned, factors = aligned_for(journal, -1), coming_factors(journal.learner, state)
     task, law, filters, state = aligned.task, aligned.learner, [], own_state(state)
     while law is not law.law:
         filters.append((law.cutoff, law.order))  # type: ignore[attr-defined]

@@ -12,7 +12,7 @@ from jilc.learners.alignment import Aligned
 from jilc.rigs.export.parts import Part, TableAlone, Target, collapsed, coming_factors
 from jilc.rigs.export.rows import Rows
 from jilc.rigs.journal import Journal
-from jilc.rigs.learning import _aligned, _length, _update
+from jilc.rigs.learning import aligned_for, compiled_update, whole_length
 
 _SAME = 1e-12
 _FURTHER_UPDATES = 2
@@ -55,7 +55,7 @@ class _Law:
     """A learner, driven with random signals [steps, channels] of the task's size."""
 
     def __init__(self, journal: Journal, state: PyTree) -> None:
-        self.learner, self.length, self.state = _aligned(journal, -1), _length(journal, -1), state
+        self.learner, self.length, self.state = aligned_for(journal, -1), whole_length(journal, -1), state
         self.scales = [np.asarray(scale, float) for scale in journal.learner._axes.scales]
         self.rng, self.steps = np.random.default_rng(0), journal.horizon
         signals = (np.asarray(journal.next_input), journal.reference)
@@ -96,7 +96,7 @@ class _Law:
     def _next(self, u: np.ndarray, e: np.ndarray) -> tuple[PyTree, np.ndarray]:
         channels = self.learner.task.axes.channels
         signals = u.reshape(-1, *channels.u_shape), e.reshape(-1, *channels.y_shape)  # As the rig has them.
-        state, wanted = _update(self.learner, self.state, *signals, self.length)
+        state, wanted = compiled_update(self.learner, self.state, *signals, self.length)
         return state, np.asarray(wanted).reshape(u.shape)
 
 

@@ -111,7 +111,7 @@ def export_c(rig: Rig, folder: Path, target: Target, best: bool = False) -> Expo
 def _table(rig: Rig, target: Target, best: bool) -> tuple[np.ndarray, Export]:
     table = as_table(rig._journal, rig.best_input() if best else rig.ask(), target)
     law = type(rig.learner.law).__name__ + "+Q" * (rig.learner is not rig.learner.law)
-    return table, Export(law, len(rig.trials), rig._best() if best else None, None, table.nbytes)
+    return table, Export(law, len(rig.trials), rig._journal.best if best else None, None, table.nbytes)
 
 
 def _bytes(integer: bool, target: Target) -> int:
