@@ -33,7 +33,7 @@ def assert_tuned_as_well(then, now):
     assert all(now[path] == value for path, value in then.items() if type(value) is not float)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 @pytest.mark.parametrize("part", program.PARTS, ids=lambda part: part.__name__)
 def test_the_results_are_the_same(part, tmp_path, monkeypatch):
     shutil.copytree(RELEASE / "stored", tmp_path, dirs_exist_ok=True)
@@ -64,7 +64,8 @@ def test_every_option_of_the_command_is_still_there():
 
 
 @pytest.mark.parametrize(
-    "name", [*second.QUICK, *(pytest.param(name, marks=pytest.mark.long) for name in second.PARTS)]
+    "name",
+    [*second.QUICK, *(pytest.param(name, marks=pytest.mark.long(compiling=True)) for name in second.PARTS)],
 )
 def test_the_results_of_the_second_release_are_the_same(name, tmp_path, monkeypatch):
     shutil.copytree(SECOND_RELEASE / "stored", tmp_path, dirs_exist_ok=True)

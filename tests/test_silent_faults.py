@@ -147,7 +147,7 @@ def test_equal_code_shares_its_programs():
     assert len({jax.tree.structure(cases.problem(a=a)) for a in (0.1, 0.2)}) == 1
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_an_objective_is_read_anew_by_each_tuning():
     def objective(run):
         return (run.u[0] - SETTINGS.gain * cases.REFERENCE[1]) ** 2

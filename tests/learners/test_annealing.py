@@ -91,7 +91,7 @@ def test_the_lifted_test_follows_the_early_trials_and_judges_the_last_row():
     assert not jilc.certify(problem, jilc.PILC(3.0, anneal=[1] * 40 + [4])).guaranteed
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_the_gradient_in_the_factors_matches_differences_under_a_limit():
     problem = cases.problem(cases.bent, limits=jilc.Limits(u_max=0.5))
 

@@ -5,7 +5,7 @@ import scipy
 import jilc
 from tests import cases
 
-pytestmark = pytest.mark.long
+pytestmark = pytest.mark.long(compiling=True)
 
 
 def by_slsqp(G, e, lam, rows, low, high):

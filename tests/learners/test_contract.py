@@ -114,7 +114,8 @@ def test_every_shape_and_kind_of_trial(name, shape, kind):
     lengths = np.where(np.arange(K + 1) % 3 == 1, cut, T) if kind == "cut short" else None
 
     def run(weights, lengths, noise=noise):
-        given = jilc.Realization(noise=noise, lengths=lengths)
+        # With w and delta, as a study draws them, so that the replay below needs no program of its own.
+        given = jilc.Realization(0 * noise, 0 * noise[:, 0], noise, lengths=lengths)
         return jilc.simulate(plain.replace(weights=weights), law, K, given, history=True)
 
     found = run(weights, lengths)
@@ -138,7 +139,7 @@ def test_every_shape_and_kind_of_trial(name, shape, kind):
         rig.tell(y, short=int(length) if length < T else False, accept=True)
 
     drawn = jilc.Disturbance(noise=1e-3, short=None if lengths is None else 0.4)
-    batch = jilc.study(plain.replace(weights=weights), law, 3, drawn, samples=2)
+    batch = jilc.study(plain.replace(weights=weights), law, K, drawn, samples=2)
     np.testing.assert_allclose(batch.rms_error[1], batch.replay(1).rms_error, rtol=1e-7)
 
 

@@ -6,7 +6,7 @@ import jilc
 from jilc.signals import write_signals
 from tests import cases
 
-pytestmark = pytest.mark.long
+pytestmark = pytest.mark.long(compiling=True)
 DT = 0.002
 
 

@@ -55,10 +55,16 @@ def test_norm_optimal_matches_a_dense_solution(shape, model):
     [
         (lambda p: jilc.NormOptimalILC(jilc.linearise(p), LAM, RHO), RHO),
         (lambda p: jilc.NormOptimalILC(p, LAM, RHO), RHO),
-        pytest.param(lambda p: jilc.ConstrainedILC(p, LAM, RHO, y_max=[9, 8]), RHO, marks=pytest.mark.long),
-        pytest.param(lambda p: jilc.NonlinearILC(p, LAM), 0, marks=pytest.mark.long),
         pytest.param(
-            lambda p: jilc.AdaptiveNormOptimalILC(LAM, mu2=0, theta0=response(p)), 0, marks=pytest.mark.long
+            lambda p: jilc.ConstrainedILC(p, LAM, RHO, y_max=[9, 8]),
+            RHO,
+            marks=pytest.mark.long(compiling=True),
+        ),
+        pytest.param(lambda p: jilc.NonlinearILC(p, LAM), 0, marks=pytest.mark.long(compiling=True)),
+        pytest.param(
+            lambda p: jilc.AdaptiveNormOptimalILC(LAM, mu2=0, theta0=response(p)),
+            0,
+            marks=pytest.mark.long(compiling=True),
         ),
     ],
 )
@@ -142,7 +148,7 @@ def test_a_law_for_one_axis_runs_on_each():
     np.testing.assert_allclose(one, other, atol=1e-14)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 @pytest.mark.parametrize(
     "law",
     [
@@ -166,7 +172,7 @@ def test_gradients_match_finite_differences(law):
     assert both(1.0)[1] == pytest.approx(float(both(1 + 1e-6)[0] - both(1 - 1e-6)[0]) / 2e-6, rel=1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_fixed_linear_laws_keep_their_test_and_algorithm_1_has_none():
     problem, gain = cases.axes(2, 2), np.array([[0.7, 0.1], [0.0, 0.6]])
     radius = np.abs(np.linalg.eigvals(np.eye(2) - gain @ response(problem)[0])).max()
@@ -234,7 +240,7 @@ def test_a_start_is_derived_where_the_first_gains_are_singular(law):
     assert apart @ first @ apart == pytest.approx(-0.5, rel=0.05)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_an_output_that_no_input_moves_is_named():
     problem = jilc.Problem(
         jilc.from_lti((np.eye(2) / 2, np.array([[1, 0.3], [0, 0]]), np.eye(2), 0, 0.1)), TWO

@@ -82,7 +82,7 @@ def test_upsets_are_in_the_units_of_the_output(case):
     np.testing.assert_allclose([y[0, -1], y[1, 0]], [0.25, 0.125], rtol=1e-9)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_it_is_learned_in_a_batch_of_random_plants(case):
     problem, _ = case
     learner = jilc.NormOptimalILC(jilc.linearise(problem), lam=0.01)

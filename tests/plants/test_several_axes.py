@@ -177,7 +177,7 @@ def test_no_output_is_neglected_in_the_score():
     np.testing.assert_allclose(small.rms_by_output, plain.rms_by_output * np.array([[1, 1e-6]]), rtol=1e-9)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_gradients_reach_the_plant_and_the_reference():
     base = cases.axes(2, 2)
 

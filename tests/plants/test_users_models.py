@@ -95,7 +95,7 @@ def test_a_small_gain_and_a_high_degree_are_no_delay():
         assert jilc.Problem(jilc.from_lti(system, 1.0), cases.REFERENCE).delay == 0
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 @pytest.mark.parametrize(
     "system",
     [
@@ -117,7 +117,7 @@ def test_a_residue_is_no_feedthrough():
 SYSTEMS = [([-3.0], [-1.0, -2.0], 4.0), ([], [-2 + 3j, -2 - 3j], 13.0), ([-1.0], [-5.0], 2.0)]
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 @pytest.mark.parametrize("zpk", SYSTEMS)
 @pytest.mark.parametrize("form", [signal.zpk2tf, signal.zpk2ss, lambda *zpk: zpk])
 def test_what_cont2discrete_returns_goes_in(zpk, form):
@@ -127,7 +127,7 @@ def test_what_cont2discrete_returns_goes_in(zpk, form):
     np.testing.assert_allclose(respond(jilc.from_lti(sampled)), expected, atol=1e-10)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 @pytest.mark.parametrize(
     "zpk", [([], [-2.0, -1.0], 3.0), ([-1.0], [-2 + 3j, -2 - 3j], 2.0), ([-1], [-2, -3], -4)]
 )
@@ -190,7 +190,7 @@ class Stack(eqx.Module):
         return sum(self.net(x) for _ in range(self.repeats)) * (0.1 if self.scaled else 1)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_an_equinox_module_is_params():
     module = Stack(eqx.nn.MLP(2, 1, 4, 1, key=jax.random.key(0)), 2, True)
 
@@ -210,15 +210,15 @@ def test_an_equinox_module_is_params():
     assert slopes.plant.params.net.layers[1].bias[0] == pytest.approx(0.2, rel=0.2)
 
 
-def by_diffrax(rate, **options):
+def by_diffrax(rate, solver=diffrax.Tsit5, **options):
     def step(t, x, u, p):
         term = diffrax.ODETerm(lambda t, x, u: rate * (u - p * x))
-        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 0.5, 0.125, x, u, max_steps=8, **options).ys[0]
+        return diffrax.diffeqsolve(term, solver(), 0.0, 0.5, 0.125, x, u, max_steps=8, **options).ys[0]
 
     return jilc.StateSpace(step, first, [0.0], 1.0)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 @pytest.mark.parametrize("options", [{}, {"adjoint": diffrax.ForwardMode()}], ids=["reverse", "forward"])
 def test_diffrax_works_in_both_modes(options):
     def last(rate):
@@ -230,9 +230,9 @@ def test_diffrax_works_in_both_modes(options):
     assert jax.grad(last)(1.0) == pytest.approx(np.exp(-1), rel=1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_a_diffrax_plant_is_tuned_by_gradients():
-    problem = jilc.Problem(by_diffrax(1.0), cases.REFERENCE)
+    problem = jilc.Problem(by_diffrax(1.0, diffrax.Euler), cases.REFERENCE)  # The quickest to compile.
     result = jilc.tune(problem, jilc.PILC(0.3), 6, method="gradient", look_ahead=1, budget=0.03)
     assert result.validation.tuned.final_rms < 0.2 * result.validation.start.final_rms
 

@@ -112,7 +112,7 @@ def injected(seed):
     return outcomes, harmful
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 @pytest.mark.filterwarnings("ignore:The logged input differs")
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_faulty_log_does_no_harm(seed):
@@ -157,14 +157,14 @@ def sound(problem, law, trials):
     return np.all(errors <= 1.5 * np.minimum.accumulate(errors) + 1e-3 * errors[0])
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_table_1_runs_through_its_chaotic_trials():
     paper = jilc.examples.paper()
     runs = [machine(paper, 0, seed, w=0.01 * bool(seed)) for seed in range(12)]
     assert not list(filter(None, (held_up(paper, jilc.AdaptiveILC(), run, 80) for run in runs)))
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_steps_and_noise_hold_up_no_campaign():
     problems = (LAG, LAG.replace(reference=STEPS), LAG.replace(reference=np.ones(T + 1), u0=0.9), PAIR, SERVO)
     campaigns = [(each, law) for each in problems for law in laws(each)]
@@ -177,7 +177,7 @@ def test_steps_and_noise_hold_up_no_campaign():
     assert len(found) >= 100 and not any(found), list(filter(None, found))
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 @pytest.mark.parametrize("name", PLANTS)
 def test_no_campaign_on_the_collection_is_held_up(name):
     with warnings.catch_warnings(action="ignore"):

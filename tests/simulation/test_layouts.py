@@ -16,7 +16,13 @@ def in_both(compute):
 
 @pytest.mark.parametrize(
     "name",
-    ["adaptive", *(pytest.param(x, marks=pytest.mark.long) for x in ("adaptive norm-optimal", "filtered"))],
+    [
+        "adaptive",
+        *(
+            pytest.param(x, marks=pytest.mark.long(compiling=True))
+            for x in ("adaptive norm-optimal", "filtered")
+        ),
+    ],
 )
 def test_a_study_is_the_same_in_both(name):
     problem = cases.problem(cases.bent, limits=jilc.Limits(u_max=0.6))
@@ -30,7 +36,7 @@ def test_the_wide_update_has_no_loop():
     assert "triangular_solve" in wide and "scan" not in wide and "scan" in narrow
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_a_tuning_is_the_same_in_both():
     options = {"method": "gradient", "budget": 0.02, "look_ahead": 1, "advise": False}
     wide, narrow = in_both(lambda: jilc.tune(cases.problem(), jilc.AdaptiveILC(), 6, cases.NOISE, **options))

@@ -161,7 +161,7 @@ def test_a_tuned_learner_runs_on_a_rig_as_it_was_simulated(problem):
     assert rig.rms_error[-1] < 1e-3
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_auto_learns_a_period_with_a_dead_time_that_it_was_not_told_of():
     rig, machine = jilc.Rig(jilc.AutoILC(0.3), WAVE, periodic=True), Machine(bend=0.3, noise=1e-3)
     for _ in range(24):

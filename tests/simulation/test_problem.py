@@ -5,7 +5,7 @@ import jilc
 from tests import cases
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 @pytest.mark.parametrize("delay", range(1, 10))
 def test_a_delay_is_a_shorter_problem(delay):
     """It leaves out the samples that no input can reach, and then converges as without the delay."""

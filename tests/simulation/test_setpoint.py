@@ -92,7 +92,7 @@ def measured(fixtures, tmp_path):
     return jilc.load_spec(tmp_path / "axis.toml").problem
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_the_motor_on_a_period_and_on_its_setpoint(measured):
     angle = np.linspace(0, 2 * np.pi, 2001)
     wave, motor = 0.02 * (1 - np.cos(angle)) + 0.003 * np.sin(3 * angle), Motor()

@@ -50,7 +50,7 @@ def test_gradients_are_finite_at_zero_error():
     assert np.isfinite(directional(still, jax.tree.map(np.ones_like, still)))
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_the_gradient_of_a_long_run_is_planned_within_a_gibibyte():
     def error(learner):
         return jilc.simulate(jilc.examples.paper(200), learner, 1000).rms_error[-1]

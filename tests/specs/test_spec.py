@@ -96,7 +96,7 @@ def test_mistakes_are_named(load, text, cause):
         load(text)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_the_specs_to_copy_load_and_learn(pytestconfig):
     paths = sorted((pytestconfig.rootpath / "tuning").glob("*.toml"))
     assert len(paths) >= 5

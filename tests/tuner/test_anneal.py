@@ -26,6 +26,7 @@ def test_it_nears_the_known_optimum_of_averaging(method):
     assert [each.name for each in result.milestones] == ["start", "tuned", "annealed"]
 
 
+@pytest.mark.long(compiling=True)
 def test_with_a_schedule_it_keeps_the_limit_and_condition_19():
     problem = cases.problem(cases.bent, bounds=jilc.Bounds(0.9, 1.1))
     result = jilc.tune(

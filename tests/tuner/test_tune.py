@@ -85,7 +85,7 @@ def test_a_run_that_reaches_round_off_prefers_the_quickest():
     assert result.learner.kp == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 @pytest.mark.parametrize(
     ("objective", "over", "expected"),
     [
@@ -99,7 +99,7 @@ def test_the_score_is_the_chosen_objective(objective, over, expected):
     assert result.validation.tuned.score.value == pytest.approx(expected(found), rel=0.05)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_it_takes_every_kind_of_uncertainty():
     def bump(key, trials, horizon):
         return jilc.Realization(delta=jnp.full(trials + 1, 0.01 * jax.random.normal(key)))
@@ -131,7 +131,7 @@ def test_each_input_s_peak_is_followed_past_the_look_ahead():
     assert held.feasible and held.peak_kept_for == np.argmax(later[:, 1] > limit[1]) - 1
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 @pytest.mark.filterwarnings("ignore:The learner is good for")
 def test_it_looks_past_the_tuned_trials():
     """This lead learns fastest at first, and amplifies the highest frequencies."""
@@ -160,7 +160,7 @@ def test_units_and_sign_change_nothing(into, out):
     assert relative(into, out) == pytest.approx(relative(1, 1), rel=0.01)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_the_tuned_learner_carries_the_delay():
     result = tune(cases.problem().replace(plant=jilc.Delayed(cases.problem().plant, 3)))
     assert result.learner.delay == 3 and result.validation.tuned.final_rms < 0.01
@@ -184,7 +184,7 @@ def test_a_bad_request_is_named(options, cause):
         tune(**options)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_compare_ranks_laws_on_the_same_realizations():
     laws = ["PILC", "GradientILC+Q", jilc.NormOptimalILC]
     found = jilc.compare(cases.problem(), laws, cases.TRIALS, cases.NOISE, look_ahead=1, budget=0.03)
