@@ -44,6 +44,7 @@ def test_with_a_schedule_it_keeps_the_limit_and_condition_19():
     assert result.certificate.guaranteed and found.tuned.score.value < found.unannealed.score.value
 
 
+@pytest.mark.long(compiling=True)
 def test_without_noise_the_constants_are_kept(cli):
     options = ["--nominal", "--learner", "PILC", "--trials", 5, "--budget", 0.05, "--no-advise"]
     outcome = cli("tune", "smooth", "--anneal", "--anneal-limit", 1.001, *options)

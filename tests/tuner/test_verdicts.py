@@ -54,7 +54,7 @@ def test_hysteresis_that_is_stepped_explicitly_is_tuned():
     assert result.validation.tuned.final_rms < 1.5 * jilc.simulate(problem, jilc.PILC(1.0), 10).rms_error[-1]
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_a_tank_that_starts_empty_is_tuned():
     """Its outflow has an infinite slope there, which makes every derivative after it NaN."""
     plant = jilc.ODE(lambda t, x, u, p: u - 0.5 * jnp.sqrt(jnp.maximum(x, 0)), first, [0.0], dt=0.2)
@@ -64,7 +64,7 @@ def test_a_tank_that_starts_empty_is_tuned():
     assert found.final_rms < 0.05 * found.first_rms and "a differentiable plant" in result.certificate.unmet
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_a_quantised_input_is_tuned_to_its_resolution():
     problem = cases.problem(lambda t, y, u, p: 0.5 * y[0] + jnp.round(200 * u[0]) / 200)
     with pytest.warns(UserWarning, match="gain vanishes"):
@@ -72,7 +72,7 @@ def test_a_quantised_input_is_tuned_to_its_resolution():
     assert result.validation.tuned.final_rms < 1 / 200 and not result.certificate.holds
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_an_unstable_integration_is_not_taken_for_the_plant():
     """A Runge-Kutta step is stable up to 2.79 time constants, and this sample holds ten."""
 
@@ -86,7 +86,7 @@ def test_an_unstable_integration_is_not_taken_for_the_plant():
     assert jilc.certify(lag(16), jilc.AdaptiveILC()).beta_f == pytest.approx(1 - np.exp(-10), rel=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_not_learning_is_a_failure_with_advice_that_works():
     with pytest.warns(UserWarning, match="does not learn.*unstable zero, near z = 2"):
         result = jilc.tune(unstable_zero(), **QUICK)
@@ -95,7 +95,7 @@ def test_not_learning_is_a_failure_with_advice_that_works():
     assert followed.feasible and followed.validation.tuned.final_rms < 0.1 * result.validation.tuned.final_rms
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 def test_the_command_exits_with_1_if_nothing_is_learned(cli, tmp_path):
     (tmp_path / "job.py").write_text("from tests.tuner.test_verdicts import *\nproblem = unstable_zero()")
     outcome = cli("tune", "job.py:problem", *(f"--{k.replace('_', '-')}={v}" for k, v in QUICK.items()))
@@ -120,7 +120,7 @@ def test_the_price_of_19_is_named():
     assert {"constraint": "none"} in [advice.changes for advice in result.advice]
 
 
-@pytest.mark.long
+@pytest.mark.long(compiling=True)
 @pytest.mark.parametrize(
     ("problem", "cause"),
     [
