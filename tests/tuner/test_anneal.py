@@ -26,6 +26,7 @@ def test_it_nears_the_known_optimum_of_averaging(method):
     assert [each.name for each in result.milestones] == ["start", "tuned", "annealed"]
 
 
+@pytest.mark.long(compiling=True)
 def test_with_a_schedule_it_keeps_the_limit_and_condition_19():
     problem = cases.problem(cases.bent, bounds=jilc.Bounds(0.9, 1.1))
     result = jilc.tune(
@@ -43,6 +44,7 @@ def test_with_a_schedule_it_keeps_the_limit_and_condition_19():
     assert result.certificate.guaranteed and found.tuned.score.value < found.unannealed.score.value
 
 
+@pytest.mark.long(compiling=True)
 def test_without_noise_the_constants_are_kept(cli):
     options = ["--nominal", "--learner", "PILC", "--trials", 5, "--budget", 0.05, "--no-advise"]
     outcome = cli("tune", "smooth", "--anneal", "--anneal-limit", 1.001, *options)
