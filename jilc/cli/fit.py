@@ -1,12 +1,11 @@
 """`jilc fit`."""
 
 import contextlib
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from typer import Argument
+from typer import Argument, Exit
 
 from jilc.atomic import write_atomically
 from jilc.cli.groups import under
@@ -29,6 +28,7 @@ from jilc.files.python_object import load_object
 from jilc.fitting.data.log_files import LogReader, Wanted
 from jilc.fitting.data.records import channels_of
 from jilc.fitting.fit import fit
+from jilc.fitting.patience import INTERRUPTED, OUT_OF_TIME
 from jilc.fitting.result import Fit
 from jilc.fitting.validation.diagnosis import percent
 from jilc.plants.channels import Channels
@@ -46,7 +46,9 @@ _FEEDFORWARD = (
     "The input's column is only what was added to the controller's action. If nothing was: -u none."
 )
 _KINDS = {"own": "your own plant", "mass": "a mass with friction"}
-_SIDE_BY_SIDE = 3
+_DRIFT = "Whether to look for a slow drift of each output, and take it out."
+_TIME_LIMIT = "End the search after so many seconds, with its best model. Default: 120 for each output."
+_INTERRUPTED = 130
 
 
 def command(
@@ -64,11 +66,12 @@ def command(
     window: Annotated[str | None, _logs(metavar="START:END", help=_WINDOW)] = None,
     decimate: Annotated[int, _logs(metavar="N", help="Filter, and fit at a rate that is N times lower.")] = 1,
     same_row: Annotated[bool | None, _logs("--same-row/--no-same-row", help=_SAME_ROW)] = None,
+    drift: Annotated[bool, _logs("--drift/--no-drift", help=_DRIFT)] = True,
     feedback: Annotated[str | None, _loop(help=_FEEDBACK)] = None,
     reference: Annotated[str | None, _loop(help="The reference's column or file. Default: r or ref.")] = None,
     feedforward: Annotated[bool, _loop("--feedforward", help=_FEEDFORWARD)] = False,
     model: Annotated[
-        str | None, _model(help="Its kind: linear, nonlinear, mass or auto (the default).")
+        str | None, _model(help="Its kind: linear, polynomial, nonlinear, mass or auto (the default).")
     ] = None,
     order: Annotated[int | None, _model(help="How many states it has. Default: found from the data.")] = None,
     delay: Annotated[
@@ -76,10 +79,12 @@ def command(
     ] = None,
     plant: Annotated[str | None, _model(metavar="FILE.py:NAME", help="Fit your own plant instead.")] = None,
     free: Annotated[str | None, _model(help="Which of its params to fit, with commas. Default: all.")] = None,
+    time_limit: Annotated[float | None, _model(metavar="SECONDS", help=_TIME_LIMIT)] = None,
     hold_out: Annotated[float | None, _check(help="The share of data held back. Default: 0.25.")] = None,
     validation: Annotated[list[Path] | None, _check(metavar="LOG", help="Check on this log instead.")] = None,
     validation_input: Annotated[str | None, _check(help="The column of the input to check on.")] = None,
     validation_output: Annotated[str | None, _check(help="The column of the output to check on.")] = None,
+    force: Annotated[bool, _check("--force", help="Save even a model that runs away on its data.")] = False,
     reading: Reading,
     seed: Seed = 0,
     out: Out = DEFAULT_OUT,
@@ -87,7 +92,8 @@ def command(
 ) -> None:
     """Fit a model of the plant to logged data, so that a learner can be tuned on it.
 
-    It writes plant.json, fit.json and fit.png, and exits with 1 if the fit is poor.
+    It writes plant.json, fit.json and fit.png, and exits with 1 if the fit is poor. Ctrl-C ends the search,
+    writes the best model so far, and exits with 130.
     """
     separate = bool(validation or validation_input or validation_output)
     if model is not None and plant is not None:
@@ -122,7 +128,9 @@ def command(
             free=names,
             seed=seed,
         )
-        options |= given(window=edges, decimate=decimate, same_row=same_row)
+        options |= given(
+            window=edges, decimate=decimate, same_row=same_row, drift=drift, time_limit=time_limit
+        )
         if feedback is not None:
             options |= {"feedback": _controller(feedback, reader.dt), "reference": reader.references}
             options["feedforward"] = feedforward or u == "none"
@@ -133,22 +141,32 @@ def command(
                 )
                 options |= {"inputs": named.inputs, "outputs": named.outputs}
         result = fit(records, own or model or "auto", validation=check, progress=progress, **options)
-    hand_over(result, titles, out, as_json)
+    hand_over(result, titles, out, as_json, force)
 
 
-def hand_over(result: Fit, titles: list[str], out: Path, as_json: bool) -> None:
-    """Write a fit's files, and report on it."""
+def hand_over(result: Fit, titles: list[str], out: Path, as_json: bool, force: bool | None = None) -> None:
+    """Write a fit's files, and report on it. `force` is None for a command that has no --force."""
     from jilc.plots.canvas import save_figure
     from jilc.plots.fit import fit_figure
 
     files = {"plant": out / "plant.json", "summary": out / "fit.json", "figure": out / "fit.png"}
+    if withheld := result.runs_away and not force:
+        # An earlier model must not pass for this fit's, and its own summary stays with it.
+        files = {key: path.with_stem("runaway") for key, path in files.items() if key != "plant"}
+    else:
+        save_fit(files["plant"], result, force=True)
     summary = result.summary() | {"files": {key: str(path) for key, path in files.items()}}
-    save_fit(files["plant"], result)
     write_atomically(files["summary"], to_json(summary))
     save_figure(files["figure"], fit_figure(result._findings, titles))
     for message in result.warnings:
-        warn(f"warning: {message}")
-    finish(as_json, summary, lambda: _show(summary), ok=not result.poor)
+        if not message.startswith((INTERRUPTED, OUT_OF_TIME)):  # `fit` has said those.
+            warn(f"warning: {message}")
+    if withheld:
+        remedy = "" if force is None else " To save it anyway, add --force."
+        warn(f"The model runs away, so {out / 'plant.json'} was not written.{remedy}")
+    finish(as_json, summary, lambda: _show(summary), ok=result.interrupted or not result.poor)
+    if result.interrupted:
+        raise Exit(_INTERRUPTED)
 
 
 def _window(text: str | None) -> tuple[float | None, float | None] | None:
@@ -181,35 +199,36 @@ def _show(summary: dict[str, Any]) -> None:
     def each(values: Any) -> list[Any]:
         return np.broadcast_to(np.array(values, object), size).tolist()
 
-    models = zip(*(each(summary[key]) for key in ("output_model", "order", "time_varying")), strict=True)
-    held_out = zip(each(summary["validation_rmse"]), each(summary["validation_relative"]), strict=True)
-    whole, noise = "tracking error" if loop else "output's std", summary["noise"]
-    by_output: dict[str, Iterable[object]] = {
-        "model": [
-            _KINDS.get(kind, f"{kind}, order {order}") + ", varying over the trial" * bool(varying)
-            for kind, order, varying in models
-        ],
-        "delay in samples": each(summary["delay"]),
-        "input gain": [
-            f"{number(x['typical'])} ± {percent(x['doubt'])}" for x in each(summary["input_gain"])
-        ],
-        "RMSE on fitted data" + ", in closed loop" * loop: map(number, each(summary["rmse"])),
-        "RMSE on held-out data": [
-            "nothing was held out"
-            if share is None
-            else f"{number(error)}, or {number(100 * share)}% of the {whole}"
-            for error, share in held_out
-        ],
-        "noise": [f"{number(w)}, with a correlation of {noise['colour']:.2f}" for w in each(noise["w"])],
-    }
-    rows = [(title, *cells) for title, cells in by_output.items()]
-    for first in range(0, size, _SIDE_BY_SIDE):
-        shown = slice(first, first + _SIDE_BY_SIDE)
-        table(("Output", *summary["outputs"][shown]), [(title, *cells[shown]) for title, *cells in rows])
+    kinds = zip(*(each(summary[key]) for key in ("output_model", "order", "time_varying")), strict=True)
+    models = [
+        _KINDS.get(kind, f"{kind}, order {order}") + ", varying over the trial" * bool(varying)
+        for kind, order, varying in kinds
+    ]
+    gains = [f"{number(x['typical'])} ± {percent(x['doubt'])}" for x in each(summary["input_gain"])]
+    names, delays, noise = summary["outputs"], each(summary["delay"]), summary["noise"]
+    fitted, held_out, levels = (
+        map(number, each(x)) for x in (summary["rmse"], summary["validation_rmse"], noise["w"])
+    )
+    shares = ["-" if x is None else f"{number(100 * x)}%" for x in each(summary["validation_relative"])]
+    whole = "tracking error" if loop else "output's std"
+    errors = ("RMSE on fitted data" + ", in closed loop" * loop, "RMSE on held-out data")
+    if size == 1:
+        checked = f"{next(held_out)}, or {shares[0]} of the {whole}"
+        titles = ("model", "delay in samples", "input gain", *errors, "noise")
+        cells = (*models, *delays, *gains, *fitted, "nothing was held out" if shares == ["-"] else checked)
+        noisy = f"{next(levels)}, with a correlation of {noise['colour']:.2f}"
+        table(("Output", *names), list(zip(titles, (*cells, noisy), strict=True)))
+    else:
+        each_model = zip(names, models, delays, gains, strict=True)
+        table(("Output", "model", "delay in samples", "input gain"), list(each_model))
         say()
+        each_error = zip(names, fitted, held_out, shares, levels, strict=True)
+        table(("Output", *errors, f"as a share of the {whole}", "noise"), list(each_error))
+    say()
     rows = [
         ("inputs", ", ".join(summary["inputs"])),
         ("sampling time", "not known" if summary["dt"] is None else f"{summary['dt']:g} s"),
+        *[("correlation of the noise", f"{noise['colour']:.2f}")] * (size > 1),
         ("samples", f"{summary['samples']:,}"),
         ("plausible models", summary["models"] or "one: the fit is exact"),
     ]

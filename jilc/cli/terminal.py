@@ -4,14 +4,19 @@ Imports wait until they are needed, since `jilc --help` loads this file.
 """
 
 import contextlib
+import os
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 import typer
 
 from jilc.symbols import legible
+
+_USUAL_WIDTH, _READABLE, _GAP = 80, 24, 3
+_BREAKS = re.compile(r"(?<=[^ ±])(?<!\+/-)(?= +(?! |± |\+/- ))")
 
 
 def printable(text: object) -> str:
@@ -20,11 +25,42 @@ def printable(text: object) -> str:
 
 
 def say(text: object = "") -> None:
-    print(legible(printable(text), sys.stdout))
+    print(_as_lines(text, sys.stdout))
 
 
 def warn(text: object) -> None:
-    print(legible(printable(text), sys.stderr), file=sys.stderr)
+    print(_as_lines(text, sys.stderr), file=sys.stderr)
+
+
+def _columns(stream: TextIO) -> int | None:
+    """The width of the screen that shows a stream, if it has one."""
+    with contextlib.suppress(OSError, ValueError):
+        stated = os.environ.get("COLUMNS", "")
+        return (int(stated) if stated.isdecimal() else os.get_terminal_size(stream.fileno()).columns) or None
+    return None
+
+
+def _as_lines(text: object, stream: TextIO) -> str:
+    """A terminal would break a long line anywhere, even within a number. A pipe gets it whole."""
+    shown, width = legible(printable(text), stream), _columns(stream)
+    return shown if width is None else "\n".join(_wrapped(shown, width))
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    """Broken only between words, with each line's indent kept. A value stays with its doubt."""
+    from rich.cells import cell_len
+
+    lines = []
+    for whole in text.split("\n"):
+        indent = whole[: len(whole) - len(whole.lstrip())]
+        line, *words = _BREAKS.split(whole)
+        for word in words:
+            if cell_len(line + word) > width:
+                lines.append(line)
+                line, word = indent, word.lstrip()
+            line += word
+        lines.append(line)
+    return lines
 
 
 def number(value: Any) -> str:
@@ -32,17 +68,64 @@ def number(value: Any) -> str:
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Within the screen's width, or 80 columns. What does not fit goes on below, beside the first column again."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for title in header:
-        grid.add_column(Text(legible(printable(title), sys.stdout)), overflow="fold")
-    for row in rows:
-        grid.add_row(*(Text(legible(printable(cell), sys.stdout)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 140).print(grid)
+    width = _columns(sys.stdout) or _USUAL_WIDTH
+    padded = ([*row, *[""] * (len(header) - len(row))] for row in rows)
+    columns = [
+        [legible(printable(x), sys.stdout) for x in each] for each in zip(header, *padded, strict=True)
+    ]
+    for count, block in enumerate(_blocks(columns, width)):
+        sizes, grid = _sizes(block, width), Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        lines = [
+            [Text("\n".join(_wrapped(x, n))) for x in each] for each, n in zip(block, sizes, strict=True)
+        ]
+        for title, *_ in lines:
+            grid.add_column(title, no_wrap=True)
+        for row in list(zip(*lines, strict=True))[1:]:
+            grid.add_row(*row)
+        if count:
+            say()
+        # With room to spare, so that a word which is wider than the screen is not cut.
+        Console(width=width + _span(sizes), height=len(rows) + 2).print(grid)
+
+
+def _size(cells: Sequence[str], width: int) -> int:
+    """How wide the cells are, once they are wrapped to `width`."""
+    from rich.cells import cell_len
+
+    return max((cell_len(line) for cell in cells for line in _wrapped(cell, width)), default=0)
+
+
+def _span(sizes: Sequence[int]) -> int:
+    return sum(sizes) + _GAP * (len(sizes) - 1)
+
+
+def _least(column: Sequence[str]) -> int:
+    """A title may be wrapped word by word. Cells stay readable."""
+    return max(_size(column[:1], 0), _size(column[1:], _READABLE))
+
+
+def _blocks(columns: Sequence[list[str]], width: int) -> list[list[list[str]]]:
+    blocks = [list(columns[:2])]
+    for column in columns[2:]:
+        if _span([*map(_least, blocks[-1]), _least(column)]) > width:
+            blocks.append([columns[0]])
+        blocks[-1].append(column)
+    return blocks
+
+
+def _sizes(columns: Sequence[list[str]], width: int) -> list[int]:
+    """The column with the most to spare gives way first."""
+    sizes = [_size(column, width) for column in columns]
+    for floors in (list(map(_least, columns)), [_size(column, 0) for column in columns]):
+        while _span(sizes) > width and max(spare := [a - b for a, b in zip(sizes, floors, strict=True)]) > 0:
+            sizes[spare.index(max(spare))] -= 1
+    return sizes
 
 
 def finish(as_json: bool, summary: dict[str, Any], show: Callable[[], None], ok: bool = True) -> None:

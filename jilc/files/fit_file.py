@@ -1,6 +1,7 @@
 """A fit as JSON. It holds numbers only: a plant of the user's own must be given again to load it.
 
-From version 3 on, a file lists its outputs. One axis is stored flat, in version 2, which older releases read.
+From version 3 on, a file lists its outputs. One axis is stored flat, in version 2, which older releases read,
+unless its model is a polynomial.
 """
 
 from typing import Any
@@ -16,10 +17,18 @@ from jilc.files.plant_entry import by_name, params_like
 from jilc.fitting.data.paths import Path
 from jilc.fitting.data.records import MOST_SAMPLES, Units
 from jilc.fitting.findings import Findings, Gain, OutputFindings, Trace
-from jilc.fitting.models.general import GeneralModel, Layout, Params, Structure, shapes
+from jilc.fitting.models.general import (
+    SIZED_BY,
+    GeneralModel,
+    Layout,
+    Params,
+    Structure,
+    fitted_model_in,
+    shapes,
+)
 from jilc.fitting.models.paths import LinearPaths
 from jilc.fitting.models.stacked import StackedModel, stacked_shapes
-from jilc.fitting.result import Fit
+from jilc.fitting.result import RUNS_AWAY, Fit
 from jilc.plants.base import Plant, as_sampling_time
 from jilc.plants.channels import Channels
 from jilc.plants.closed_loop import as_matrices, check_controller
@@ -27,16 +36,21 @@ from jilc.plants.delayed import delayed
 from jilc.plants.linear.systems import Matrices, narrowed, widened
 from jilc.simulation.disturbance import Disturbance
 
-FORMAT, VERSION = "jilc.fit", 4
-_FLAT, _LISTED = 2, 3
+FORMAT, VERSION = "jilc.fit", 5
+_FLAT, _LISTED, _STACKED = 2, 3, 4
 
 _LEVELS = ("w", "delta", "colour", "repeating_w")
+_POLYNOMIAL = ("products", "memory")
 _DIVERGED = 1e100
 _WHOLE = "it holds a whole model, and needs no plant. Leave out plant= (--plant)."
 
 
-def save_fit(path: PathLike, fit: Fit) -> None:
+def save_fit(path: PathLike, fit: Fit, force: bool = False) -> None:
     instance("fit", fit, Fit, "what jilc.fit returns")
+    if fit.runs_away and not force:
+        raise InputError(
+            f"{RUNS_AWAY}, so it is not saved. See its warnings. To save it anyway, pass force=True."
+        )
     found, noise, channels = fit._findings, fit.disturbance, fit.plant.channels
     outputs = [
         {
@@ -63,8 +77,19 @@ def save_fit(path: PathLike, fit: Fit) -> None:
         "warnings": fit.warnings,
         "outputs": outputs,
     }
-    version = VERSION if isinstance(fit.plant, StackedModel) else _LISTED
-    write_document(path, FORMAT, *((version, body) if channels.several else (_FLAT, _flat(body))))
+    version = _version(fit.plant)
+    write_document(path, FORMAT, version, _flat(body) if version == _FLAT else body)
+
+
+def _version(plant: Plant) -> int:
+    if (model := fitted_model_in(plant)) is not None and "weights" in model.params:
+        return VERSION
+    return _STACKED if isinstance(plant, StackedModel) else _LISTED if plant.channels.several else _FLAT
+
+
+def _sizes(layout: Layout) -> dict[str, int]:
+    """Those of a polynomial are stored only for one."""
+    return {key: x for key, x in layout._asdict().items() if layout.products or key not in _POLYNOMIAL}
 
 
 def _plant_entry(model: Plant, found: Findings) -> dict[str, Any]:
@@ -74,10 +99,9 @@ def _plant_entry(model: Plant, found: Findings) -> dict[str, Any]:
         return {"type": "own", "free": found.free, "added_delay": found.added_delay}
     entry = {"units": model.units._asdict(), "saturation": model.saturation}
     if isinstance(model, GeneralModel):
+        entry |= {"memory": model.memory} if "weights" in model.params else {}
         return {"type": "general", **entry, "stops": model.stops, "span": model.span}
-    each = [
-        x.layout._asdict() | {"paths": x.paths, "stops": x.stops, "span": x.span} for x in model.structures
-    ]
+    each = [_sizes(x.layout) | {"paths": x.paths, "stops": x.stops, "span": x.span} for x in model.structures]
     return {"type": "stacked", **entry, "structures": each}
 
 
@@ -154,7 +178,7 @@ def _fit(document: dict[str, Any], given: Plant | None) -> Fit:
         if np.min(added) > max(each.delay for each in outputs):
             raise InputError("'added_delay' is above 'delay'.")
         plant = delayed(_own_plant(entry, given, channels, dt), added)
-    elif kind not in (("general",) if document["version"] <= _FLAT else ("paths", "stacked")):
+    elif kind not in (("paths", "stacked") if channels.several else ("general",)):
         raise InputError(f"the plant's 'type' cannot be {kind!r:.40}.")
     elif given is not None:
         raise _WrongPlant(_WHOLE)
@@ -242,25 +266,31 @@ def _structure(entry: Any, inputs: int) -> Structure:
     paths, mass = tuple(Path(*each) for each in stored.astype(int).tolist()), entry_of(entry, "mass", bool)
     least = {"order": 1 + mass, "neurons": 0, "terms": 0, "span": 1}
     order, neurons, terms, span = (count(key, entry_of(entry, key), low) for key, low in least.items())
-    return Structure(
-        Layout(order, neurons, terms, mass, len(paths)), paths, entry_of(entry, "stops", bool), span
-    )
+    products = count("products", entry.get("products", 0))
+    layout = Layout(order, neurons, terms, mass, len(paths), products, _memory(entry, order, products))
+    return Structure(layout, paths, entry_of(entry, "stops", bool), span)
+
+
+def _memory(entry: dict[str, Any], order: int, products: int) -> int:
+    if (memory := count("memory", entry_of(entry, "memory")) if products else 0) >= order:
+        raise InputError("'memory' must be below the number of states.")
+    return memory
 
 
 def _general_plant(entry: dict[str, Any], delay: int, dt: float | None) -> Plant:
     stored = entry_of(entry, "params", dict)
-    keys = ("x0", "bias", "gain")
-    order, neurons, terms = (
-        len(array_of(stored, key, (-1,))) if key in stored or key == "x0" else 0 for key in keys
+    order, neurons, terms, products = (
+        len(array_of(stored, key, (-1,))) if key in stored or key == "x0" else 0 for key in SIZED_BY
     )
-    params = _params(entry, shapes(2, 0, 0, mass=True) if "push" in stored else shapes(order, neurons, terms))
+    wanted = shapes(order, neurons, terms, products=products)
+    params = _params(entry, shapes(2, 0, 0, mass=True) if "push" in stored else wanted)
     saturation, stops = entry_of(entry, "saturation", list | None), entry_of(entry, "stops", bool)
     if saturation is not None:
         saturation = array_of(entry, "saturation", (2,), infinite=True)
     if (stops and saturation is None) or (saturation is not None and saturation[0] >= saturation[1]):
         raise InputError("'saturation' must be a lower and an upper limit.")
-    span = count("span", entry_of(entry, "span"), 1)
-    return GeneralModel(params, _units(entry), saturation, stops, delay, span, dt).delayed()
+    span, memory = count("span", entry_of(entry, "span"), 1), _memory(entry, order, products)
+    return GeneralModel(params, _units(entry), saturation, stops, delay, span, dt, memory).delayed()
 
 
 def _own_plant(entry: dict[str, Any], given: Plant | None, channels: Channels, dt: float | None) -> Plant:

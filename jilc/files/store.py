@@ -15,8 +15,11 @@ from jilc.plants.base import Plant
 _FORMATS = {module.FORMAT: module.VERSION for module in (learner_file, fit_file)}
 
 
-def save(path: PathLike, content: Learner | Fit) -> None:
+def save(path: PathLike, content: Learner | Fit, *, force: bool = False) -> None:
     """Write a learner or a fit as versioned JSON, atomically and at full precision.
+
+    Args:
+        force: save a fit even if its model runs away on its own data.
 
     Examples:
         >>> jilc.save("learner.json", jilc.AdaptiveILC(lam=2.0))
@@ -26,7 +29,7 @@ def save(path: PathLike, content: Learner | Fit) -> None:
     instance("path", path, (str, os.PathLike), "the file's name, which comes first")
     instance("What is saved", content, (Learner, Fit), "a learner, such as result.learner, or a fit")
     if isinstance(content, Fit):
-        fit_file.save_fit(path, content)
+        fit_file.save_fit(path, content, force)
     else:
         learner_file.save_learner(path, content)
 

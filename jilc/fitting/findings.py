@@ -13,6 +13,11 @@ POOR = 0.35
 """The error, as a share of the output's standard deviation, above which a fit is poor."""
 
 
+def is_runaway(error: Series, extent: float) -> bool:
+    """Whether a run misses the data by more than ten times their whole range."""
+    return not np.abs(error).max() <= 10 * extent
+
+
 class Trace(NamedTuple):
     """A record's output beside a free run. The samples from `scored` on count towards the error.
 
@@ -88,6 +93,10 @@ class OutputFindings(NamedTuple):
     @property
     def validation_rmse(self) -> float | None:
         return error_of(self.held_out) if self.held_out else None
+
+    @property
+    def runs_away(self) -> bool:
+        return any(is_runaway(trace.error, np.ptp(self.extent)) for trace in self.fitted + self.held_out)
 
     @property
     def spread(self) -> float:

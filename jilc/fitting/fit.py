@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jilc.checks import choice, count, instance
+from jilc.checks import choice, count, instance, real
 from jilc.errors import InputError, warn
 from jilc.fitting.data.closed_loop import References
 from jilc.fitting.data.paths import latest, leading
@@ -26,6 +26,7 @@ from jilc.fitting.linear.search import MOST_STATES
 from jilc.fitting.models.general import fitted_model_in
 from jilc.fitting.nonlinear.own import free_leaves
 from jilc.fitting.nonlinear.search import Progress, Wanted
+from jilc.fitting.patience import SECONDS_PER_OUTPUT, limited_to, patience
 from jilc.fitting.pipeline import Own, fitted
 from jilc.fitting.result import Fit
 from jilc.plants.base import Plant, as_sampling_time
@@ -34,7 +35,7 @@ from jilc.plants.delayed import delayed
 from jilc.simulation.analysis.delay import detect_timing
 from jilc.simulation.feedback import Feedback
 
-KINDS = ("auto", "linear", "nonlinear", "mass")
+KINDS = ("auto", "linear", "polynomial", "nonlinear", "mass")
 
 
 @one_blas_thread()
@@ -57,6 +58,8 @@ def fit(
     feedforward: bool = False,
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
+    drift: bool = True,
+    time_limit: float | None = None,
 ) -> Fit:
     """Fit a differentiable plant to logged records, by its simulation error.
 
@@ -64,10 +67,11 @@ def fit(
         records: one pair (u, y), or a list of them. u(t) and y(t) are taken at the same instants, from
             t = 0. y has one sample more than u, or as many, and then the last u is not used. On several axes
             they are arrays with a column for each channel, and each output gets a model of its own.
-        model: "linear"; "nonlinear", which adds a small network; "mass", with friction; "auto", which
-            takes the simplest that the data support; or a plant of your own, whose `params` are the
-            first guess.
-        order: the number of states of each output's general model. It is found unless given.
+        model: "linear"; "polynomial", which adds products of past outputs and inputs; "nonlinear", which
+            adds a small network; "mass", with friction; "auto", which takes the simplest that the data
+            support; or a plant of your own, whose `params` are the first guess.
+        order: the number of states of each output's general model, or a polynomial's number of lags. It is
+            found unless given.
         delay: u(t) first moves y(t + 1 + delay). For a general model it is found unless given.
             For a plant of your own, it is a dead time to put in front. On several axes it may have an
             entry for each input.
@@ -85,6 +89,10 @@ def fit(
             goes on with those of any validation records.
         feedforward: whether u is only what was added to the controller's action, not the whole input.
         inputs, outputs: names for the channels of a general model of several axes.
+        drift: whether to look for a slow change of each output that no input explains, and take it out.
+            That is done for general models in open loop.
+        time_limit: after so many seconds the search ends with its best model so far, as it does on Ctrl-C.
+            Checking that model takes a few more. By default it is 120 for each output, and `inf` is none.
 
     Examples:
         >>> u = np.random.default_rng(0).normal(size=60)
@@ -99,29 +107,39 @@ def fit(
     if progress is not None and not callable(progress):
         raise InputError("progress must be a function of (fraction, text).")
     instance("same_row", same_row, (bool, type(None)), "True, False or None")
+    instance("drift", drift, bool, "True or False")
     require_alike([*logs.records, *separate])
     channels = _channels(logs.records[0], model, inputs, outputs)
-    if feedback is None:
-        if reference is not None or feedforward:
+    seconds = SECONDS_PER_OUTPUT * len(channels.outputs) if time_limit is None else time_limit
+    with limited_to(float(real("time_limit", seconds, sign="positive", infinite=True))) as waited:
+        if feedback is None:
+            if reference is not None or feedforward:
+                raise InputError(
+                    "reference and feedforward describe a closed loop. Give its controller as feedback."
+                )
+            logs = in_open_loop(logs, window, decimate, same_row, own)
+        elif decimate > 1 or same_row:
             raise InputError(
-                "reference and feedforward describe a closed loop. Give its controller as feedback."
+                "A controller runs on the logged samples, so they cannot be decimated or shifted."
             )
-        logs = in_open_loop(logs, window, decimate, same_row, own)
-    elif decimate > 1 or same_row:
-        raise InputError("A controller runs on the logged samples, so they cannot be decimated or shifted.")
-    else:
-        logs = in_closed_loop(logs, window, feedback, reference, feedforward)
-    require_information(logs.records, own)
-    delays = None if delay is None else checked_delays(delay, logs.records)
-    wanted: Own | Wanted
-    if isinstance(model, Plant):
-        logs, wanted = (
-            logs._replace(dt=_one_rate(model, logs.dt)),
-            _own(model, order, free, delays, logs.records),
-        )
-    else:
-        wanted = _general(choice("model (or a jilc plant)", model, KINDS), order, free, delays, logs.records)
-    result = fitted(logs, wanted, channels, share, rng, _onwards(progress))
+        else:
+            logs = in_closed_loop(logs, window, feedback, reference, feedforward)
+        require_information(logs.records, own)
+        delays = None if delay is None else checked_delays(delay, logs.records)
+        wanted: Own | Wanted
+        if isinstance(model, Plant):
+            logs, wanted = (
+                logs._replace(dt=_one_rate(model, logs.dt)),
+                _own(model, order, free, delays, logs.records),
+            )
+        else:
+            wanted = _general(
+                choice("model (or a jilc plant)", model, KINDS), order, free, delays, logs.records
+            )
+            wanted = wanted._replace(drift=drift)
+        result = fitted(logs, wanted, channels, share, rng, _onwards(progress))
+    for notice in set(waited.notices) & set(result.warnings):
+        warn(notice)
     if channels not in (result.plant.channels, channels_of(logs.records[0])):
         warn(
             "inputs and outputs name only the channels of a general model of several axes, and are not used."
@@ -152,7 +170,10 @@ def _onwards(progress: Progress | None) -> Progress:
         nonlocal reached
         reached = max(reached, fraction)
         if progress is not None:
-            progress(reached, text)
+            try:
+                progress(reached, text)
+            except KeyboardInterrupt:
+                patience().interrupt()
 
     return report
 

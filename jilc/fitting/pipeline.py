@@ -23,6 +23,7 @@ from jilc.fitting.models.saved import as_linear_paths, on_one_axis
 from jilc.fitting.models.stacked import StackedModel, stacked
 from jilc.fitting.nonlinear.own import fit_own
 from jilc.fitting.nonlinear.search import Progress, Wanted
+from jilc.fitting.patience import hurried, patience
 from jilc.fitting.result import Fit
 from jilc.fitting.validation.choice import Choice, Option, choose
 from jilc.fitting.validation.diagnosis import Part, diagnose
@@ -32,6 +33,8 @@ from jilc.plants.base import Plant
 from jilc.plants.channels import Channels
 
 _MOST_SHOWN = 100_000
+
+Chooser = Callable[[Split, np.random.Generator, Progress], Choice]
 
 
 class Own(NamedTuple):
@@ -55,7 +58,7 @@ class Own(NamedTuple):
         if size_of(records) > MOST_FITTED:
             records = shortened(records, [min(len(y), MOST_FITTED // len(records)) for _, y in records])
         solution = fit_own(self.plant, self.free, records, self.paths, split.controller, rng)
-        return Choice(Option([solution], frozenset(), np.nan, split.scored(solution)))
+        return Choice(Option([solution], frozenset(), np.nan, split.scored(solution)), split)
 
 
 def fitted(
@@ -76,9 +79,13 @@ def fitted(
         free = tuple(leaf_names(model.plant.params)[i] for i in model.free)
     else:
         parts, count = [], len(channels.outputs)
+        chooser, rechooser = (
+            functools.partial(choose, x, logs.dt) for x in (model, model._replace(drift=False))
+        )
         for i, name in enumerate(channels.outputs):
+            patience().share_among(count - i)
             own = _within(report, i / count, 1 / count, name)
-            parts.append(_part(functools.partial(choose, model, logs.dt), split.of_output(i), rng, own))
+            parts.append(_part(chooser, split.of_output(i), rng, own, rechooser))
         stacks = _stacks([part.spread.members for part in parts], channels)
         members, saved, paths = list(stacks), _saved(stacks, parts), leading(stacks[0].timing())
         first, added, free = _stacks([[part.first.plant] for part in parts], channels)[0], 0, ()
@@ -91,7 +98,7 @@ def fitted(
     result = Fit(saved[0], disturbance_of([part.spread for part in parts], saved, split.kept), (), findings)
     messages = diagnose(result, parts, members, split, unchecked=bool(share and not split.checks))
     report(1.0, "done")
-    return dataclasses.replace(result, warnings=(*logs.notices, *messages))
+    return dataclasses.replace(result, warnings=(*patience().notices, *logs.notices, *messages))
 
 
 def _within(report: Progress, start: float, length: float, title: str) -> Progress:
@@ -99,25 +106,31 @@ def _within(report: Progress, start: float, length: float, title: str) -> Progre
 
 
 def _part(
-    chooser: Callable[[Split, np.random.Generator, Progress], Choice],
+    chooser: Chooser,
     split: Split,
     rng: np.random.Generator,
     report: Progress,
+    rechooser: Chooser | None = None,
 ) -> Part:
+    """`rechooser` fits all the data, if that is needed."""
     chosen = chooser(split, rng, report)
     report(0.8, "checking on held-out data")
-    first, held_out = chosen.option.solutions[0], chosen.option.held_out
+    first, held_out, split = chosen.option.solutions[0], chosen.option.held_out, chosen.split
     runs, spreads = split.fitted(first), outputs(split.kept).std(axis=0)
     if (whole := split.whole) is not None:
         unseen, each = unseen_inputs(split.kept, whole.kept), zip(held_out, runs, spreads, strict=True)
         surprised = any(_shows_more(*output, chosen.closest) for output in each)
-        if surprised or unseen:
-            again = chooser(whole, rng, _within(report, 0.8, 1 / 8, "on all the data"))
+        if unseen or (surprised and not hurried()):
+            again = (rechooser or chooser)(whole, rng, _within(report, 0.8, 1 / 8, "on all the data"))
             other = again.option.solutions[0]
             new, old = (rms([*map(error_of, x)] / spreads) for x in (split.scored(other), held_out))
             better = new < old and again.option.flaws <= chosen.option.flaws
             if (surprised and better) or unseen & used_inputs(other.plant):
-                chosen, split, runs = again._replace(refitted=True), whole, whole.fitted(other)
+                chosen, split, runs = (
+                    again._replace(refitted=True, drift=chosen.drift),
+                    whole,
+                    whole.fitted(other),
+                )
     report(0.9, "drawing plausible models")
     spread = spread_of(chosen.option.solutions, are_trials(split.kept), rng, chosen.others)
     return Part(chosen, split, first, runs, held_out, spread)

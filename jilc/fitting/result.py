@@ -15,6 +15,7 @@ from jilc.fitting.data.paths import latest
 from jilc.fitting.findings import POOR, Findings, error_of
 from jilc.fitting.models.general import GeneralModel, fitted_model_in
 from jilc.fitting.models.stacked import StackedModel
+from jilc.fitting.patience import INTERRUPTED
 from jilc.fitting.validation.prediction import Start, free_run, warm_up
 from jilc.plants.base import Plant
 from jilc.plants.linear.systems import narrowed
@@ -28,7 +29,8 @@ OPEN = 0.25
 """The doubt in the input gain, as a share of it, above which the data leave it open."""
 
 CONTRARY = "has the opposite sign to the step response"
-"""A stored fit keeps this finding only in the words of its warning."""
+RUNS_AWAY = "The model runs away on its own data"
+"""A stored fit keeps these findings only in the words of its warnings."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -82,8 +84,19 @@ class Fit:
 
     @property
     def poor(self) -> bool:
-        """Whether any `relative_error` is above 35%."""
-        return any(each.relative_error > POOR for each in self._findings.outputs)
+        """Whether any `relative_error` is above 35%, or the model `runs_away`."""
+        return self.runs_away or any(each.relative_error > POOR for each in self._findings.outputs)
+
+    @property
+    def runs_away(self) -> bool:
+        """Whether a free run of a log misses it by ten times its range. `save` refuses such a fit."""
+        said = any(RUNS_AWAY in text for text in self.warnings)
+        return said or any(each.runs_away for each in self._findings.outputs)
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C ended the search early."""
+        return INTERRUPTED in self.warnings
 
     def problem(self, reference: Value, u0: Value | None = None, **options: Any) -> Problem:
         """The task of following `reference` with the fitted plant. `options` go to `jilc.Problem`.
@@ -155,7 +168,7 @@ class Fit:
         kinds = [layout.kind for layout in layouts] or ["own"] * len(found.outputs)
         by_channel: dict[str, list[Any]] = {
             "output_model": kinds,
-            "order": [layout.order for layout in layouts],
+            "order": [layout.order - layout.memory for layout in layouts],
             "delay": [each.delay for each in found.outputs],
             "time_varying": [layout.terms > 0 for layout in layouts],
             "rmse": [each.rmse for each in found.outputs],
@@ -167,7 +180,7 @@ class Fit:
         }
         levels = {name: getattr(noise, name) for name in ("w", "colour", "repeating_w", "delta")}
         return {
-            "model": max(kinds, key=("linear", "mass", "nonlinear", "own").index),
+            "model": max(kinds, key=("linear", "mass", "polynomial", "nonlinear", "own").index),
             "inputs": self.plant.channels.inputs,
             "outputs": self.plant.channels.outputs,
             **{key: self._squeezed(values) if values else None for key, values in by_channel.items()},

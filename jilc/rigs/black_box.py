@@ -128,7 +128,10 @@ class BlackBox(StandIn):
                 "The box does not respond to its input, even at four times the probe. Check it, or give a "
                 "larger probe."
             )
-        return rig.fit(model=self._model, progress=_named(progress, "fitting"))
+        fit = rig.fit(model=self._model, progress=_named(progress, "fitting"))
+        if fit.interrupted:
+            raise KeyboardInterrupt
+        return fit
 
     def _taken_up(self, rig: Rig, plant: Plant | None = None) -> tuple[Rig, Callable[[], object]]:
         """The rig as an unfinished call with the same settings left it, and the function that stores it."""
@@ -212,7 +215,10 @@ class Explored(StandIn):
     def _keep(self, check: BoxCheck) -> None:
         if (folder := self.box._folder) is None:
             return
-        save(folder / "plant.json", self.fit)
+        if self.fit.runs_away:
+            (folder / "plant.json").unlink(missing_ok=True)
+        else:
+            save(folder / "plant.json", self.fit)
         for path, rig in (
             (folder / "exploration.json", check.exploration),
             (folder / "check.json", check.rig),

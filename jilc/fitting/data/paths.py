@@ -1,6 +1,7 @@
 """The paths from the inputs to one output, each with its delay."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,15 @@ def latest(paths: Paths) -> int:
 
 def later(paths: Paths, samples: int) -> Paths:
     return tuple(Path(j, max(delay + samples, 0)) for j, delay in paths)
+
+
+def retimed(paths: Paths, placed: Paths, longest: int) -> Iterator[Paths]:
+    """A sample earlier and later: all together, and each alone whose input is not among those `placed`."""
+    alone = [[path] for path in paths if path.input not in inputs_of(placed)]
+    for moved, shift in itertools.product((paths, *alone), (-1, 1)):
+        other = tuple(Path(j, delay + shift * ((j, delay) in moved)) for j, delay in paths)
+        if soonest(other) >= 0 and latest(other) <= longest:
+            yield other
 
 
 def leading(timing: Timing) -> Paths:

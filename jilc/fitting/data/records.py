@@ -139,6 +139,11 @@ def outputs(records: Sequence[Record]) -> Float[np.ndarray, "T *outputs"]:
     return np.concatenate([record.y for record in records])
 
 
+def alone(records: Sequence[Record]) -> list[Record]:
+    """Those of one output, without its axis."""
+    return [Record(u, y[:, 0]) for u, y in records]
+
+
 def size_of(records: Sequence[Record]) -> int:
     return sum(len(record.y) for record in records)
 

@@ -11,6 +11,7 @@ from jilc.fitting.linear.arx import Equation, from_arx
 from jilc.fitting.linear.delays import DelayScan, longest_delay
 from jilc.fitting.linear.estimate import Estimate, best_first, stable
 from jilc.fitting.linear.output_error import estimate, lags_estimate
+from jilc.fitting.patience import hurried
 from jilc.fitting.validation.residuals import ROUND_OFF
 from jilc.plants.linear.systems import Matrices
 
@@ -73,11 +74,11 @@ class LinearSearch:
     def estimates(self) -> list[Estimate]:
         """Best first."""
         self._climb()
-        if not self.fixed:
+        if not self.fixed and not hurried():
             self._trade_zeros_for_delay()
             self._drop_leading_zeros()
         found = best_first([model for model in self._found.values() if self.order in (None, model.order)])
-        if found[0].misfit.rms > ROUND_OFF and self.controller is None:
+        if found[0].misfit.rms > ROUND_OFF and self.controller is None and not hurried():
             found += self._chains_of_lags(found[0])
         return best_first(found)
 
@@ -97,7 +98,9 @@ class LinearSearch:
             paths, count = best.paths, len(best.paths)
             supported = min(size_of(self.records) // (6 * (count + 1)), shortest // 3)
             highest = min(_ORDER_OF_A_PATH + 2 * (count - 1), best.order + 3, supported)
-            if not self.order and (order >= highest or best.misfit.rms < ROUND_OFF):
+            if not self.order and (
+                order >= highest or best.misfit.rms < ROUND_OFF or (order > 1 and hurried())
+            ):
                 break
 
     def _trade_zeros_for_delay(self) -> None:

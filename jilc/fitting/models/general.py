@@ -1,4 +1,4 @@
-"""One output's general model: linear dynamics, a small network, and a gain and a load that vary.
+"""One output's general model: linear dynamics, a polynomial or a network, and a gain and a load that vary.
 
 In normalised units, with the output as the first state, and an entry of u for each path:
 
@@ -7,6 +7,9 @@ In normalised units, with the output as the first state, and an entry of u for e
 
 gain(t) and load(t) are Chebyshev series over the trial. The load acts through the first path. A model has
 only the terms that its params name.
+
+A polynomial model adds Σ weights·Π(factors·(x, u) + absent) to the first state. Each factor picks one signal,
+and stops growing at ±reach. Its last states only remember past outputs and inputs.
 
 A mass with friction has other params, and its states are the position and the velocity over `pace`:
 
@@ -35,21 +38,35 @@ Stops = Float[Array, "2"] | None
 
 WARM_UP = 5
 """How many samples at the start of an unseen record set its initial state, at the least."""
+SIZED_BY = ("x0", "bias", "gain", "weights")
+"""The params whose lengths are the order, the neurons, the terms and the products."""
+DEGREE = 3
 _SUBSTEPS = 8
 
 
 class Layout(NamedTuple):
-    """`terms` is the length of the series for gain(t) and load(t)."""
+    """The sizes of a model.
+
+    Attributes:
+        terms: the length of the series for gain(t) and load(t).
+        memory: how many of the `order` states only hold past signals, for a polynomial's `products`.
+    """
 
     order: int
     neurons: int = 0
     terms: int = 0
     mass: bool = False
     paths: int = 1
+    products: int = 0
+    memory: int = 0
 
     @property
     def kind(self) -> str:
-        return "mass" if self.mass else "nonlinear" if self.neurons else "linear"
+        sizes = {"mass": self.mass, "nonlinear": self.neurons, "polynomial": self.products}
+        return next((kind for kind, size in sizes.items() if size), "linear")
+
+    def shapes(self, flat: bool = False) -> dict[str, tuple[int, ...]]:
+        return shapes(*self[:4], None if flat else self.paths, self.products)
 
 
 class Structure(NamedTuple):
@@ -67,7 +84,7 @@ class Structure(NamedTuple):
 
 
 def shapes(
-    order: int, neurons: int, terms: int, mass: bool = False, paths: int | None = None
+    order: int, neurons: int, terms: int, mass: bool = False, paths: int | None = None, products: int = 0
 ) -> dict[str, tuple[int, ...]]:
     """The names and shapes of a model's params. Without `paths`, they have no axis for their one path."""
     each = () if paths is None else (paths,)
@@ -79,6 +96,9 @@ def shapes(
         found |= {"W_in": (neurons, order + (paths or 1)), "bias": (neurons,), "W_out": (order, neurons)}
     if terms:
         found |= {"gain": (terms,), "load": (terms,), "pivot": each}
+    if products:
+        found |= {"factors": (products, DEGREE, order + (paths or 1)), "absent": (products, DEGREE)}
+        found |= {"weights": (products,), "reach": ()}
     return found
 
 
@@ -103,6 +123,10 @@ def flow(p: Params, stops: Stops, phase: Scalar, x: State, u: Inputs) -> State:
         a = jnp.sum(own * x[None], axis=1) + jnp.sum(driven * u[None], axis=1) + p["bias"]
         # A rounded kink carries a trend on past the data, where a sigmoid would level off.
         following += jnp.sum(p["W_out"] * jnp.sqrt(0.1 + a * a)[None], axis=1)
+    if "weights" in p:
+        picked = jnp.sum(p["factors"] * jnp.concatenate([x, u])[None, None], axis=2)
+        first, second, third = (jnp.clip(picked, -p["reach"], p["reach"]) + p["absent"]).T
+        following += jnp.sum(p["weights"] * first * second * third) * (np.arange(len(x)) == 0)
     if stops is None:
         return following
     return jnp.where(jnp.arange(len(x)) == 0, jnp.clip(following, stops[0], stops[1]), following)
@@ -139,7 +163,7 @@ class FittedModel(Plant, _Described):
 
     @property
     def warm_up(self) -> int:
-        return max(self.holds) + max(WARM_UP, self.params["x0"].shape[-1])
+        return max(self.holds) + max(WARM_UP, *(x.layout.order - x.layout.memory for x in self.structures))
 
     def state_scales(self, outputs: PerChannel) -> Value:
         """The size of `x0`, given that of the outputs."""
@@ -172,6 +196,7 @@ class GeneralModel(FittedModel):
         saturation: the least and the greatest output, or None.
         stops, span: as in `Structure`.
         wait: the dead time. The state holds until the first input arrives, whatever the input's offset.
+        memory: as in `Layout`.
     """
 
     params: Params
@@ -181,6 +206,7 @@ class GeneralModel(FittedModel):
     wait: int = eqx.field(static=True)
     span: int = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
+    memory: int = eqx.field(static=True, default=0)
 
     def start(self, delta: Scalar) -> tuple[State, Scalar]:
         x = jnp.asarray(self.params["x0"]).at[0].add(delta / self.units.y_scale)
@@ -201,8 +227,8 @@ class GeneralModel(FittedModel):
 
     @property
     def structures(self) -> tuple[Structure, ...]:  # type: ignore[override]
-        order, neurons, terms = (len(self.params.get(name, ())) for name in ("x0", "bias", "gain"))
-        layout = Layout(order, neurons, terms, "push" in self.params)
+        order, neurons, terms, products = (len(self.params.get(name, ())) for name in SIZED_BY)
+        layout = Layout(order, neurons, terms, "push" in self.params, 1, products, self.memory)
         return (Structure(layout, (Path(0, self.wait),), self.stops, self.span),)
 
     def delayed(self) -> Plant:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jilc.fitting.data.paths import inputs_of, latest, soonest
 from jilc.fitting.data.records import Record, Units
-from jilc.fitting.models.general import GeneralModel, Params, shapes
+from jilc.fitting.models.general import GeneralModel, Params
 from jilc.fitting.models.paths import LinearPaths
 from jilc.fitting.models.stacked import StackedModel
 from jilc.plants.base import Plant
@@ -15,10 +15,10 @@ from jilc.plants.base import Plant
 def on_one_axis(model: StackedModel) -> Plant:
     """Without the axes of the channels."""
     ((layout, (path,), stops, span),) = model.structures
-    params = {name: model.params[name].reshape(shape) for name, shape in shapes(*layout[:-1]).items()}
+    params = {name: model.params[name].reshape(shape) for name, shape in layout.shapes(flat=True).items()}
     units = Units(*(np.reshape(each, ()) for each in model.units))
     saturation = model.saturation[0] if np.isfinite(model.saturation).any() else None
-    return GeneralModel(params, units, saturation, stops, path.delay, span, model.dt).delayed()
+    return GeneralModel(params, units, saturation, stops, path.delay, span, model.dt, layout.memory).delayed()
 
 
 def as_linear_paths(model: StackedModel, starts: Sequence[Sequence[Record]]) -> Plant:

@@ -86,10 +86,12 @@ class StackedModel(FittedModel):
 
 def stacked_shapes(structures: Sequence[Structure]) -> dict[str, tuple[int, ...]]:
     """Of the params of one output, once they are padded."""
-    order, neurons, terms, _, paths = np.max([each.layout for each in structures], axis=0).tolist()
+    order, neurons, terms, _, paths, products, _ = np.max(
+        [each.layout for each in structures], axis=0
+    ).tolist()
     found: dict[str, tuple[int, ...]] = {"before": (paths,)}
     for mass in sorted({each.layout.mass for each in structures}, reverse=True):
-        found |= shapes(order, neurons, terms, mass, paths)
+        found |= shapes(order, neurons, terms, mass, paths, products)
     return found
 
 
@@ -109,9 +111,10 @@ def stacked(models: Sequence[StackedModel], channels: Channels) -> StackedModel:
         name: padded([model.params.get(name) for model in models], shape, float(name == "pace"))
         for name, shape in wanted.items()
     }
-    for weights, (layout, *_) in zip(params.get("W_in", ()), structures, strict=False):
-        # Those of the inputs follow the padded states.
-        weights[:, layout.order :] = np.roll(weights[:, layout.order :], wanted["x0"][0] - layout.order, 1)
+    for name in params.keys() & {"W_in", "factors"}:
+        for weights, ((order, *_), *_) in zip(params[name], structures, strict=True):
+            # Those of the inputs follow the padded states.
+            weights[..., order:] = np.roll(weights[..., order:], wanted["x0"][0] - order, -1)
     u_mean, u_scale, y_mean, y_scale = zip(*(model.units for model in models), strict=True)
     units = Units(
         padded(u_mean, wanted["before"]),

@@ -16,7 +16,7 @@ from jilc.fitting.shapes import Matrix, Series, Vector
 TERMS = 16
 """The length of the series for a gain and a load that vary in time."""
 
-_Basis = tuple[Params, Matrix, Vector, Matrix]
+_Basis = tuple[Params, Matrix, Vector, Matrix, Vector]
 
 
 class Extras(NamedTuple):
@@ -42,7 +42,7 @@ class GeneralObjective(Simulated):
         super().__init__(data, layout, linear.paths, data.saturation if neurons else None, extras.sensor)
         self.linear, self.extras, units, unknowns = linear, extras, data.units, self._unknowns
         self._basis: _Basis = _balanced(linear, self.records) if like is None else like._basis
-        base, starts, pace, to_model = self._basis
+        base, starts, pace, to_model, _ = self._basis
         base = dict(base)
         if like is not None:
             starts = np.tile(base["x0"], (len(self.records), 1))
@@ -75,6 +75,11 @@ class GeneralObjective(Simulated):
             unknowns("pivot", 1.0)
         self._around(base, starts)
 
+    def balanced(self, states: Matrix) -> Matrix:
+        """From the observer form of the linear estimate."""
+        *_, to_model, origin = self._basis
+        return (states - origin[None]) @ to_model.T
+
     def largest_pole(self, z: Vector) -> float:
         """Of the linear part."""
         A = self._vectors(z)[0][self.slices["A"]].reshape(self.layout.order, -1)
@@ -100,7 +105,8 @@ class StableObjective(GeneralObjective):
 def _balanced(linear: Estimate, records: Sequence[Record]) -> _Basis:
     """The estimate in states that are uncorrelated and of unit size on the records.
 
-    Returns its params, the records' starts, how far each state moves in a step, and the change of basis.
+    Returns its params, the records' starts, how far each state moves in a step, the change of basis, and
+    the point from which the new states count.
     """
     A, B, c = linear.matrices()
     runs = zip(linear.runs or records, linear.starts, strict=True)
@@ -117,4 +123,5 @@ def _balanced(linear: Estimate, records: Sequence[Record]) -> _Basis:
     starts = (linear.starts - mean[None]) @ inverse.T
     moves = np.vstack([np.diff(run, axis=0) for run in visited]) @ inverse.T
     params = {"A": inverse @ A @ basis, "B": inverse @ B, "c": inverse @ (A @ mean + c - mean)}
-    return params | {"x0": starts.mean(axis=0)}, starts, np.sqrt(np.mean(moves**2, axis=0)) + 1e-3, inverse
+    pace = np.sqrt(np.mean(moves**2, axis=0)) + 1e-3
+    return params | {"x0": starts.mean(axis=0)}, starts, pace, inverse, mean

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jilc.fitting.data.paths import Path, Paths, inputs_of, later, latest, soonest
+from jilc.fitting.data.paths import Paths, inputs_of, later, retimed, soonest
 from jilc.fitting.data.records import rms, size_of
 from jilc.fitting.data.selection import SEARCHED, liveliest
 from jilc.fitting.linear.arx import polished
@@ -17,8 +17,13 @@ from jilc.fitting.linear.search import LinearSearch
 from jilc.fitting.nonlinear.general import Extras, GeneralObjective
 from jilc.fitting.nonlinear.simulated import Data, Simulated
 from jilc.fitting.nonlinear.solver import Solution, begin, pretrained, solve
+from jilc.fitting.patience import hurried
+from jilc.fitting.polynomial.objective import PolynomialObjective
+from jilc.fitting.polynomial.regression import Narx, Regression
+from jilc.fitting.polynomial.search import PolynomialSearch
+from jilc.fitting.polynomial.start import imitation
 from jilc.fitting.validation.nonlinearity import leaves_only_noise, missed_paths
-from jilc.fitting.validation.probes import is_contrary, is_restless, runs_away
+from jilc.fitting.validation.probes import flaws_of
 from jilc.fitting.validation.residuals import Misfit, ranked, scores
 
 Progress = Callable[[float, str], None]
@@ -27,8 +32,10 @@ _NEURONS, _MORE_NEURONS = 6, 12
 _TEMPER = 3.0
 """Evidence counts for this much less than in theory, which takes one of the structures for the truth."""
 _FLAWS = {"wild": 16, "restless": 16, "unstable": 0, "turning": 8, "contrary": 3}
-"""What each adds to a model's size: it runs away under a nearby input; it never comes to rest; a pole doubles
-its state within a record; its input gain changes sign; it starts against its own step response."""
+"""What each adds to a model's size."""
+_BEHIND, _AHEAD, _EXPLAINED = 1.15, 0.9, 0.25
+"""The share of a polynomial's error that a first network must reach, for the search to go on. It must be ahead
+if the polynomial leaves so little of the linear model's error."""
 
 
 class Candidate(NamedTuple):
@@ -68,24 +75,6 @@ def _judged(linear: Estimate, extras: Extras, solution: Solution, thorough: bool
     return Candidate(linear, extras, solution, flaws_of(solution, thorough))
 
 
-def flaws_of(solution: Solution, thorough: bool = True) -> frozenset[str]:
-    objective, z = solution.objective, solution.z
-    assert isinstance(objective, GeneralObjective)
-    gains, bent = objective.gains(z), objective.extras.neurons > 0
-    # An integrator drifts far under any other input, and rightly so.
-    ceiling = 10 if objective.linear.slowest < 0.999 else 1e6
-    found = {
-        "wild": bent and runs_away(objective, z, ceiling),
-        "restless": thorough and is_restless(objective, z, 10 * ceiling if bent else 1e9),
-        "unstable": not bent
-        and objective.data.controller is None
-        and objective.largest_pole(z) > 2 ** (1 / objective.data.steps),
-        "turning": min(np.mean(gains > 0), np.mean(gains < 0)) > 0.01,
-        "contrary": is_contrary(objective, z, float(np.median(gains))),
-    }
-    return frozenset(flaw for flaw, present in found.items() if present)
-
-
 def _typical_gain(solution: Solution) -> float:
     return float(np.median(solution.objective.gains(solution.z)))
 
@@ -100,6 +89,7 @@ class Wanted(NamedTuple):
     kind: str
     order: int | None
     delays: tuple[int, ...] | None
+    drift: bool = True
 
 
 class Search:
@@ -108,13 +98,14 @@ class Search:
     def __init__(
         self, data: Data, wanted: Wanted, rng: np.random.Generator, report: Progress, searched: int = 0
     ) -> None:
-        self.whole, (self.kind, self.order, self.delays), self.rng, self.report = data, wanted, rng, report
+        self.whole, (self.kind, self.order, self.delays, _), self.rng, self.report = data, wanted, rng, report
         part = data._replace(records=liveliest(data.records, max(SEARCHED, searched)))
         if size_of(part.records) < size_of(data.records):
             data = part._replace(trials=data.trials and part.steps == data.steps)
         self.data = data
         self.may_vary = self.kind != "linear" and data.trials and len(data.records) >= 3 and data.steps >= 20
         self.linears = LinearSearch(data.records, data.trials, data.controller, self.order, self.delays)
+        self.polynomials = PolynomialSearch(self.linears)
         self.found: list[Candidate] = []
 
     @property
@@ -133,17 +124,43 @@ class Search:
             self._try(model, Extras())
             yield self.found[-1]
 
-    def nonlinear(self) -> Iterator[Candidate]:
-        """The best structures with a network or a variation in time, if they beat the linear ones."""
-        saturates = self.data.saturation is not None
-        if self.found and not saturates and leaves_only_noise(self.best.solution, self.may_vary):
-            return
+    def is_enough(self, solution: Solution) -> bool:
+        """Whether no network could add to it."""
+        return self.data.saturation is None and leaves_only_noise(solution, self.may_vary)
+
+    def polynomial(self) -> Iterator[Solution]:
+        """The two best on all the data, unless they are linear."""
+        self.report(0.1, "searching polynomial models")
+        whole = self.whole
+        for model in itertools.takewhile(lambda x: x.products, self.polynomials.models[:2]):
+            regression = Regression(whole.records, model.order, model.paths, whole.controller)
+            if self.data is not whole:
+                model = regression.refined(
+                    regression.taken_over(model), 4, size_of(whole.records) < 5 * SEARCHED
+                )
+            if model.products and np.isfinite(model.misfit.rms):
+                objective = PolynomialObjective(whole, regression, model)
+                yield solve(begin(objective, objective.initial(self.rng)), 2)
+
+    def nonlinear(self, bar: bool) -> Iterator[Candidate]:
+        """The best structures with a network or a variation in time, if they beat the linear ones.
+
+        If a sound polynomial is the `bar`, a first network must do well against one of its own structure.
+        """
+        if (guide := self.polynomials.guide) is not None:
+            left = guide.misfit.rms / self.estimates[0].misfit.rms
+            if bar or left < 0.8:
+                self._imitate(guide)
+            nearest = min((found.solution.misfit.rms for found in self.found), default=np.inf)
+            needed = _BEHIND if left > _EXPLAINED else _AHEAD
+            if bar and self.data.saturation is None and nearest > needed * guide.misfit.rms:
+                return
         self._orders()
         if (wider := self._changed(self.best, "paths")) is not None:
             self._try(wider[0], wider[1]._replace(neurons=_NEURONS))
         if self.best.extras != Extras():
             self._neighbours()
-        if not self.best.extras.neurons and self.best.solution.misfit.colour > 0.5:
+        if not self.best.extras.neurons and self.best.solution.misfit.colour > 0.5 and not hurried():
             self._insist(self.best)
         leading = itertools.takewhile(lambda found: found.extras != Extras(), _best_first(self.found))
         distinct: dict[Hashable, Candidate] = {}
@@ -166,11 +183,19 @@ class Search:
         def comparable(model: Estimate) -> bool:
             return model.paths[0].input == j and not model.also_waits(delay)
 
-        if objective.layout.neurons or objective.layout.terms:
+        ratio = units.y_scale / units.u_scale[j]
+        if objective.layout.products:
+            pairs = ((self.polynomials.regression(x.order, x.paths), x) for x in self.polynomials.models)
+            tried = [
+                (x.misfit, functools.partial(float, np.median(own.gains(x)) * ratio))
+                for own, x in pairs
+                if comparable(own.linear_part(x))
+            ]
+        elif objective.layout.neurons or objective.layout.terms:
             others = [each for each in self.found if comparable(each.linear)]
             tried = [(f.solution.misfit, functools.partial(_typical_gain, f.solution)) for f in others]
         else:
-            models, ratio = filter(comparable, self.estimates), units.y_scale / units.u_scale[j]
+            models = filter(comparable, self.estimates)
             tried = [(model.misfit, functools.partial(float, model.num[0, 0] * ratio)) for model in models]
         if not tried:
             return []
@@ -186,12 +211,23 @@ class Search:
         return _best_first(self.found)[0]
 
     def _try(self, linear: Estimate, extras: Extras) -> None:
-        if _key(linear, extras) in {found.key for found in self.found}:
+        if _key(linear, extras) in {found.key for found in self.found} or (self.found and hurried()):
             return
         text = f"trying order {linear.order}, delay {linear.paths[0].delay}"
         self.report(0.6 - 0.5 * 0.93 ** len(self.found), text)
         starts = 2 if extras.neurons else 1
         self.found += [candidate(self.data, linear, extras, self.rng, 6) for _ in range(starts)]
+
+    def _imitate(self, guide: Narx) -> None:
+        self.report(0.15, "starting a network from the best polynomial")
+        regression = self.polynomials.regression(guide.order, guide.paths)
+        linear = self._estimate(guide.order, guide.paths)
+        for extras in {Extras(_NEURONS, varying) for varying in (False, self.may_vary)}:
+            objective = GeneralObjective(self.data, regression.linear_part(guide), extras)
+            start = begin(objective, imitation(objective, regression, guide, self.rng))
+            self._try(linear, extras)
+            if np.isfinite(start.misfit.rms):
+                self.found.append(_judged(linear, extras, solve(start, 6)))
 
     def _insist(self, plain: Candidate) -> None:
         """What a model misses can pass for correlated noise, and the prior then prunes a young network."""
@@ -239,25 +275,20 @@ class Search:
             for change in ("affine", "lags", "lower", "sensor", "varying", "network", "paths"):
                 if (other := self._changed(self.best, change)) is not None:
                     self._try(*other)
-                for paths in self._retimed(self.best.linear.paths) if change == "lags" else ():
+                timings = retimed(self.best.linear.paths, self.estimates[0].paths, self.linears.longest)
+                for paths in timings if change == "lags" and not self.delays else ():
                     self._try(self._estimate(self.best.linear.order, paths), self.best.extras)
-            if self.best.key == before:
+            if self.best.key == before or hurried():
                 break
-
-    def _retimed(self, paths: Paths) -> Iterator[Paths]:
-        """A sample earlier and later: all together, and each alone that no linear model has placed."""
-        alone = [[path] for path in paths if path.input not in inputs_of(self.estimates[0].paths)]
-        for moved, shift in itertools.product(() if self.delays else (paths, *alone), (-1, 1)):
-            other = tuple(Path(j, delay + shift * ((j, delay) in moved)) for j, delay in paths)
-            if soonest(other) >= 0 and latest(other) <= self.linears.longest:
-                yield other
 
     def _changed(self, found: Candidate, change: str) -> tuple[Estimate, Extras] | None:
         linear, extras = found.linear, found.extras
         if change == "paths" and not self.delays:
             # An input that acts only through a square or a product has no linear path.
             kept = linear.paths if found.solution.misfit.rms < 0.9 else ()
-            new = [x for x in missed_paths(found.solution) if x.input not in inputs_of(kept)]
+            objective, z, _, quality = found.solution
+            missed = missed_paths(self.data.records, linear.paths, objective.residual(z), quality.colour)
+            new = [path for path in missed if path.input not in inputs_of(kept)]
             return (self._estimate(linear.order, (*kept, *new)), extras) if new else None
         if change == "lower" and linear.order > 2 and not self.order:
             return self._estimate(linear.order - 1, linear.paths), extras
@@ -281,7 +312,12 @@ class Search:
         known = [found for found in self.found if found.key == chosen.key]
         rivals = restarted(self.data, linear, extras, self.rng, 10, known)
         left = rivals[0].solution.misfit
-        if extras.neurons and left.rms < 0.01 and left.colour > 0.5 and not rivals[0].solution.exact:
+        if (
+            extras.neurons
+            and left.rms < 0.01
+            and left.colour > 0.5
+            and not (rivals[0].solution.exact or hurried())
+        ):
             self.report(done, "trying a larger network")
             larger = restarted(self.data, linear, extras._replace(neurons=_MORE_NEURONS), self.rng, 3)
             rivals = larger if _best_first([rivals[0], larger[0]])[0] is larger[0] else rivals
@@ -316,8 +352,9 @@ def restarted(
     """Fit one structure from several starts. Returns the good fits, the most typical first."""
     found = list(known or [])
     missing = (starts if extras.neurons else 1) - len(found)
-    found += [candidate(data, linear, extras, rng, 6) for _ in range(missing)]
-    found = _best_first(found)[: max(2, 2 * starts // 3)]
+    for _ in range(missing):
+        found += [] if found and hurried() else [candidate(data, linear, extras, rng, 6)]
+    found = _best_first(found)[: 1 if found[1:] and hurried() else max(2, 2 * starts // 3)]
     rounds = 25 if found[0].solution.misfit.rms < 0.01 else 4
     found = _best_first([_judged(linear, extras, solve(each.solution, rounds), True) for each in found])
     least = found[0]

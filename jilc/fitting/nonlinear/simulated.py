@@ -16,7 +16,8 @@ from jilc.checks import Value
 from jilc.fitting.data.paths import Paths, aligned, inputs_of, latest
 from jilc.fitting.data.records import Record, Units, firsts
 from jilc.fitting.data.selection import padded_length
-from jilc.fitting.models.general import Layout, Params, Structure, advance, shapes
+from jilc.fitting.least_squares import least_squares
+from jilc.fitting.models.general import Layout, Params, Structure, advance
 from jilc.fitting.models.stacked import StackedModel
 from jilc.fitting.nonlinear.solver import FIXED, Objective
 from jilc.fitting.shapes import Mask, Matrix, Series, Vector
@@ -101,7 +102,7 @@ class Simulated(Objective):
         self._stops = self._limits if self._stopped else np.array([-np.inf, np.inf])
         self._last: tuple[Vector, States] | None = None
         self.slices, end = {}, 0
-        for name, shape in shapes(*layout).items():
+        for name, shape in layout.shapes().items():
             self.slices[name] = slice(end, end := end + math.prod(shape))
         self._base = np.zeros(end)
         self._names: list[str] = []
@@ -127,11 +128,22 @@ class Simulated(Objective):
             width.append(np.full(starts.size, apart))
             groups.append(np.tile(np.minimum(np.arange(self.layout.order), 1), len(records)))
         self.width, self.groups = np.concatenate(width), np.concatenate(groups)
-        states = self.layout.order + (0 if self._loop is None else len(self._loop.B))
-        size = self.drive.y.size * (len(self._base) + states) * (states + 2) + 4 * len(self.y) * len(
-            self.width
-        )
+        size = self.drive.y.size * self._numbers_per_step + 4 * len(self.y) * len(self.width)
         resources.require_memory(8 * size, f"Fitting {len(records)} records of up to {data.steps} samples")
+
+    @property
+    def _numbers_per_step(self) -> int:
+        """In the work of a Jacobian."""
+        states = self.layout.order + (0 if self._loop is None else len(self._loop.B))
+        return (len(self._base) + states) * (states + 2)
+
+    def nearest(self, params: Params, starts: Sequence[Vector]) -> Vector:
+        """The unknowns that give these params, and each record's start. Other params stay as they are."""
+        theta, mean = self._base.copy(), np.mean(starts, axis=0)
+        for name, value in (params | {"x0": mean}).items():
+            theta[self.slices[name]] = np.ravel(value)
+        z = np.append(least_squares(self._map, theta - self._base), np.array(starts) - mean[None])
+        return z[: len(self.width)]
 
     def initial(self, rng: np.random.Generator) -> Vector:
         """The first estimate, with random neurons that have no effect yet."""
@@ -176,20 +188,29 @@ class Simulated(Objective):
         theta = self._vectors(z)[0]
         return _sensitivities(theta, self.states(z), self._stops, self._loop, self.drive, self.layout)
 
-    def jacobian(self, z: Vector) -> Matrix:
+    def _slopes(self, z: Vector) -> tuple[Matrix, Matrix]:
+        """Of the outputs: by the unknowns that the records share, and by the start of their own."""
         slopes = np.asarray(self._derivatives(z)[0])[self._step, self._record].astype(float, copy=False)
         if self.saturation is not None:
             slopes[self.censored(self.outputs(z))] = 0
+        return slopes @ self._map, slopes[:, self.slices["x0"]]
+
+    def _gains(self, z: Vector) -> Series:
+        """Of the step that leads to each output."""
+        return np.asarray(self._derivatives(z)[1], float)[self._step - 1, self._record]
+
+    def jacobian(self, z: Vector) -> Matrix:
+        shared, by_start = self._slopes(z)
         if len(self._starts) == 1:
-            return slopes @ self._map
+            return shared
         own = np.zeros((len(self.y), *self._starts.shape))
-        own[np.arange(len(own)), self._record] = slopes[:, self.slices["x0"]]
-        return np.hstack([slopes @ self._map, own.reshape(len(own), -1)])
+        own[np.arange(len(own)), self._record] = by_start
+        return np.hstack([shared, own.reshape(len(own), -1)])
 
     def gains(self, z: Vector) -> Matrix:
         moving = ~self.first & (self.y > self._limits[0] + 1e-5) & (self.y < self._limits[1] - 1e-5)
-        gains = np.asarray(self._derivatives(z)[1], float)[self._step[moving] - 1, self._record[moving]]
-        return gains[None] * self.data.units.y_scale / self.data.units.u_scale[self.paths[0].input]
+        units = self.data.units
+        return self._gains(z)[None, moving] * units.y_scale / units.u_scale[self.paths[0].input]
 
     def plant(self, z: Vector) -> StackedModel:
         theta, starts = self._vectors(z)
@@ -222,7 +243,7 @@ def _behind(controller: Matrices, paths: Paths) -> Matrices:
 
 def _unpacked(theta: Value, layout: Layout) -> Params:
     params, end = {}, 0
-    for name, shape in shapes(*layout).items():
+    for name, shape in layout.shapes().items():
         params[name] = theta[end : (end := end + math.prod(shape))].reshape(shape)
     return params
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jilc.fitting.least_squares import curvature_of, levenberg_marquardt
+from jilc.fitting.patience import hurried
 from jilc.fitting.shapes import Mask, Matrix, PerChannel, Series, Signals, Vector
 from jilc.fitting.validation.residuals import Misfit, misfit, whitened
 from jilc.plants.base import Plant
@@ -135,13 +136,15 @@ def solve(at: Solution, rounds: int) -> Solution:
     """Alternate a few steps of descent with new estimates of the noise and of the prior's widths."""
     objective, damping = at.objective, 1e-4
     with np.errstate(all="ignore"):
-        for _ in range(rounds if np.isfinite(at.misfit.rms) else 0):
+        for left in reversed(range(rounds if np.isfinite(at.misfit.rms) else 0)):
             before, z = at, at.z
             if at.misfit.rms > 10 * objective.precision:
                 z, damping = Descent(at).run(z, _STEPS_PER_ROUND, damping)
             at = _reweighed(at._replace(z=z))
             settled = abs(np.log(at.misfit.white / before.misfit.white)) < 1e-3
             if settled and abs(at.misfit.complexity - before.misfit.complexity) < 0.3:
+                break
+            if left and hurried():
                 break
     return at
 

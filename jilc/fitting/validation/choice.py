@@ -8,8 +8,9 @@ import numpy as np
 from jilc.errors import InputError
 from jilc.fitting.data.paths import Paths, later, latest
 from jilc.fitting.data.preparation import slowness
-from jilc.fitting.data.records import Record, Units, are_trials, rms, saturation, size_of
+from jilc.fitting.data.records import Record, Units, alone, are_trials, rms, saturation, size_of
 from jilc.fitting.data.selection import MOST_FITTED, segments
+from jilc.fitting.drift import without_drift
 from jilc.fitting.findings import Runs, error_of
 from jilc.fitting.linear.arx import Equation, from_arx, polished
 from jilc.fitting.linear.delays import best_for_arx
@@ -17,10 +18,12 @@ from jilc.fitting.linear.estimate import Estimate
 from jilc.fitting.models.general import WARM_UP
 from jilc.fitting.nonlinear.general import Extras, GeneralObjective, StableObjective
 from jilc.fitting.nonlinear.mass import fit_mass
-from jilc.fitting.nonlinear.search import Candidate, Progress, Search, Wanted, flaws_of
+from jilc.fitting.nonlinear.search import Candidate, Progress, Search, Wanted
 from jilc.fitting.nonlinear.simulated import Data, Simulated
 from jilc.fitting.nonlinear.solver import Solution, begin, rated_at, solve
+from jilc.fitting.patience import hurried
 from jilc.fitting.validation.nonlinearity import WHITE
+from jilc.fitting.validation.probes import flaws_of
 from jilc.fitting.validation.split import Split
 
 CLEARLY, SLIGHTLY = 0.85, 0.97
@@ -28,8 +31,9 @@ CLEARLY, SLIGHTLY = 0.85, 0.97
 _LOW_ORDER, _LUCK = 4, 0.9
 """Among many ARX models of higher orders, one gets down to this share of a sound model's error by chance."""
 _ARX_ORDERS, _MOST_ARX_TERMS = (1, 2, 3, 4, 5, 6, 8, 10, 14, 20), 160
-_PRICES = {"wild": 3.0, "restless": 3.0, "unstable": 3.0, "contrary": 1.3}
+_PRICES = {"runaway": 1e6, "wild": 3.0, "restless": 3.0, "unstable": 3.0, "contrary": 1.3, "narrow": 1.3}
 """By what factor a model with a flaw must beat one without."""
+_UNSOUND = {"runaway", "wild", "restless"}
 
 
 class Option(NamedTuple):
@@ -53,13 +57,16 @@ class Choice(NamedTuple):
         arx_error: the held-out error of a plain ARX model, if that is a rival.
         closest: the least error of any candidate on the fitted records.
         refitted: whether it was fitted to the held-out data too.
+        drift: how far the output drifted. The `split` holds the data without that.
     """
 
     option: Option
+    split: Split
     others: Sequence[tuple[float, float]] = ()
     arx_error: float = np.inf
     closest: float = np.inf
     refitted: bool = False
+    drift: float = 0.0
 
 
 def choose(
@@ -67,39 +74,40 @@ def choose(
 ) -> Choice:
     def option(solutions: list[Solution], flaws: frozenset[str]) -> Option:
         runs = split.scored(solutions[0])
+        flaws |= {"runaway"} if any(split.runaways(solutions[0].plant)) else set()
         return Option(solutions, flaws, error_of(runs[0]) if split.checks else rms(solutions[0].errors), runs)
 
     long = size_of(split.kept) > MOST_FITTED
     length = int(np.clip(10 * slowness(split.kept), 2000, MOST_FITTED // 4)) if long else 0
     data, best, closest = _data(split, length, dt), None, np.inf
     search = Search(data, wanted, rng, report, length)
+    if wanted.drift and wanted.kind != "mass" and split.controller is None:
+        report(0.0, "searching linear models")
+        if (level := without_drift(split, search)) is not None:
+            return choose(wanted._replace(drift=False), dt, level[0], rng, report)._replace(drift=level[1])
     for found in _options(search, option):
         closest = min(closest, rms(found.solutions[0].errors))
         if best is None or found.price < (CLEARLY * best.price if split.checks else best.price):
             best = found
         if found.solutions[0].exact and best is found:
-            return Choice(best)
+            return Choice(best, split)
     assert best is not None
     report(0.75, "comparing with ARX models")
-    plain = _as_good_as_arx(search, split, best) if split.checks else None
+    plain = _as_good_as_arx(search, split, best) if split.checks and not hurried() else None
     arx_error = np.inf
     if plain is not None:
         # Its own fit by the simulation error is the better model, unless the held-out data say otherwise.
         pair = [option([s], flaws_of(s)) for s in _as_solutions(data, plain, rng)]
-        *costs, bar = (x.price if "unstable" in x.flaws else x.error for x in (*pair, best))
+        *costs, bar = (x.price if x.flaws & {"unstable", "runaway"} else x.error for x in (*pair, best))
         arx_error, better = costs[0], int(SLIGHTLY * costs[1] <= costs[0])
         if wanted.kind in ("auto", "linear") and costs[better] < SLIGHTLY * bar:
             best = pair[better]
-    return Choice(best, search.other_gains(best.solutions[0]), arx_error, closest)
-
-
-def _alone(records: Sequence[Record]) -> list[Record]:
-    return [Record(u, y[:, 0]) for u, y in records]
+    return Choice(best, split, search.other_gains(best.solutions[0]), arx_error, closest)
 
 
 def _data(split: Split, length: int, dt: float | None) -> Data:
     """A long log gives segments of this `length`."""
-    kept, controller = _alone(split.kept), split.controller
+    kept, controller = alone(split.kept), split.controller
     records, units = segments(kept, length), Units.of(kept)
     if controller is not None:
         ratio = units.y_scale / units.u_scale[:, None]
@@ -116,12 +124,16 @@ def _options(search: Search, option: Callable[[list[Solution], frozenset[str]], 
         return option([each.solution for each in rivals], rivals[0].flaws)
 
     kind, data = search.kind, search.whole
-    if kind in ("auto", "linear"):
+    if kind in ("auto", "linear", "polynomial"):
         for done in map(finished, search.linear()):
-            if "unstable" in done.flaws and (stable := _stabilised(done.solutions[0], search.rng)):
+            if done.flaws & {"unstable", "runaway"} and (
+                stable := _stabilised(done.solutions[0], search.rng)
+            ):
                 yield option([stable], flaws_of(stable))
             yield done
-    if kind == "mass" or (kind == "auto" and search.order in (None, 2) and search.may_integrate):
+    if kind == "mass" or (
+        kind == "auto" and search.order in (None, 2) and search.may_integrate and not hurried()
+    ):
         search.report(0.1, "trying a mass with friction")
         shifts = range(1 if search.delays else min(search.linears.longest, 12) + 1)
         timings = [later(search.linears.direct, shift) for shift in shifts]
@@ -131,15 +143,28 @@ def _options(search: Search, option: Callable[[list[Solution], frozenset[str]], 
                 return
         elif kind == "mass":
             raise InputError('The output shows no acceleration, so no mass can be fitted. Use model="auto".')
-    if kind in ("auto", "nonlinear"):
-        for found in search.nonlinear():
-            yield (done := finished(found))
-            if not done.flaws & {"wild", "restless"}:
-                break
+    if kind in ("linear", "mass") or (
+        kind == "auto" and (search.is_enough(search.best.solution) or hurried())
+    ):
+        return
+    sound = None
+    for solution in search.polynomial() if kind != "nonlinear" else ():
+        yield (done := option([solution], flaws_of(solution)))
+        if not done.flaws & _UNSOUND:
+            sound = None if "narrow" in done.flaws else solution
+            break
+    if kind == "polynomial" or (sound and search.is_enough(sound)) or (kind == "auto" and hurried()):
+        return
+    for found in search.nonlinear(bar=sound is not None):
+        yield (done := finished(found))
+        if not done.flaws & _UNSOUND or hurried():
+            break
 
 
 def _stabilised(unstable: Solution, rng: np.random.Generator) -> Solution | None:
     assert isinstance(unstable.objective, GeneralObjective)
+    if unstable.objective.data.controller is not None:
+        return None
     objective = StableObjective(unstable.objective.data, unstable.objective.linear, Extras())
     found = solve(begin(objective, objective.initial(rng)), 6)
     return found if np.isfinite(found.misfit.rms) else None
@@ -168,7 +193,7 @@ def _as_good_as_arx(search: Search, split: Split, best: Option) -> Estimate | No
     data, error, objective = search.whole, best.error, best.solutions[0].objective
     assert isinstance(objective, Simulated)
     models = list(_arx_models(search, objective.paths))
-    checks, scale = data.units.normalised(_alone(split.checks)), float(data.units.y_scale)
+    checks, scale = data.units.normalised(alone(split.checks)), float(data.units.y_scale)
     errors = [scale * _held_out(model, checks, split.seen, data) for model in models]
     bars = [error * (SLIGHTLY if model.order <= _LOW_ORDER else _LUCK) for model in models]
     least = min((own for own, bar in zip(errors, bars, strict=True) if own < bar), default=None)

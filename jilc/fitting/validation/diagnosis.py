@@ -13,7 +13,7 @@ from jilc.fitting.data.selection import MOST_FITTED
 from jilc.fitting.findings import POOR, Gain, OutputFindings, Runs
 from jilc.fitting.models.general import fitted_model_in, used_inputs
 from jilc.fitting.nonlinear.solver import Solution
-from jilc.fitting.result import CONTRARY, OPEN, Fit
+from jilc.fitting.result import CONTRARY, OPEN, RUNS_AWAY, Fit
 from jilc.fitting.shapes import Series, Signals
 from jilc.fitting.validation.choice import SLIGHTLY, Choice
 from jilc.fitting.validation.nonlinearity import WHITE
@@ -58,21 +58,18 @@ def diagnose(
     """`members` are the plausible models, with the fit first."""
     elsewhere, names = functools.cache(lambda: _under_new_inputs(members, split)), fit.plant.channels.outputs
     about: dict[str, list[str]] = {}
+    away = split.runaways(members[0])  # In closed loop, each output's model has held only in its own loop.
     for i, part in enumerate(each for each in parts for _ in each.fitted):
         found = fit._findings.outputs[i]
-        errors = _errors(found, part.choice)
+        errors = [_runaway(part)] * (away[i] or found.runs_away) + _errors(found, part.choice)
         if not errors and len(members) > 1 and split.controller is None:
             errors = _elsewhere(found, part, elsewhere()[..., i])
-        for message in (*errors, *_gain(found.gain, part.choice), *_model(part)):
+        for message in (*errors, *_drift(found, part.choice), *_gain(found.gain, part.choice), *_model(part)):
             about.setdefault(message, []).append(names[i])
     messages = [
         *["Too little data is left to hold any out, so the model is unchecked. Log more."] * unchecked,
         *(f"{', '.join(which)}: " * (len(names) > 1) + message for message, which in about.items()),
-        *(
-            _parameters(fit)
-            if parts[0].kind == "own"
-            else _inputs(members[0], split) + _loop(members[0], split)
-        ),
+        *(_parameters(fit) if parts[0].kind == "own" else _inputs(members[0], split)),
     ]
     if messages and (slow := slowness(split.kept)) > 300 and len(split.kept[0].y) > 20 * slow:
         messages.append(
@@ -80,6 +77,25 @@ def diagnose(
             "can run that slowly."
         )
     return messages
+
+
+def _runaway(part: Part) -> str:
+    if part.split.controller is not None:
+        return (
+            f"{RUNS_AWAY}: it is unstable under the controller. Fit a plant of your own, with its equations."
+        )
+    return (
+        f"{RUNS_AWAY}. If a controller ran during the log, give it as feedback. Otherwise choose another model "
+        "or order, or log for longer."
+    )
+
+
+def _drift(found: OutputFindings, choice: Choice) -> list[str]:
+    return [
+        f"The output drifts by {choice.drift:.3g} over the log, or {percent(choice.drift / found.spread)} of its "
+        "standard deviation, and no input explains it. The model has the level of the log's start, and its "
+        "errors leave the drift out. To fit the log as it is, pass drift=False (--no-drift)."
+    ] * bool(choice.drift)
 
 
 def _errors(found: OutputFindings, choice: Choice) -> list[str]:
@@ -132,7 +148,7 @@ def _elsewhere(found: OutputFindings, part: Part, runs: Float[np.ndarray, "membe
     """How far the plausible models part under new inputs."""
     apart = float(np.quantile([min(rms(other - runs[0]), 1e100) for other in runs[1:]], 0.75))
     if apart <= max(found.validation_rmse or found.rmse, _NEGLIGIBLE * found.scale):
-        return _beyond(runs[0], outputs(part.split.kept)) if part.kind == "nonlinear" else []
+        return _beyond(runs[0], outputs(part.split.kept)) if part.kind in ("nonlinear", "polynomial") else []
     return [
         f"Under a new input of the logged kind, the plausible models differ by {apart:.3g}, which is more "
         "than the error that was measured. Expect that much, or log longer and more varied data."
@@ -140,7 +156,7 @@ def _elsewhere(found: OutputFindings, part: Part, runs: Float[np.ndarray, "membe
 
 
 def _beyond(reached: Series, fitted: Signals) -> list[str]:
-    """Networks that were fitted to the same data tend to agree outside them, and to be wrong together."""
+    """Models that were fitted to the same data tend to agree outside them, and to be wrong together."""
     slack = 0.1 * np.ptp(fitted)
     if fitted.min() - slack <= reached.min() and reached.max() <= fitted.max() + slack:
         return []
@@ -215,19 +231,3 @@ def _inputs(model: Plant, split: Split) -> list[str]:
             "Add separate noise to each."
         )
     return messages
-
-
-def _loop(model: Plant, split: Split) -> list[str]:
-    """Each output's model holds in its own loop. Together, their loops may not."""
-    if split.controller is None:
-        return []
-    u, y = max(split.uncut or split.kept, key=lambda record: len(record.y))
-    missed = (free_run(model, u[:MOST_FITTED], (y, split.controller)) - y[: MOST_FITTED + 1]).T
-    if all(
-        rms(error) < 100 * spread
-        for error, spread in zip(missed, outputs(split.kept).std(axis=0), strict=True)
-    ):
-        return []
-    return [
-        "The model is unstable under the controller of the log. Fit a plant of your own, with its equations."
-    ]

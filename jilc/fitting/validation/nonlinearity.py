@@ -1,9 +1,11 @@
 """What a model's residual still has in common with the signals. It tells where a network is worth a try."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jilc.fitting.data.paths import Path, Paths, latest
-from jilc.fitting.data.records import outputs
+from jilc.fitting.data.records import Record, outputs
 from jilc.fitting.linear.delays import longest_delay
 from jilc.fitting.nonlinear.general import TERMS
 from jilc.fitting.nonlinear.simulated import Simulated
@@ -18,27 +20,29 @@ _ENOUGH = 200
 
 
 def leaves_only_noise(solution: Solution, varying: bool) -> bool:
-    quality = solution.misfit
-    white = quality.samples >= _ENOUGH and quality.colour < WHITE and quality.memory < 1.5
-    return white and not _traces(solution, varying)
-
-
-def missed_paths(solution: Solution) -> Paths:
-    """The inputs that show in the residual, most clearly first."""
-    return tuple(path for path in _traces(solution, False) if path.input >= 0)
-
-
-def _traces(solution: Solution, varying: bool) -> Paths:
-    """Correlate the residual with bent signals, and with their products. The input -1 is the output."""
-    objective = solution.objective
+    objective, z, _, quality = solution
     assert isinstance(objective, Simulated)
-    records, wait = objective.data.records, latest(objective.paths)
+    if quality.samples < _ENOUGH or quality.colour >= WHITE or quality.memory >= 1.5:
+        return False
+    return not _traces(
+        objective.data.records, objective.paths, objective.residual(z), quality.colour, varying
+    )
+
+
+def missed_paths(records: Sequence[Record], paths: Paths, residual: Series, colour: float) -> Paths:
+    """The inputs that show in the residual of a model with these `paths`, most clearly first."""
+    return tuple(path for path in _traces(records, paths, residual, colour, False) if path.input >= 0)
+
+
+def _traces(records: Sequence[Record], paths: Paths, residual: Series, colour: float, varying: bool) -> Paths:
+    """Correlate the residual with bent signals, and with their products. The input -1 is the output."""
+    wait = latest(paths)
     steps = np.concatenate([np.arange(len(y)) for _, y in records])
     error, y = np.zeros(len(steps)), outputs(records)
-    error[steps >= wait] = residual = objective.residual(solution.z)
+    error[steps >= wait] = residual
     y, u = y - error, np.vstack([np.vstack([u, u[-1]]) for u, _ in records])
-    error[steps >= wait] = whitened(residual, objective.first, solution.misfit.colour)
-    factors = [np.roll(y, 1), *(np.roll(u[:, j], 1 + delay) for j, delay in objective.paths[:3])]
+    error[steps >= wait] = whitened(residual, steps[steps >= wait] == wait, colour)
+    factors = [np.roll(y, 1), *(np.roll(u[:, j], 1 + delay) for j, delay in paths[:3])]
     factors += [*np.polynomial.chebyshev.chebvander(2 * steps / steps.max() - 1, TERMS * varying).T[1:]]
     plain, *products = np.fft.rfft([error, *(error * factor for factor in factors)])
     lags, found = longest_delay(records) + 1, []

@@ -4,10 +4,49 @@ import numpy as np
 
 from jilc.fitting.data.records import rms
 from jilc.fitting.linear.estimate import against_the_trend
+from jilc.fitting.nonlinear.general import GeneralObjective
 from jilc.fitting.nonlinear.simulated import Drive, Simulated, shake
+from jilc.fitting.nonlinear.solver import Solution
+from jilc.fitting.polynomial.objective import PolynomialObjective
 from jilc.fitting.shapes import Matrix, Vector
 
 _STILL, _STRETCH, _STRETCHES = 2e-3, 1500, 6
+_FURTHER = 1.5
+
+
+def flaws_of(solution: Solution, thorough: bool = True) -> frozenset[str]:
+    """What is amiss with a linear, polynomial or network model.
+
+    wild: it runs away under a nearby input. restless: it never comes to rest. unstable: a pole doubles its
+    state within a record. turning: its input gain changes sign. contrary: it starts against its own step
+    response. narrow: it is a polynomial that bends back or runs away under inputs half as large again.
+    """
+    objective, z = solution.objective, solution.z
+    assert isinstance(objective, GeneralObjective | PolynomialObjective)
+    gains, bent = objective.gains(z), objective.layout.kind != "linear"
+    # An integrator drifts far under any other input, and rightly so.
+    ceiling = 10 if objective.linear.slowest < 0.999 else 1e6
+    found = {
+        "wild": bent and runs_away(objective, z, ceiling),
+        "restless": thorough and is_restless(objective, z, 10 * ceiling if bent else 1e9),
+        "turning": _turns(gains),
+        "contrary": is_contrary(objective, z, float(np.median(gains))),
+    }
+    if isinstance(objective, PolynomialObjective):
+        found["narrow"] = not found["turning"] and _is_narrow(objective, z)
+    elif not bent and objective.data.controller is None:
+        found["unstable"] = objective.largest_pole(z) > 2 ** (1 / objective.data.steps)
+    return frozenset(flaw for flaw, present in found.items() if present)
+
+
+def _turns(gains: Matrix) -> bool:
+    return bool(min(np.mean(gains > 0), np.mean(gains < 0)) > 0.01)
+
+
+def _is_narrow(objective: PolynomialObjective, z: Vector) -> bool:
+    further = objective.outputs_under(z, _FURTHER * objective.drive.u)
+    turns = _turns(objective.regression.gains(objective.at(z), _FURTHER)[None])
+    return turns or not np.abs(further).max() < objective.reach
 
 
 def runs_away(objective: Simulated, z: Vector, ceiling: float) -> bool:

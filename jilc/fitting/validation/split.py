@@ -9,15 +9,16 @@ from jilc.errors import InputError
 from jilc.fitting.data.closed_loop import of_output
 from jilc.fitting.data.records import SHORTEST, Record, are_trials, outputs, size_of
 from jilc.fitting.data.selection import MOST_FITTED, kept_lengths, shortened
-from jilc.fitting.findings import Runs, Trace, step_noise
+from jilc.fitting.findings import Runs, Trace, is_runaway, step_noise
 from jilc.fitting.nonlinear.solver import Solution
 from jilc.fitting.shapes import PerChannel, Signals
-from jilc.fitting.validation.prediction import Start, warm_up
+from jilc.fitting.validation.prediction import Start, free_run, warm_up
 from jilc.plants.base import Plant
 from jilc.plants.linear.systems import Matrices
 
 _SETTLING = 5000
 """The most samples from which a run's start is estimated."""
+_MOST_RUNS = 8
 
 
 class Split(NamedTuple):
@@ -53,6 +54,23 @@ class Split(NamedTuple):
             [Record(u, y[:, [i]]) for u, y in part] for part in (self.kept, self.checks, self.uncut)
         )
         return Split(kept, checks, self.seen, self.controller and of_output(self.controller, i), uncut)
+
+    def with_records(self, uncut: list[Record]) -> "Split":
+        """Others of the same lengths, cut at the same places."""
+        kept = shortened(uncut[: len(self.kept)], [len(y) for _, y in self.kept])
+        return self._replace(kept=kept, checks=uncut[len(uncut) - len(self.checks) :], uncut=uncut)
+
+    def runaways(self, plant: Plant) -> list[bool]:
+        """For each output, whether it runs away under a logged input, from the plant's own start.
+
+        An unstable model can follow a record from a start that was fitted to it, and from no other.
+        """
+        records = self.uncut or self.kept + self.checks
+        extents, found = np.ptp(outputs(records), axis=0), []
+        for u, y in records[:: -(-len(records) // _MOST_RUNS)]:
+            errors = free_run(plant, u, self.controller and (y, self.controller)) - y
+            found.append(list(map(is_runaway, errors.T, extents)))
+        return np.any(found, axis=0).tolist()
 
     @property
     def whole(self) -> "Split | None":

@@ -11,12 +11,13 @@ import scipy
 from jilc.fitting.data.records import Record, are_trials, outputs, rms
 from jilc.fitting.findings import Gain
 from jilc.fitting.nonlinear.solver import Descent, Solution
+from jilc.fitting.patience import patience
 from jilc.fitting.shapes import Mask, Matrix, PerChannel, Series
 from jilc.fitting.validation.residuals import correlation
 from jilc.plants.base import Plant
 from jilc.simulation.disturbance import Disturbance
 
-MEMBERS = 16
+MEMBERS, _FEWEST = 16, 4
 _LEAST_DOUBT = 0.003
 """No structure is quite the machine's, however closely the data fix its parameters."""
 
@@ -94,6 +95,8 @@ def _members(
     objective, screen = nominal.objective, _Screen(nominal)
     members, typical = [nominal], []
     for index in range(1, MEMBERS):
+        if index >= _FEWEST and patience().interrupted:
+            break
         around = solutions[index % len(solutions)]
         descent = Descent(around)
         noise = scipy.signal.lfilter([descent.noise], [1, -descent.colour], rng.normal(size=len(objective.y)))

@@ -1,0 +1,1 @@
+"""Models that are polynomial in past outputs and inputs."""
