@@ -68,7 +68,7 @@ def number(value: Any) -> str:
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    """Within the screen's width, or 80 columns. What does not fit goes on below, beside the first column again."""
+    """Within the screen's width, or 80 columns. Further columns go on below, beside the first one again."""
     from rich import box
     from rich.console import Console
     from rich.table import Table

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jilc.fitting.data.paths import Paths, inputs_of, latest
-from jilc.fitting.data.records import Record, Units, alone, are_trials, size_of
+from jilc.fitting.data.records import Record, Units, alone, are_trials, inputs, size_of
 from jilc.fitting.least_squares import least_squares
 from jilc.fitting.linear.estimate import best_first
 from jilc.fitting.nonlinear.search import Search
@@ -136,8 +137,24 @@ def _drifting(log: _Log, search: Search) -> tuple[_Line, Narx] | None:
         return None
     fits = [*((line, log.refitted(closest, line)) for line in lines[:-1]), (lines[-1], closest)]
     line, model = next(pair for pair in fits if pair[1].misfit.rms <= 1.1 * closest.misfit.rms)
-    simpler = len(model.drift) == 1 and model.order < rival.order
-    return (line, model) if model.misfit.rms < (1.02 if simpler else _CLEARLY) * rival.misfit.rms else None
+    if model.misfit.rms < _CLEARLY * rival.misfit.rms:
+        return line, model
+    shows = np.ptp(np.append(0, model.drift)) > 3 * model.misfit.rms
+    simpler = slow and model.order < rival.order and model.misfit.rms < 1.1 * rival.misfit.rms
+    idle = shows and simpler and (len(model.drift) == 1 or _respond_alike(log, model, rival))
+    return (line, model) if idle else None
+
+
+def _respond_alike(log: _Log, model: Narx, rival: Narx) -> bool:
+    """If so, the rival's further poles only play back a drift, and no input moves them."""
+    responses = []
+    for each in (model, rival):
+        linear, u = log.regression(each.order, each.paths, None).linear_part(each), inputs(log.pieces)
+        moves = zip(linear.paths, linear.num, strict=True)
+        parts = (scipy.signal.lfilter(np.pad(b, (delay, 0)), linear.den, u[:, j]) for (j, delay), b in moves)
+        responses.append(sum(parts))
+    with np.errstate(all="ignore"):
+        return bool(np.std(responses[0] - responses[1]) < 0.5 * model.misfit.rms)
 
 
 def _beside(log: _Log, line: _Line, search: Search, rival: Narx, bent: bool) -> Narx | None:

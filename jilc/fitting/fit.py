@@ -38,7 +38,6 @@ from jilc.simulation.feedback import Feedback
 KINDS = ("auto", "linear", "polynomial", "nonlinear", "mass")
 
 
-@one_blas_thread()
 def fit(
     records: Any,
     model: str | Plant = "auto",
@@ -111,7 +110,8 @@ def fit(
     require_alike([*logs.records, *separate])
     channels = _channels(logs.records[0], model, inputs, outputs)
     seconds = SECONDS_PER_OUTPUT * len(channels.outputs) if time_limit is None else time_limit
-    with limited_to(float(real("time_limit", seconds, sign="positive", infinite=True))) as waited:
+    seconds = float(real("time_limit", seconds, sign="positive", infinite=True))
+    with one_blas_thread(), limited_to(seconds) as waited:
         if feedback is None:
             if reference is not None or feedforward:
                 raise InputError(

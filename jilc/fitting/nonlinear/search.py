@@ -22,7 +22,7 @@ from jilc.fitting.polynomial.objective import PolynomialObjective
 from jilc.fitting.polynomial.regression import Narx, Regression
 from jilc.fitting.polynomial.search import PolynomialSearch
 from jilc.fitting.polynomial.start import imitation
-from jilc.fitting.validation.nonlinearity import leaves_only_noise, missed_paths
+from jilc.fitting.validation.nonlinearity import WHITE, leaves_only_noise, missed_paths
 from jilc.fitting.validation.probes import flaws_of
 from jilc.fitting.validation.residuals import Misfit, ranked, scores
 
@@ -34,8 +34,8 @@ _TEMPER = 3.0
 _FLAWS = {"wild": 16, "restless": 16, "unstable": 0, "turning": 8, "contrary": 3}
 """What each adds to a model's size."""
 _BEHIND, _AHEAD, _EXPLAINED = 1.15, 0.9, 0.25
-"""The share of a polynomial's error that a first network must reach, for the search to go on. It must be ahead
-if the polynomial leaves so little of the linear model's error."""
+"""The share of a polynomial's error that a first network must reach, for the search to go on. It must be
+ahead if the polynomial leaves so little of the linear model's error, or only white noise."""
 
 
 class Candidate(NamedTuple):
@@ -129,10 +129,10 @@ class Search:
         return self.data.saturation is None and leaves_only_noise(solution, self.may_vary)
 
     def polynomial(self) -> Iterator[Solution]:
-        """The two best on all the data, unless they are linear."""
+        """The likely ones, fitted to all the data."""
         self.report(0.1, "searching polynomial models")
         whole = self.whole
-        for model in itertools.takewhile(lambda x: x.products, self.polynomials.models[:2]):
+        for model in self.polynomials.likely:
             regression = Regression(whole.records, model.order, model.paths, whole.controller)
             if self.data is not whole:
                 model = regression.refined(
@@ -152,7 +152,7 @@ class Search:
             if bar or left < 0.8:
                 self._imitate(guide)
             nearest = min((found.solution.misfit.rms for found in self.found), default=np.inf)
-            needed = _BEHIND if left > _EXPLAINED else _AHEAD
+            needed = _AHEAD if left < _EXPLAINED or guide.misfit.colour < WHITE else _BEHIND
             if bar and self.data.saturation is None and nearest > needed * guide.misfit.rms:
                 return
         self._orders()

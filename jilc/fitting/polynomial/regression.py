@@ -27,7 +27,7 @@ Rows = Float[np.ndarray, "rows T"]
 
 _UNRATED = Misfit(np.inf, 0.0, np.inf, 1.0, 1, 0.0)
 _STEPS = ((0.0, 1.0), (3e-3, 1.0), (3e-3, 0.3), (0.1, 0.3))
-"""The damping and the length of each step that is tried. A spare lag leaves a direction that needs damping."""
+"""The damping and the length of each step that is tried. A spare lag needs the damping."""
 
 
 class Narx(NamedTuple):
@@ -38,6 +38,7 @@ class Narx(NamedTuple):
         starts: the state of each record, as in an `Estimate`. Signals are zero before it.
         drift: the weights of any trends, which add to the run.
         run: its output on the aligned records, end to end. It is only a guess until there is a `misfit`.
+        turning: whether its input gain changes sign. That is so if it starts before the plant does.
     """
 
     order: int
@@ -48,6 +49,7 @@ class Narx(NamedTuple):
     drift: Vector
     run: Series
     misfit: Misfit = _UNRATED
+    turning: bool = False
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -55,7 +57,8 @@ class Narx(NamedTuple):
 
     @property
     def size(self) -> float:
-        return self.order + (len(self.paths) + len(self.products)) / 4 + (self.paths[0].delay > 0)
+        parts = (len(self.paths) + len(self.products)) / 4
+        return self.order + parts + (self.paths[0].delay > 0) + 8 * self.turning
 
 
 def as_narx(linear: Estimate, paths: Paths | None = None) -> Narx:
@@ -63,6 +66,11 @@ def as_narx(linear: Estimate, paths: Paths | None = None) -> Narx:
     num = linear.num[[linear.paths.index(path) for path in paths or linear.paths]]
     weights = np.concatenate([-linear.den[1:], num.ravel(), [linear.offset]])
     return Narx(linear.order, paths or linear.paths, (), weights, linear.starts, np.zeros(0), np.zeros(0))
+
+
+def turns(gains: Series, share: float = 0.01) -> bool:
+    """Whether more than this share of the gains has the other sign."""
+    return bool(min(np.mean(gains > 0), np.mean(gains < 0)) > share)
 
 
 def simplest_first(models: Sequence[Narx]) -> list[Narx]:
@@ -165,12 +173,13 @@ class Regression:
     def rated(self, model: Narx) -> Narx:
         """With its true free run, from the guess that it holds. One that does not settle stays unrated."""
         model = model._replace(misfit=_UNRATED)
-        for _ in range(12):
+        for _ in range(20):
             signals = self.signals(model.run)
             (change,), _ = self.effects(model, signals, self._defect(model, signals)[None])
-            model, size = model._replace(run=model.run + change), rms(change)
-            if size > 1e3:
+            # Behind a stretch that is sensitive, the correction is wild until that stretch has settled.
+            if not np.median(np.abs(change)) < 1e3:
                 break
+            model, size = model._replace(run=model.run + np.clip(change, -1, 1)), rms(change)
             if size < 1e-3 * min(rms(self.error(model)), 1) + ROUND_OFF / 10:
                 free = len(model.weights) + model.starts.size + len(model.drift)
                 price = (free + 2 * len(model.products)) / 2 * np.log(len(self.y))
@@ -199,7 +208,9 @@ class Regression:
             used = np.append(np.arange(fixed), fixed + np.array(chosen, int))
         dropped = np.where(np.isin(np.arange(len(old)), used), 0, -old)
         sizes = np.sqrt(np.einsum("ij,ij->j", columns, columns))[used]
-        square = np.linalg.qr(np.column_stack([columns[:, used], missed - columns @ dropped]), mode="r")
+        square = np.asarray(
+            np.linalg.qr(np.column_stack([columns[:, used], missed - columns @ dropped]), "r")
+        )
         for damping, share in _STEPS:
             change, damped = dropped.copy(), np.vstack([square[:, :-1], damping * np.diag(sizes)])
             if len(used):
@@ -240,8 +251,8 @@ class Regression:
     def fitted(self, linear: Estimate | None, lower: Narx | None = None, grow: bool = True) -> Narx:
         """From least squares, a `linear` estimate of this structure or a `lower` order, whichever runs best.
 
-        Noise biases least squares, and a spare pole can make its free run unstable. A linear start is far from
-        a plant that is very bent.
+        Noise biases least squares, and a spare pole can make its free run unstable. A linear start is far
+        from a plant that is very bent.
         """
         others = possible_products(self.order, len(self.paths)) if grow else []
         seen, model = [self._blank()], self._blank()
@@ -253,7 +264,8 @@ class Regression:
             seen.append(self.taken_over(as_narx(linear, self.paths)))
         if lower is not None:
             seen.append(self.taken_over(_with_lags(lower, self.order)))
-        return self.refined(simplest_first(seen)[0], 8, grow)
+        model = self.refined(simplest_first(seen)[0], 8, grow)
+        return model._replace(turning=bool(np.isfinite(model.misfit.rms)) and turns(self.gains(model)))
 
     def taken_over(self, model: Narx) -> Narx:
         """A model from other records, with its weights as they are."""

@@ -1,6 +1,7 @@
 """Rank polynomial models of one output, over the plausible orders, paths and delays."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +17,12 @@ from jilc.fitting.validation.residuals import ROUND_OFF
 
 _MOST_LAGS = 6
 """Unless a linear model needs more."""
+
+
+def _plainest(models: list[Narx]) -> Narx | None:
+    """Of those near the first, the one with the fewest lags. It is the safest away from the data."""
+    near = [x for x in models if x.misfit.rms < 1.25 * models[0].misfit.rms]
+    return min(near, key=lambda x: x.order, default=None)
 
 
 class PolynomialSearch:
@@ -56,9 +63,16 @@ class PolynomialSearch:
     def guide(self) -> Narx | None:
         """The one to start a network from. A network needs fewer lags, and each costs it much more."""
         most = max(self.linears.estimates[0].order, 2)
-        models = [x for x in self.models if x.products and x.order <= most]
-        near = [x for x in models if x.misfit.rms < 1.25 * models[0].misfit.rms]
-        return min(near, key=lambda x: x.order, default=None)
+        return _plainest([x for x in self.models if x.products and x.order <= most])
+
+    @property
+    def likely(self) -> list[Narx]:
+        """The two best, unless they are linear. One with fewer lags that is nearly as good comes first."""
+        best = list(itertools.takewhile(lambda x: x.products, self.models[:2]))
+        plain = _plainest(
+            [x for x in self.models if x.products and x.turning <= best[0].turning] if best else []
+        )
+        return [plain, *(x for x in best if x is not plain)] if plain else []
 
     @property
     def _best(self) -> Narx:

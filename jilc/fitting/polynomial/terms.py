@@ -17,7 +17,7 @@ Term = tuple[int, ...]
 ONE, MOST_PRODUCTS = -1, 24
 _MIXED, _MIXED_LAGS = 8, 3
 """So many signals, of so many lags, are multiplied in every way."""
-_LEAST_GAIN = 0.02
+_LEAST_GAIN = 0.01
 """The share of the squared error that a product must remove, however many samples there are."""
 
 
@@ -53,7 +53,7 @@ def selected(
     """
     rows = np.vstack([columns, target / (np.linalg.norm(target) + 1e-300)])
     normal, most = rows @ rows.T, min(MOST_PRODUCTS, len(target) // 15)
-    price = max(_LEAST_GAIN, (2 * np.log(len(terms)) + 4) / independent)
+    price = max(_LEAST_GAIN, (2 * np.log(len(terms)) + 2) / independent)
     # Neighbouring lags are alike. Between equals, the power of one signal is the likelier law.
     prices = price * np.array([1 + 0.25 * (len(set(term) - {ONE}) - 1) for term in terms])
     tries = [_stepwise(normal.copy(), prices, start, most) for start in {0, present}]

@@ -147,15 +147,18 @@ def _options(search: Search, option: Callable[[list[Solution], frozenset[str]], 
         kind == "auto" and (search.is_enough(search.best.solution) or hurried())
     ):
         return
-    sound = None
+    sound, least = False, min((x.misfit.rms for x in search.polynomials.models[:1]), default=0.0)
     for solution in search.polynomial() if kind != "nonlinear" else ():
         yield (done := option([solution], flaws_of(solution)))
         if not done.flaws & _UNSOUND:
-            sound = None if "narrow" in done.flaws else solution
-            break
-    if kind == "polynomial" or (sound and search.is_enough(sound)) or (kind == "auto" and hurried()):
+            sound |= "narrow" not in done.flaws
+            if "narrow" not in done.flaws and search.is_enough(solution):
+                return
+            if solution.misfit.rms < 1.05 * least or hurried():
+                break
+    if kind == "polynomial" or (kind == "auto" and hurried()):
         return
-    for found in search.nonlinear(bar=sound is not None):
+    for found in search.nonlinear(bar=sound):
         yield (done := finished(found))
         if not done.flaws & _UNSOUND or hurried():
             break

@@ -81,20 +81,18 @@ def diagnose(
 
 def _runaway(part: Part) -> str:
     if part.split.controller is not None:
-        return (
-            f"{RUNS_AWAY}: it is unstable under the controller. Fit a plant of your own, with its equations."
-        )
+        return f"{RUNS_AWAY}: it is unstable under the controller. Fit your own plant, with its equations."
     return (
-        f"{RUNS_AWAY}. If a controller ran during the log, give it as feedback. Otherwise choose another model "
-        "or order, or log for longer."
+        f"{RUNS_AWAY}. If a controller ran during the log, give it as feedback. Otherwise choose another "
+        "model or order, or log for longer."
     )
 
 
 def _drift(found: OutputFindings, choice: Choice) -> list[str]:
     return [
-        f"The output drifts by {choice.drift:.3g} over the log, or {percent(choice.drift / found.spread)} of its "
-        "standard deviation, and no input explains it. The model has the level of the log's start, and its "
-        "errors leave the drift out. To fit the log as it is, pass drift=False (--no-drift)."
+        f"The output drifts by {choice.drift:.3g} over the log, or {percent(choice.drift / found.spread)} of "
+        "its standard deviation, and no input explains it. The model has the level of the log's start, and "
+        "its errors leave the drift out. To fit the log as it is, pass drift=False (--no-drift)."
     ] * bool(choice.drift)
 
 

@@ -8,6 +8,7 @@ from jilc.fitting.nonlinear.general import GeneralObjective
 from jilc.fitting.nonlinear.simulated import Drive, Simulated, shake
 from jilc.fitting.nonlinear.solver import Solution
 from jilc.fitting.polynomial.objective import PolynomialObjective
+from jilc.fitting.polynomial.regression import turns
 from jilc.fitting.shapes import Matrix, Vector
 
 _STILL, _STRETCH, _STRETCHES = 2e-3, 1500, 6
@@ -29,24 +30,21 @@ def flaws_of(solution: Solution, thorough: bool = True) -> frozenset[str]:
     found = {
         "wild": bent and runs_away(objective, z, ceiling),
         "restless": thorough and is_restless(objective, z, 10 * ceiling if bent else 1e9),
-        "turning": _turns(gains),
+        "turning": turns(gains.ravel()),
         "contrary": is_contrary(objective, z, float(np.median(gains))),
     }
     if isinstance(objective, PolynomialObjective):
-        found["narrow"] = not found["turning"] and _is_narrow(objective, z)
+        found["narrow"] = _is_narrow(objective, z)
     elif not bent and objective.data.controller is None:
         found["unstable"] = objective.largest_pole(z) > 2 ** (1 / objective.data.steps)
     return frozenset(flaw for flaw, present in found.items() if present)
 
 
-def _turns(gains: Matrix) -> bool:
-    return bool(min(np.mean(gains > 0), np.mean(gains < 0)) > 0.01)
-
-
 def _is_narrow(objective: PolynomialObjective, z: Vector) -> bool:
-    further = objective.outputs_under(z, _FURTHER * objective.drive.u)
-    turns = _turns(objective.regression.gains(objective.at(z), _FURTHER)[None])
-    return turns or not np.abs(further).max() < objective.reach
+    """A gain that changes sign in the midst of the data is the plant's own."""
+    here, further = (objective.regression.gains(objective.at(z), stretch) for stretch in (1.0, _FURTHER))
+    run = objective.outputs_under(z, _FURTHER * objective.drive.u)
+    return (turns(further) and not turns(here, 0.15)) or not np.abs(run).max() < objective.reach
 
 
 def runs_away(objective: Simulated, z: Vector, ceiling: float) -> bool:
