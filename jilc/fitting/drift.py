@@ -26,6 +26,8 @@ _PIECES, _PIECE = 20, 1000
 """A longer log is represented by so many pieces, of so many samples."""
 _ALIKE = 0.3
 """If a drift could stand for this share of a signal's variance, the two cannot be told apart."""
+_SETTLED = 8
+"""How many of the model's time constants each straight part of a drift must last."""
 _CLEARLY, _NEGLIGIBLE = 0.8, 1e-3
 
 
@@ -165,8 +167,12 @@ def _beside(log: _Log, line: _Line, search: Search, rival: Narx, bent: bool) -> 
         return log.regression(order, paths, line).fitted(alike[0] if alike else None, grow=grow)
 
     def is_apart(model: Narx) -> bool:
-        trends = log.regression(model.order, model.paths, line).trends
-        return bool(np.isfinite(model.misfit.rms)) and _share(model.run[None], trends) < _ALIKE
+        if not np.isfinite(model.misfit.rms):
+            return False
+        regression = log.regression(model.order, model.paths, line)
+        # Behind a slow pole, whatever a model misses adds up and looks like a drift.
+        quick = np.abs(1 - np.roots(regression.linear_part(model).den)).min() * line.knots[1] > _SETTLED
+        return bool(quick) and _share(model.run[None], regression.trends) < _ALIKE
 
     best = search.estimates[0]
     orders = sorted({x.order for x in search.estimates if x.order <= best.order})

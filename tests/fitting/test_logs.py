@@ -27,8 +27,8 @@ def test_a_slow_heater_warms_and_its_gain_is_called_open(cli, logs):
 @pytest.mark.long
 def test_tuning_on_the_heater_succeeds_only_if_it_learns(cli, logs):
     assert cli("fit", logs / "heater.csv", "--json").json["input_gain"]["typical"] > 0
-    job = ("tune", "jilc-out/plant.json", "--reference", logs / "ref_heat.csv", "--budget", 0.1, "--json")
-    job += ("--method", "evolution", "--trust-model", "--no-advise")
+    job = ("tune", "jilc-out/plant.json", "--reference", logs / "ref_heat.csv", "--budget", 0.03, "--json")
+    job += ("--method", "evolution", "--trust-model", "--no-advise", "--trials", 20, "--look-ahead", 2)
     tuned = cli(*job)
     assert tuned.code == 0 and tuned.json["validation"]["tuned"]["final_rms"] < 0.5
     assert "leave the input gain open" in tuned.err

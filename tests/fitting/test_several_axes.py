@@ -164,7 +164,7 @@ def test_a_nonlinear_plant_gets_nonlinear_models(tmp_path):
     rng = np.random.default_rng(0)
     u = rng.uniform(-2, 2, (500, 2))
     fit = jilc.fit((u, bent(u) + 0.01 * rng.normal(size=u.shape)), order=1)
-    assert fit.summary()["output_model"] == ["nonlinear"] * 2 and np.all(fit.validation_rmse < 0.02)
+    assert fit.summary()["output_model"] == ["nonlinear", "polynomial"] and np.all(fit.validation_rmse < 0.02)
     np.testing.assert_allclose(fit.predict(FRESH[:-1]), bent(FRESH), atol=0.05)
     jilc.save(tmp_path / "plant.json", fit)
     loaded = jilc.load(tmp_path / "plant.json")
@@ -208,7 +208,8 @@ def test_a_mass_beside_a_lag():
         for _ in range(50):
             speed += (force - 0.4 * speed - 0.3 * np.tanh(speed / 0.003)) / 20 / 50
             position[t + 1] += speed / 50
-    found = jilc.fit((u, np.column_stack([position, lag(u[:, 1])])), order=2, delay=0).summary()
+    y = np.column_stack([position + 0.05 * np.random.default_rng(1).normal(size=len(u)), lag(u[:, 1])])
+    found = jilc.fit((u, y), order=2, delay=0).summary()
     assert found["output_model"] == ["mass", "linear"]
     assert found["parameters"]["mass"]["value"] == [pytest.approx(20, rel=0.03), None]
 

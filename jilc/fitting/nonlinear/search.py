@@ -29,6 +29,8 @@ from jilc.fitting.validation.residuals import Misfit, ranked, scores
 Progress = Callable[[float, str], None]
 
 _NEURONS, _MORE_NEURONS = 6, 12
+_PLENTY = 1e-5
+"""No sensor is this fine, so no further network is tried once the error is this share of the spread."""
 _TEMPER = 3.0
 """Evidence counts for this much less than in theory, which takes one of the structures for the truth."""
 _FLAWS = {"wild": 16, "restless": 16, "unstable": 0, "turning": 8, "contrary": 3}
@@ -80,7 +82,10 @@ def _typical_gain(solution: Solution) -> float:
 
 
 def _best_first(candidates: list[Candidate]) -> list[Candidate]:
-    return ranked(candidates, lambda found: found.solution.misfit, lambda found: found.size)
+    """A smooth error counts as few samples, and then no gain in accuracy would pay for a network."""
+    least = min((found.solution.misfit.rms for found in candidates if not found.flaws), default=np.inf)
+    order = ranked(candidates, lambda found: found.solution.misfit, lambda found: found.size)
+    return sorted(order, key=lambda found: found.solution.misfit.rms > 100 * least)
 
 
 class Wanted(NamedTuple):
@@ -262,6 +267,8 @@ class Search:
             if self.found and order > self.best.linear.order + 1 and order not in (2, linear):
                 continue
             model = self._estimate(order)
+            if self.found and model.misfit.rms > 10:  # Too few states to be stable in the loop.
+                continue
             at_once = later(model.paths, 0 if self.delays else -soonest(model.paths))
             for each, varying in itertools.product(
                 (self._estimate(order, at_once), model), {False, self.may_vary}
@@ -314,7 +321,7 @@ class Search:
         left = rivals[0].solution.misfit
         if (
             extras.neurons
-            and left.rms < 0.01
+            and _PLENTY < left.rms < 0.01
             and left.colour > 0.5
             and not (rivals[0].solution.exact or hurried())
         ):
@@ -353,7 +360,9 @@ def restarted(
     found = list(known or [])
     missing = (starts if extras.neurons else 1) - len(found)
     for _ in range(missing):
-        found += [] if found and hurried() else [candidate(data, linear, extras, rng, 6)]
+        if found and (min(each.solution.misfit.rms for each in found) < _PLENTY or hurried()):
+            break
+        found.append(candidate(data, linear, extras, rng, 6))
     found = _best_first(found)[: 1 if found[1:] and hurried() else max(2, 2 * starts // 3)]
     rounds = 25 if found[0].solution.misfit.rms < 0.01 else 4
     found = _best_first([_judged(linear, extras, solve(each.solution, rounds), True) for each in found])
