@@ -142,8 +142,13 @@ def _drifting(log: _Log, search: Search) -> tuple[_Line, Narx] | None:
     if model.misfit.rms < _CLEARLY * rival.misfit.rms:
         return line, model
     shows = np.ptp(np.append(0, model.drift)) > 3 * model.misfit.rms
-    simpler = slow and model.order < rival.order and model.misfit.rms < 1.1 * rival.misfit.rms
-    idle = shows and simpler and (len(model.drift) == 1 or _respond_alike(log, model, rival))
+    simpler = slow and model.order < rival.order
+    behind = model.misfit.rms / rival.misfit.rms
+    idle = (
+        shows
+        and simpler
+        and ((len(model.drift) == 1 and behind < 1.1) or (behind < 2 and _respond_alike(log, model, rival)))
+    )
     return (line, model) if idle else None
 
 

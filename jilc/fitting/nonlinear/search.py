@@ -85,7 +85,7 @@ def _best_first(candidates: list[Candidate]) -> list[Candidate]:
     """A smooth error counts as few samples, and then no gain in accuracy would pay for a network."""
     least = min((found.solution.misfit.rms for found in candidates if not found.flaws), default=np.inf)
     order = ranked(candidates, lambda found: found.solution.misfit, lambda found: found.size)
-    return sorted(order, key=lambda found: found.solution.misfit.rms > 100 * least)
+    return sorted(order, key=lambda found: found.solution.misfit.rms > 10 * least)
 
 
 class Wanted(NamedTuple):
