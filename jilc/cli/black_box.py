@@ -29,7 +29,9 @@ _BOX = Group(
     MACHINE,
     runs=Annotated[int | None, _box(metavar="N", help=f"The most trials to run on it. Default: {RUNS}.")],
     probe=Annotated[str | None, _box(metavar="X", help=_PROBE)],
-    model=Annotated[str | None, _box(help="The kind to fit to it: linear, nonlinear, mass or auto.")],
+    model=Annotated[
+        str | None, _box(help="The kind to fit to it: linear, polynomial, nonlinear, mass or auto.")
+    ],
     max_step=Annotated[str | None, _box(metavar="X", help="The largest change of input between its trials.")],
     y_min=Annotated[str | None, _box(metavar="X", help="Stop when its output falls below this.")],
     y_max=Annotated[str | None, _box(metavar="X", help="Stop when its output passes this.")],

@@ -271,7 +271,7 @@ def status(home: Home, as_json: Json = False) -> None:
 
 def fit(
     home: Home,
-    model: Annotated[str, task(help="Its kind: linear, nonlinear, mass or auto.")] = "auto",
+    model: Annotated[str, task(help="Its kind: linear, polynomial, nonlinear, mass or auto.")] = "auto",
     changes: Annotated[bool | None, task("--changes/--whole", help=_CHANGES)] = None,
     out: options.Out = options.DEFAULT_OUT,
     as_json: Json = False,

@@ -183,9 +183,9 @@ def _beside(log: _Log, line: _Line, search: Search, rival: Narx, bent: bool) -> 
     orders = sorted({x.order for x in search.estimates if x.order <= best.order})
     own = [(n, best_first([x for x in search.estimates if x.order == n])[0].paths) for n in orders]
     structures = dict.fromkeys([*own, *((n, best.paths) for n in orders)])
-    plain = simplest_first([fitted(*each, grow=False) for each in structures])[0]
-    if not is_apart(plain):
+    if not (apart := list(filter(is_apart, (fitted(*each, grow=False) for each in structures)))):
         return None
+    plain = simplest_first(apart)[0]
     if not bent or plain.misfit.colour < WHITE:
         return plain
     grown = [fitted(n, plain.paths, grow=True) for n in orders if n <= plain.order + 1]

@@ -24,7 +24,7 @@ def test_a_slow_heater_warms_and_its_gain_is_called_open(cli, logs):
     assert "leave the input gain open" in fitted.err and "NormOptimalILC" in fitted.err
 
 
-@pytest.mark.long(compiling=True)
+@pytest.mark.long
 def test_tuning_on_the_heater_succeeds_only_if_it_learns(cli, logs):
     assert cli("fit", logs / "heater.csv", "--json").json["input_gain"]["typical"] > 0
     job = ("tune", "jilc-out/plant.json", "--reference", logs / "ref_heat.csv", "--budget", 0.03, "--json")
@@ -56,7 +56,7 @@ def test_a_stage_in_closed_loop_is_a_mass_with_friction(cli, logs):
 
 @pytest.mark.long(compiling=True)
 def test_the_stages_gain_is_found_with_its_controller_and_doubted_without(cli, logs):
-    found = cli("fit", logs / "stage.csv", "--feedback", "2e4,0,1.5e3", "--json").json
+    found = cli("fit", logs / "stage.csv", "--feedback", "2e4,0,1.5e3", "--order", 2, "--json").json
     assert found["input_gain"]["typical"] == pytest.approx(2.63e-7, rel=0.02)
     assert "--feedback" in cli("fit", logs / "stage.csv", "--model", "linear").err
 

@@ -208,7 +208,7 @@ def test_a_mass_beside_a_lag():
         for _ in range(50):
             speed += (force - 0.4 * speed - 0.3 * np.tanh(speed / 0.003)) / 20 / 50
             position[t + 1] += speed / 50
-    y = np.column_stack([position + 0.05 * np.random.default_rng(1).normal(size=len(u)), lag(u[:, 1])])
+    y = np.column_stack([position + 0.2 * np.random.default_rng(1).normal(size=len(u)), lag(u[:, 1])])
     found = jilc.fit((u, y), order=2, delay=0).summary()
     assert found["output_model"] == ["mass", "linear"]
     assert found["parameters"]["mass"]["value"] == [pytest.approx(20, rel=0.03), None]

@@ -260,11 +260,18 @@ class Search:
         )
 
     def _orders(self) -> None:
-        """A linear model spends poles and delay on a nonlinearity, so both are searched again."""
+        """A linear model spends poles and delay on a nonlinearity, so both are searched again.
+
+        If the best polynomial shows none, two orders do: its own, and the two states that friction needs.
+        """
         linear = self.estimates[0].order
         highest = max(model.order for model in self.estimates)
+        bent = any(x.products for x in self.polynomials.models[:1]) or self.may_vary
         for order in [self.order] if self.order else range(1, max(highest, 2) + 1):
-            if self.found and order > self.best.linear.order + 1 and order not in (2, linear):
+            likely = not self.found or (
+                (bent or bool(self.best.extras.neurons)) and order <= self.best.linear.order + 1
+            )
+            if not likely and order not in (2, linear):
                 continue
             model = self._estimate(order)
             if self.found and model.misfit.rms > 10:  # Too few states to be stable in the loop.
