@@ -111,17 +111,21 @@ def _least(column: Sequence[str]) -> int:
 
 
 def _blocks(columns: Sequence[list[str]], width: int) -> list[list[list[str]]]:
-    blocks = [list(columns[:2])]
-    for column in columns[2:]:
+    """Each begins with the column that names the rows, or with two if one does not tell them apart."""
+    names = list(columns[: 1 + (len(set(columns[0][1:])) < len(columns[0][1:]))])
+    blocks = [list(columns[: len(names) + 1])]
+    for column in columns[len(names) + 1 :]:
         if _span([*map(_least, blocks[-1]), _least(column)]) > width:
-            blocks.append([columns[0]])
+            blocks.append(list(names))
         blocks[-1].append(column)
     return blocks
 
 
 def _sizes(columns: Sequence[list[str]], width: int) -> list[int]:
-    """The column with the most to spare gives way first."""
+    """The titles give way first, and then the column with the most to spare."""
     sizes = [_size(column, width) for column in columns]
+    if _span(sizes) > width:
+        sizes = [max(_least(column), _size(column[1:], width)) for column in columns]
     for floors in (list(map(_least, columns)), [_size(column, 0) for column in columns]):
         while _span(sizes) > width and max(spare := [a - b for a, b in zip(sizes, floors, strict=True)]) > 0:
             sizes[spare.index(max(spare))] -= 1

@@ -54,13 +54,14 @@ def test_an_interrupted_command_writes_its_model_and_exits_with_130(cli, monkeyp
     assert jilc.load("jilc-out/plant.json").interrupted
 
 
-UNSTABLE = """import jilc
-plant = jilc.NARX(lambda t, y, u, p: 1.1 * y[0] + u[0] + 1e-3 * jax.numpy.tanh(p["c"]), 0, 0, params={"c": 0.1})
+UNSTABLE = """import jax.numpy as jnp
+import jilc
+plant = jilc.NARX(lambda t, y, u, p: 1.1 * y[0] + u[0] + 1e-3 * jnp.tanh(p["c"]), 0, 0, params={"c": 0.1})
 """
 
 
 def test_a_model_that_runs_away_is_saved_only_by_force(cli):
-    Path("own.py").write_text("import jax\n" + UNSTABLE)
+    Path("own.py").write_text(UNSTABLE)
     write_signals("log.csv", {"u": U[:100], "y": Y[:100]})
     job = ("fit", "log.csv", "--plant", "own.py:plant")
     refused = cli(*job)

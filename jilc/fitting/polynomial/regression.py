@@ -38,7 +38,7 @@ class Narx(NamedTuple):
         starts: the state of each record, as in an `Estimate`. Signals are zero before it.
         drift: the weights of any trends, which add to the run.
         run: its output on the aligned records, end to end. It is only a guess until there is a `misfit`.
-        turning: whether its input gain changes sign. That is so if it starts before the plant does.
+        early: whether its input gain is tiny or changes sign, as it does if it starts before the plant.
     """
 
     order: int
@@ -49,7 +49,7 @@ class Narx(NamedTuple):
     drift: Vector
     run: Series
     misfit: Misfit = _UNRATED
-    turning: bool = False
+    early: bool = False
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -58,7 +58,7 @@ class Narx(NamedTuple):
     @property
     def size(self) -> float:
         parts = (len(self.paths) + len(self.products)) / 4
-        return self.order + parts + (self.paths[0].delay > 0) + 8 * self.turning
+        return self.order + parts + (self.paths[0].delay > 0) + 8 * self.early
 
 
 def as_narx(linear: Estimate, paths: Paths | None = None) -> Narx:
@@ -265,7 +265,10 @@ class Regression:
         if lower is not None:
             seen.append(self.taken_over(_with_lags(lower, self.order)))
         model = self.refined(simplest_first(seen)[0], 8, grow)
-        return model._replace(turning=bool(np.isfinite(model.misfit.rms)) and turns(self.gains(model)))
+        if not np.isfinite(model.misfit.rms):
+            return model
+        slopes = slopes_of(model, self.signals(model.run))[self.order : 2 * self.order]
+        return model._replace(early=turns(slopes[0]) or rms(slopes[0]) < 0.03 * max(map(rms, slopes)))
 
     def taken_over(self, model: Narx) -> Narx:
         """A model from other records, with its weights as they are."""

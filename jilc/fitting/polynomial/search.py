@@ -69,9 +69,7 @@ class PolynomialSearch:
     def likely(self) -> list[Narx]:
         """The two best, unless they are linear. One with fewer lags that is nearly as good comes first."""
         best = list(itertools.takewhile(lambda x: x.products, self.models[:2]))
-        plain = _plainest(
-            [x for x in self.models if x.products and x.turning <= best[0].turning] if best else []
-        )
+        plain = _plainest([x for x in self.models if x.products and x.early <= best[0].early] if best else [])
         return [plain, *(x for x in best if x is not plain)] if plain else []
 
     @property

@@ -33,6 +33,7 @@ _LOW_ORDER, _LUCK = 4, 0.9
 _ARX_ORDERS, _MOST_ARX_TERMS = (1, 2, 3, 4, 5, 6, 8, 10, 14, 20), 160
 _PRICES = {"runaway": 1e6, "wild": 3.0, "restless": 3.0, "unstable": 3.0, "contrary": 1.3, "narrow": 1.3}
 """By what factor a model with a flaw must beat one without."""
+_WITH_LINEAR = ("auto", "linear", "polynomial")
 _UNSOUND = {"runaway", "wild", "restless"}
 
 
@@ -100,7 +101,7 @@ def choose(
         pair = [option([s], flaws_of(s)) for s in _as_solutions(data, plain, rng)]
         *costs, bar = (x.price if x.flaws & {"unstable", "runaway"} else x.error for x in (*pair, best))
         arx_error, better = costs[0], int(SLIGHTLY * costs[1] <= costs[0])
-        if wanted.kind in ("auto", "linear") and costs[better] < SLIGHTLY * bar:
+        if wanted.kind in _WITH_LINEAR and costs[better] < SLIGHTLY * bar:
             best = pair[better]
     return Choice(best, split, search.other_gains(best.solutions[0]), arx_error, closest)
 
@@ -124,7 +125,7 @@ def _options(search: Search, option: Callable[[list[Solution], frozenset[str]], 
         return option([each.solution for each in rivals], rivals[0].flaws)
 
     kind, data = search.kind, search.whole
-    if kind in ("auto", "linear", "polynomial"):
+    if kind in _WITH_LINEAR:
         for done in map(finished, search.linear()):
             if done.flaws & {"unstable", "runaway"} and (
                 stable := _stabilised(done.solutions[0], search.rng)

@@ -57,8 +57,9 @@ class Split(NamedTuple):
 
     def with_records(self, uncut: list[Record]) -> "Split":
         """Others of the same lengths, cut at the same places."""
-        kept = shortened(uncut[: len(self.kept)], [len(y) for _, y in self.kept])
-        return self._replace(kept=kept, checks=uncut[len(uncut) - len(self.checks) :], uncut=uncut)
+        plan = [len(y) for _, y in self.kept] + [0] * (len(uncut) - len(self.kept))
+        checks = [record for record, seen in zip(uncut, plan, strict=True) if seen < len(record.y)]
+        return self._replace(kept=shortened(uncut, plan), checks=checks, uncut=uncut)
 
     def runaways(self, plant: Plant) -> list[bool]:
         """For each output, whether it runs away under a logged input, from the plant's own start.
