@@ -54,7 +54,7 @@ def test_a_stage_in_closed_loop_is_a_mass_with_friction(cli, logs):
     assert 1e-7 < outcome.json["input_gain"]["typical"] < 3e-7
 
 
-@pytest.mark.long(compiling=True)
+@pytest.mark.long
 def test_the_stages_gain_is_found_with_its_controller_and_doubted_without(cli, logs):
     found = cli("fit", logs / "stage.csv", "--feedback", "2e4,0,1.5e3", "--order", 2, "--json").json
     assert found["input_gain"]["typical"] == pytest.approx(2.63e-7, rel=0.02)

@@ -31,7 +31,15 @@ CLEARLY, SLIGHTLY = 0.85, 0.97
 _LOW_ORDER, _LUCK = 4, 0.9
 """Among many ARX models of higher orders, one gets down to this share of a sound model's error by chance."""
 _ARX_ORDERS, _MOST_ARX_TERMS = (1, 2, 3, 4, 5, 6, 8, 10, 14, 20), 160
-_PRICES = {"runaway": 1e6, "wild": 3.0, "restless": 3.0, "unstable": 3.0, "contrary": 1.3, "narrow": 1.3}
+_PRICES = {
+    "runaway": 1e6,
+    "wild": 3.0,
+    "restless": 3.0,
+    "unstable": 3.0,
+    "contrary": 1.3,
+    "narrow": 1.3,
+    "vague": 1.3,
+}
 """By what factor a model with a flaw must beat one without."""
 _WITH_LINEAR = ("auto", "linear", "polynomial")
 _UNSOUND = {"runaway", "wild", "restless"}
@@ -150,10 +158,12 @@ def _options(search: Search, option: Callable[[list[Solution], frozenset[str]], 
         return
     sound, least = False, min((x.misfit.rms for x in search.polynomials.models[:1]), default=0.0)
     for solution in search.polynomial() if kind != "nonlinear" else ():
-        yield (done := option([solution], flaws_of(solution)))
+        # A dead time that no linear model shows may stand for a first response that is merely small.
+        late = kind == "auto" and _delay(solution) > _delay(search.best.solution)
+        yield (done := option([solution], flaws_of(solution) | ({"vague"} if late else set())))
         if not done.flaws & _UNSOUND:
-            sound |= "narrow" not in done.flaws
-            if "narrow" not in done.flaws and search.is_enough(solution):
+            sound |= (clear := not done.flaws & {"narrow", "vague"})
+            if clear and search.is_enough(solution):
                 return
             if solution.misfit.rms < 1.05 * least or hurried():
                 break
@@ -163,6 +173,11 @@ def _options(search: Search, option: Callable[[list[Solution], frozenset[str]], 
         yield (done := finished(found))
         if not done.flaws & _UNSOUND or hurried():
             break
+
+
+def _delay(solution: Solution) -> int:
+    assert isinstance(solution.objective, Simulated)
+    return solution.objective.paths[0].delay
 
 
 def _stabilised(unstable: Solution, rng: np.random.Generator) -> Solution | None:

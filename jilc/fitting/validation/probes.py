@@ -3,10 +3,11 @@
 import numpy as np
 
 from jilc.fitting.data.records import rms
+from jilc.fitting.least_squares import curvature_of
 from jilc.fitting.linear.estimate import against_the_trend
 from jilc.fitting.nonlinear.general import GeneralObjective
 from jilc.fitting.nonlinear.simulated import Drive, Simulated, shake
-from jilc.fitting.nonlinear.solver import Solution
+from jilc.fitting.nonlinear.solver import Descent, Solution
 from jilc.fitting.polynomial.objective import PolynomialObjective
 from jilc.fitting.polynomial.regression import turns
 from jilc.fitting.shapes import Matrix, Vector
@@ -21,6 +22,7 @@ def flaws_of(solution: Solution, thorough: bool = True) -> frozenset[str]:
     wild: it runs away under a nearby input. restless: it never comes to rest. unstable: a pole doubles its
     state within a record. turning: its input gain changes sign. contrary: it starts against its own step
     response. narrow: it is a polynomial that bends back or runs away under inputs half as large again.
+    vague: it is a polynomial whose input gain the data hardly fix. A network can take that from its poles.
     """
     objective, z = solution.objective, solution.z
     assert isinstance(objective, GeneralObjective | PolynomialObjective)
@@ -35,6 +37,7 @@ def flaws_of(solution: Solution, thorough: bool = True) -> frozenset[str]:
     }
     if isinstance(objective, PolynomialObjective):
         found["narrow"] = _is_narrow(objective, z)
+        found["vague"] = not found["turning"] and _is_vague(solution, float(np.median(gains)))
     elif not bent and objective.data.controller is None:
         found["unstable"] = objective.largest_pole(z) > 2 ** (1 / objective.data.steps)
     return frozenset(flaw for flaw, present in found.items() if present)
@@ -45,6 +48,14 @@ def _is_narrow(objective: PolynomialObjective, z: Vector) -> bool:
     here, further = (objective.regression.gains(objective.at(z), stretch) for stretch in (1.0, _FURTHER))
     run = objective.outputs_under(z, _FURTHER * objective.drive.u)
     return (turns(further) and not turns(here, 0.15)) or not np.abs(run).max() < objective.reach
+
+
+def _is_vague(solution: Solution, gain: float) -> bool:
+    objective = solution.objective
+    assert isinstance(objective, PolynomialObjective)
+    (curvature, axes), units = curvature_of(Descent(solution).slopes(solution.z)), objective.data.units
+    doubt = np.sqrt(axes[objective.model.order] ** 2 @ (1 / (1 + curvature)))
+    return bool(doubt * units.y_scale / units.u_scale[objective.paths[0].input] > 0.1 * abs(gain))
 
 
 def runs_away(objective: Simulated, z: Vector, ceiling: float) -> bool:
