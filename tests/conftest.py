@@ -38,6 +38,14 @@ def pytest_runtest_setup(item):
     jax.config.update("jax_disable_most_optimizations", long is None or "compiling" in long.kwargs)
 
 
+def pytest_runtest_teardown(item):
+    """Each compiled program holds some memory maps, and Linux ends a process that has over 65,530."""
+    maps = Path("/proc/self/maps")
+    if item.get_closest_marker("long") and maps.exists() and maps.read_bytes().count(b"\n") > 50_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 def pytest_unconfigure():
     gc.freeze()  # Nothing needs collecting on the way out.
 

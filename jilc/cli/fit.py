@@ -164,7 +164,7 @@ def hand_over(result: Fit, titles: list[str], out: Path, as_json: bool, force: b
     if withheld:
         remedy = "" if force is None else " To save it anyway, add --force."
         warn(f"The model runs away, so {out / 'plant.json'} was not written.{remedy}")
-    finish(as_json, summary, lambda: _show(summary), ok=result.interrupted or not result.poor)
+    finish(as_json, summary, lambda: _show(summary, reader.assumed), ok=result.interrupted or not result.poor)
     if result.interrupted:
         raise Exit(_INTERRUPTED)
 
@@ -193,7 +193,7 @@ def _controller(text: str, dt: float | None) -> Feedback:
     return Feedback.pid(kp, ki, kd, dt=dt) if dt else Feedback(kp)
 
 
-def _show(summary: dict[str, Any]) -> None:
+def _show(summary: dict[str, Any], assumed: str) -> None:
     size, loop = len(summary["outputs"]), summary["closed_loop"]
 
     def each(values: Any) -> list[Any]:
@@ -238,4 +238,6 @@ def _show(summary: dict[str, Any]) -> None:
             (name, ", ".join("-" if value is None else f"{value:.5g} ± {std:.2g}" for value, std in pairs))
         )
     table(("Fit", ""), rows)
+    if assumed:
+        say(f"\n{assumed}")
     say(f"\nWrote {', '.join(summary['files'].values())}")
