@@ -141,10 +141,12 @@ def command(
                 )
                 options |= {"inputs": named.inputs, "outputs": named.outputs}
         result = fit(records, own or model or "auto", validation=check, progress=progress, **options)
-    hand_over(result, titles, out, as_json, force)
+    hand_over(result, titles, out, as_json, force, reader.assumed)
 
 
-def hand_over(result: Fit, titles: list[str], out: Path, as_json: bool, force: bool | None = None) -> None:
+def hand_over(
+    result: Fit, titles: list[str], out: Path, as_json: bool, force: bool | None = None, assumed: str = ""
+) -> None:
     """Write a fit's files, and report on it. `force` is None for a command that has no --force."""
     from jilc.plots.canvas import save_figure
     from jilc.plots.fit import fit_figure
@@ -164,7 +166,7 @@ def hand_over(result: Fit, titles: list[str], out: Path, as_json: bool, force: b
     if withheld:
         remedy = "" if force is None else " To save it anyway, add --force."
         warn(f"The model runs away, so {out / 'plant.json'} was not written.{remedy}")
-    finish(as_json, summary, lambda: _show(summary, reader.assumed), ok=result.interrupted or not result.poor)
+    finish(as_json, summary, lambda: _show(summary, assumed), ok=result.interrupted or not result.poor)
     if result.interrupted:
         raise Exit(_INTERRUPTED)
 

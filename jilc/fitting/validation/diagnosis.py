@@ -1,7 +1,7 @@
 """The warnings that a fit carries."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,9 @@ from jilc.plants.base import Plant
 _OTHER_LAWS = "NormOptimalILC and FrequencyILC use the whole response, and do not need it."
 _NEGLIGIBLE = 2e-3
 """The share of the output's spread below which errors are not compared."""
-_IN_STEP = 0.03
+_IN_STEP, _REORDERED = 0.03, 8
+_SLACK = {"nonlinear": 0.1, "polynomial": 0.04}
+"""The share of the fitted range by which a model holds past it. A polynomial's error grows fastest."""
 
 
 class Part(NamedTuple):
@@ -57,13 +59,16 @@ def diagnose(
 ) -> list[str]:
     """`members` are the plausible models, with the fit first."""
     elsewhere, names = functools.cache(lambda: _under_new_inputs(members, split)), fit.plant.channels.outputs
+    reach = functools.cache(lambda: np.concatenate([free_run(members[0], u) for u in _same_spectrum(split)]))
     about: dict[str, list[str]] = {}
     away = split.runaways(members[0])  # In closed loop, each output's model has held only in its own loop.
     for i, part in enumerate(each for each in parts for _ in each.fitted):
         found = fit._findings.outputs[i]
         errors = [_runaway(part)] * (away[i] or found.runs_away) + _errors(found, part.choice)
         if not errors and len(members) > 1 and split.controller is None:
-            errors = _elsewhere(found, part, elsewhere()[..., i])
+            errors = _elsewhere(found, elsewhere()[..., i])
+            if not errors and part.kind in _SLACK:
+                errors = _beyond(np.append(elsewhere()[0, :, i], reach()[:, i]), part)
         for message in (*errors, *_drift(found, part.choice), *_gain(found.gain, part.choice), *_model(part)):
             about.setdefault(message, []).append(names[i])
     messages = [
@@ -131,10 +136,23 @@ def _errors(found: OutputFindings, choice: Choice) -> list[str]:
     return messages
 
 
+def _longest_input(split: Split) -> Signals:
+    u = max((record.u for record in split.checks + split.kept), key=len)
+    return u[: max(MOST_FITTED // u.shape[1], 2000)]
+
+
+def _same_spectrum(split: Split) -> Iterator[Signals]:
+    """The logged values in other orders that keep their spectrum, and so can build up a resonance."""
+    u, rng = _longest_input(split), np.random.default_rng(0)
+    spectrum = np.fft.rfft(u, axis=0)
+    for _ in range(_REORDERED):
+        turned = np.fft.irfft(spectrum * np.exp(2j * np.pi * rng.random((len(spectrum), 1))), len(u), axis=0)
+        yield np.take_along_axis(np.sort(u, axis=0), turned.argsort(axis=0).argsort(axis=0), axis=0)
+
+
 def _under_new_inputs(members: Sequence[Plant], split: Split) -> Float[np.ndarray, "members T outputs"]:
     """Inputs of the logged kind: backwards, mirrored, and with their pieces in another order."""
-    u = max((record.u for record in split.checks + split.kept), key=len)
-    u = u[: max(MOST_FITTED // u.shape[1], 2000)]
+    u = _longest_input(split)
     pieces = np.array_split(u, max(2, min(len(u) // 20, 50)))
     orders = (np.random.default_rng(seed).permutation(len(pieces)) for seed in range(3))
     shuffled = [np.concatenate([pieces[i] for i in order]) for order in orders]
@@ -142,20 +160,21 @@ def _under_new_inputs(members: Sequence[Plant], split: Split) -> Float[np.ndarra
     return np.array([np.concatenate([free_run(plant, u) for u in inputs]) for plant in members])
 
 
-def _elsewhere(found: OutputFindings, part: Part, runs: Float[np.ndarray, "members T"]) -> list[str]:
+def _elsewhere(found: OutputFindings, runs: Float[np.ndarray, "members T"]) -> list[str]:
     """How far the plausible models part under new inputs."""
     apart = float(np.quantile([min(rms(other - runs[0]), 1e100) for other in runs[1:]], 0.75))
     if apart <= max(found.validation_rmse or found.rmse, _NEGLIGIBLE * found.scale):
-        return _beyond(runs[0], outputs(part.split.kept)) if part.kind in ("nonlinear", "polynomial") else []
+        return []
     return [
         f"Under a new input of the logged kind, the plausible models differ by {apart:.3g}, which is more "
         "than the error that was measured. Expect that much, or log longer and more varied data."
     ]
 
 
-def _beyond(reached: Series, fitted: Signals) -> list[str]:
+def _beyond(reached: Series, part: Part) -> list[str]:
     """Models that were fitted to the same data tend to agree outside them, and to be wrong together."""
-    slack = 0.1 * np.ptp(fitted)
+    fitted = outputs(part.split.kept)
+    slack = _SLACK[part.kind] * np.ptp(fitted)
     if fitted.min() - slack <= reached.min() and reached.max() <= fitted.max() + slack:
         return []
     return [
