@@ -16,6 +16,7 @@ import typer
 from jilc.symbols import legible
 
 _USUAL_WIDTH, _READABLE, _GAP = 80, 24, 3
+_COMMAND = re.compile(r" +(?:python|jilc) ")
 _BREAKS = re.compile(r"(?<=[^ ±])(?<!\+/-)(?= +(?! |± |\+/- ))")
 
 
@@ -41,9 +42,15 @@ def _columns(stream: TextIO) -> int | None:
 
 
 def _as_lines(text: object, stream: TextIO) -> str:
-    """A terminal would break a long line anywhere, even within a number. A pipe gets it whole."""
+    """A terminal would break a long line anywhere, even within a number. A pipe gets it whole.
+
+    So does a line that is a command, since it is there to be copied.
+    """
     shown, width = legible(printable(text), stream), _columns(stream)
-    return shown if width is None else "\n".join(_wrapped(shown, width))
+    if width is None or not stream.isatty():
+        return shown
+    lines = ([line] if _COMMAND.match(line) else _wrapped(line, width) for line in shown.split("\n"))
+    return "\n".join(part for parts in lines for part in parts)
 
 
 def _wrapped(text: str, width: int) -> list[str]:

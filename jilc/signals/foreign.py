@@ -14,9 +14,7 @@ SPREADSHEET = (
 
 def _by(package: str, script: str, result: str = "data.npz") -> str:
     install = f"pip install {package}, and then " * bool(package)
-    return (
-        f'To convert it to {result}, {install}run this with its path: python -c "import sys; {script}" FILE'
-    )
+    return f'To convert it to {result}, {install}run this with its path:\n  python -c "import sys; {script}" FILE'
 
 
 def _unpacked(module: str) -> str:

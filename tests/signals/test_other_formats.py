@@ -57,7 +57,7 @@ def test_the_advised_conversion_works(tmp_path, monkeypatch, cli, kind):
     CONVERTIBLE[kind](tmp_path / "log")
     said = cli("inspect", "log").err
     assert kind in said and "This format is not read" in said
-    result, script = re.search(r'convert it to (\S+),.* python -c "(.*)" FILE', said).groups()
+    result, script = re.search(r'convert it to (\S+),.*\n  python -c "(.*)" FILE', said).groups()
     assert not re.search(r'["$`%\\!]', script)  # A shell would act on these.
     monkeypatch.setattr(sys, "argv", ["-c", "log"])
     exec(script, {})
