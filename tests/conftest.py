@@ -15,6 +15,7 @@ import jilc
 
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:  # As in a shell's background job. Tests press Ctrl-C.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+os.environ.pop("COLUMNS", None)  # Parallel workers are given one, and it would break the commands' lines.
 os.environ["JILC_CACHE_MIB"] = "0"  # Commands that tests start leave the user's cache alone.
 if jax.__version__.startswith("0.10."):  # A flag that XLA does not know would end the process.
     # Its older code generator compiles a third faster, and the workers leave no core to compile in parallel.

@@ -44,10 +44,10 @@ def _columns(stream: TextIO) -> int | None:
 def _as_lines(text: object, stream: TextIO) -> str:
     """A terminal would break a long line anywhere, even within a number. A pipe gets it whole.
 
-    So does a line that is a command, since it is there to be copied.
+    Results also keep to COLUMNS. A line that is a command is never broken, since it is there to be copied.
     """
     shown, width = legible(printable(text), stream), _columns(stream)
-    if width is None or not stream.isatty():
+    if width is None or (stream is sys.stderr and not stream.isatty()):
         return shown
     lines = ([line] if _COMMAND.match(line) else _wrapped(line, width) for line in shown.split("\n"))
     return "\n".join(part for parts in lines for part in parts)
@@ -118,8 +118,10 @@ def _least(column: Sequence[str]) -> int:
 
 
 def _blocks(columns: Sequence[list[str]], width: int) -> list[list[list[str]]]:
-    """Each begins with the column that names the rows, or with two if one does not tell them apart."""
-    names = list(columns[: 1 + (len(set(columns[0][1:])) < len(columns[0][1:]))])
+    """Each begins with the column that names the rows, or with two if that is a rank, or repeats."""
+    title, *cells = columns[0]
+    ranks = not title and not any(map(str.isalpha, "".join(cells)))
+    names = list(columns[: 1 + (ranks or len(set(cells)) < len(cells))])
     blocks = [list(columns[: len(names) + 1])]
     for column in columns[len(names) + 1 :]:
         if _span([*map(_least, blocks[-1]), _least(column)]) > width:

@@ -14,7 +14,8 @@ SPREADSHEET = (
 
 def _by(package: str, script: str, result: str = "data.npz") -> str:
     install = f"pip install {package}, and then " * bool(package)
-    return f'To convert it to {result}, {install}run this with its path:\n  python -c "import sys; {script}" FILE'
+    command = f'python -c "import sys; {script}" FILE'
+    return f"To convert it to {result}, {install}run this with its path:\n  {command}"
 
 
 def _unpacked(module: str) -> str:

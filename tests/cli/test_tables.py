@@ -42,6 +42,9 @@ def test_prose_is_broken_between_words_on_a_screen_and_whole_in_a_pipe(capsys, m
     lines = capsys.readouterr().out.splitlines()
     assert " ".join(lines).split() == text.split()
     assert all(len(line) <= 80 and line.startswith("  ") for line in lines)
+    terminal.warn(text)
+    terminal.say(command := "  jilc tune " + " ".join(NUMBERS))
+    assert tuple(capsys.readouterr()) == (command + "\n", text + "\n")
 
 
 def test_a_rig_of_20_axes_shows_each_peak_whole(cli, monkeypatch):

@@ -166,7 +166,8 @@ def test_a_spec_names_its_tasks(cli, files):
     assert spec.tasks["tall"].problem.reference.max() == 2
     jilc.save("start.json", jilc.PILC(0.1))
     shown = cli("compare", "job.toml", "--laws", "start.json", *OPTIONS)
-    assert shown.code == 0 and "worst task" in shown.out and "on 2 tasks" in shown.out
+    assert shown.code == 0 and "worst" in shown.out and "on 2 tasks" in shown.out
+    assert re.search(r"PILC +met, as evidence only", shown.out)
     law = ("--learner", "start.json", "--method", "evolution", "--no-advise")
     shown = cli("tune", "job.toml", *law, *OPTIONS)
     assert shown.code == 0 and "2 of 3 tasks" in shown.out and re.search(r"^ *tall +yes ", shown.out, re.M)
