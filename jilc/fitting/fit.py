@@ -91,7 +91,7 @@ def fit(
         drift: whether to look for a slow change of each output that no input explains, and take it out.
             That is done for general models in open loop.
         time_limit: after so many seconds the search ends with its best model so far, as it does on Ctrl-C.
-            Checking that model takes a few more. By default it is 120 for each output, and `inf` is none.
+            Checking that model takes some more. By default it is 120 for each output, and `inf` is none.
 
     Examples:
         >>> u = np.random.default_rng(0).normal(size=60)

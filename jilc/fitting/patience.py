@@ -32,8 +32,8 @@ class Patience:
             raise KeyboardInterrupt
         self.interrupted = True
 
-    def is_over(self) -> bool:
-        late = time.monotonic() > self._deadline
+    def is_over(self, grace: float = 0.0) -> bool:
+        late = time.monotonic() > self._deadline + grace
         self.ran_out |= late
         return late or self.interrupted
 

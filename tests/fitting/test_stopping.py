@@ -75,3 +75,11 @@ def test_a_model_that_runs_away_is_saved_only_by_force(cli):
         jilc.save("again.json", fit)
     jilc.save("again.json", fit, force=True)
     assert jilc.load("again.json", names["plant"]).runs_away
+
+
+def test_the_limit_bounds_the_plausible_models_too(monkeypatch):
+    monkeypatch.setattr("jilc.fitting.validation.uncertainty._GRACE", 0.0)
+    u, noise = np.random.default_rng(0).normal(size=(2, 200))
+    with pytest.warns(UserWarning, match="time limit"):
+        fit = jilc.fit((u, np.append(0, u[:-1]) + 0.01 * noise), "linear", time_limit=1e-9)
+    assert fit.summary()["models"] == 4

@@ -18,6 +18,8 @@ from jilc.plants.base import Plant
 from jilc.simulation.disturbance import Disturbance
 
 MEMBERS, _FEWEST = 16, 4
+_GRACE = 5.0
+"""The seconds past the time limit in which further plausible models are still drawn."""
 _LEAST_DOUBT = 0.003
 """No structure is quite the machine's, however closely the data fix its parameters."""
 
@@ -95,7 +97,7 @@ def _members(
     objective, screen = nominal.objective, _Screen(nominal)
     members, typical = [nominal], []
     for index in range(1, MEMBERS):
-        if index >= _FEWEST and patience().interrupted:
+        if index >= _FEWEST and patience().is_over(_GRACE):
             break
         around = solutions[index % len(solutions)]
         descent = Descent(around)
