@@ -77,14 +77,11 @@ def _columns(found: Table, options: dict[str, Any]) -> tuple[list[dict[str, Any]
             try:
                 signal = signals_in(found, [at(index)], may_end_early=[at(index)], **options).warned()
                 values, unit = signal.values[0], f" [{column.unit}]" * (column.unit not in name)
+                first = signal.first_time if signal.dt else None
                 entry |= {
                     "samples": len(values),
                     "dt": signal.dt,
-                    "start": column.start.seconds
-                    if column.start
-                    else signal.first_time
-                    if signal.dt
-                    else None,
+                    "start": column.start.seconds if column.start else first,
                     "least": values.min(),
                     "greatest": values.max(),
                 }

@@ -138,9 +138,10 @@ def channels_with_units(
     table = read_table(path, **opening)
     taken, time = listed(beside, table) or [], timing.get("time")
     if names is None:
-        if columns is None and len(data_columns(table, time, taken)) > 1:
+        places = listed(columns, table) or data_columns(table, time, taken)
+        if columns is None and len(places) > 1:
             table.require_names()
-        keys: list[Any] = list(map(at, listed(columns, table) or data_columns(table, time, taken))) or [None]
+        keys: list[Any] = list(map(at, places)) or [None]
     elif len(names) > 1:
         keys = list(map(at, chosen(table, names, columns, option, time, taken)))
     else:

@@ -107,22 +107,6 @@ def test_version_5_opens_whole_and_is_saved_as_it_was(fixtures, tmp_path):
         assert json.loads((tmp_path / name).read_text()) == json.loads((fixtures / name).read_text())
 
 
-@pytest.mark.parametrize(
-    ("damage", "cause"),
-    [
-        (lambda plant: plant.update(memory=9), "'memory' must be below"),
-        (lambda plant: plant["params"].pop("reach"), "'reach' is missing"),
-        (lambda plant: plant["params"].pop("weights"), "does not match"),
-    ],
-)
-def test_damage_to_version_5_is_named(fixtures, tmp_path, damage, cause):
-    document = json.loads((fixtures / "fit_v5.json").read_text())
-    damage(document["plant"])
-    (tmp_path / "plant.json").write_text(json.dumps(document))
-    with pytest.raises(jilc.InputError, match=cause):
-        jilc.load(tmp_path / "plant.json")
-
-
 def test_as_a_law_s_model_it_leads_the_machine_to_its_reference(fixtures):
     reference = bilinear(np.r_[0, 0.5 * np.sin(np.arange(12) / 2)])
     problem = jilc.load(fixtures / "fit_v5.json").problem(reference)

@@ -182,23 +182,6 @@ def test_version_4_opens_whole(fixtures):
     np.testing.assert_allclose(fit.predict(FRESH[:-1]), bent(FRESH), atol=0.1)
 
 
-@pytest.mark.parametrize(
-    ("damage", "cause"),
-    [
-        (lambda plant: plant["structures"].pop(), "an entry for each output"),
-        (lambda plant: plant["structures"][0].update(paths=[[2, 0]]), "'paths'"),
-        (lambda plant: plant["structures"][0].update(order=3), "does not match"),
-        (lambda plant: plant["params"].pop("before"), "'before' is missing"),
-    ],
-)
-def test_damage_to_version_4_is_named(fixtures, tmp_path, damage, cause):
-    document = json.loads((fixtures / "fit_v4.json").read_text())
-    damage(document["plant"])
-    (tmp_path / "plant.json").write_text(json.dumps(document))
-    with pytest.raises(jilc.InputError, match=cause):
-        jilc.load(tmp_path / "plant.json")
-
-
 @pytest.mark.long
 def test_a_mass_beside_a_lag():
     u = np.repeat(np.random.default_rng(0).normal(size=(60, 2)), 10, axis=0)

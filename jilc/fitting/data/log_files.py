@@ -89,10 +89,8 @@ class LogReader:
             self.names.setdefault(
                 role, [each.column.name for (its, _), each in picked.items() if its == role]
             )
-        self.dt, self.assumed = (
-            self.dt or signals.dt,
-            self.assumed or signals.assumed * (not signals.doubtful),
-        )
+        self.dt = self.dt or signals.dt
+        self.assumed = self.assumed or ("" if signals.doubtful else signals.assumed)
         self.references += [values["reference"]] if "reference" in values else []
         return as_record(values.get("input", 0 * values["output"]), values["output"], str(path))
 

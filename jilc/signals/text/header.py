@@ -139,14 +139,14 @@ def header_before(path: str, rows: list[Row], remarks: list[Row], line: int) -> 
 def fitted(path: str, header: Header, rows: list[Row], lines: list[str], separator: str) -> Header:
     """Names and units go by their places, so they are used only if there is one for each cell of a row."""
     data = [row for row in rows[header.start :] if any(row.cells)]
-    width, above = max(len(row.cells) for row in data), rows[max(header.start - 3, 0) : header.start]
+    width, above = max(len(row.cells) for row in data), rows[header.start - 1].cells if header.start else []
     given = list(header.names)
     if separator == " " and len(header.units) != width:  # An empty cell has left no trace.
         header = header._replace(units=[unit for unit in header.units[:1] if names.seconds_per(unit)])
     while len(given) > width and _REMARKS.fullmatch(given[-1]):
         given.pop()
-    if not given and above and _is_narrow_header(above[-1].cells, width):
-        given = _clean(above[-1].cells)
+    if not given and _is_narrow_header(above, width):
+        given = _clean(above)
     elif len(given) <= width:  # A row that is wider than its header is refused, as a damaged one.
         if (
             len(given) == width

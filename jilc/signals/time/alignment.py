@@ -10,7 +10,6 @@ from jilc.signals import source
 from jilc.signals.picking import Picked
 from jilc.signals.resampling import Sampled, on_grid
 from jilc.signals.time.clock import RESAMPLE_OPTION, Clock, clocks_of
-from jilc.signals.time.digits import simplest
 from jilc.signals.time.evenness import JITTER, usual_step
 from jilc.signals.time.units import SEVERALFOLD, UNIT_OPTION, UNITS, matching
 
@@ -202,7 +201,7 @@ def _warn_of_digits(picked: Sequence[Picked], clocks: Sequence[Clock], counts: n
     """Where so many samples of a period that was printed short decide how channels line up."""
     for each, clock, count in zip(picked, clocks, counts, strict=True):
         if each.clock is None and clock.step and clock.doubt * count > clock.step / 2:
-            plain = simplest(clock.step, clock.doubt / 100) == clock.step == float(f"{clock.step:.2g}")
+            plain = clock.step == float(f"{clock.step:.2g}")
             if not plain and not np.isclose(1 / clock.step, round(1 / clock.step), rtol=1e-12, atol=0):
                 warn(
                     f"{each.table.path}: the period of {each.name!r} has so few digits that it may be "

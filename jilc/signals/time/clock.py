@@ -231,10 +231,12 @@ def _from_header(each: Picked, dt: float | None, resample: bool) -> Clock:
             f"Cannot resample {path}: it has no times. Name their column with time=NAME (--time NAME), or "
             "leave out resample (--resample)."
         )
-    start, times = each.start if step else None, (step or 1) * np.arange(len(each.values))
+    times = (step or 1) * np.arange(len(each.values))
     clock = Clock(0.0, times, step or 1, period.doubt if period else 0, timed=bool(period), unit=unit)
-    return (
-        clock if start is None else clock._replace(start=start[0], precision=start[1], zero=start[2] or path)
+    if each.start is None or not step:
+        return clock
+    return clock._replace(
+        start=each.start.seconds, precision=each.start.precision, zero=each.start.zero or path
     )
 
 
